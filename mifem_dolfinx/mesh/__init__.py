@@ -1,0 +1,1 @@
+"""Gmsh geometry in, a hierarchy of tagged DOLFINx meshes out."""
