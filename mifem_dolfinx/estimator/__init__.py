@@ -1,0 +1,1 @@
+"""Indices, samplers, moments, schedules and error bars. Knows no finite elements and no MPI."""

@@ -1,0 +1,34 @@
+"""How many terms each truncation has, and how many samples each index of G_N gets."""
+
+from dataclasses import dataclass
+from math import ceil, log2
+
+
+@dataclass(frozen=True)
+class Schedule:
+    sample_rate: float
+    """m(j) = sample_rate · j"""
+    term_rate: float
+    """s_ν = ⌈2^(term_rate · ν)⌉"""
+
+    def samples(self, depth: int) -> int:
+        """⌈2^m(j)⌉, for an index that lies j = `depth` steps inside the edge of the index set."""
+        return _power_of_two(self.sample_rate * depth)
+
+    def terms(self, truncation: int) -> int:
+        return _power_of_two(self.term_rate * truncation)
+
+
+def balanced_schedule(decay: float, shrink: float, symmetrised: bool) -> Schedule:
+    """Makes the errors of sampling and truncation fall like the mesh's, h² = shrink^(2ℓ).
+
+    Modes that decay like j^(−decay) leave differences of size s^(1−decay), squared by the
+    symmetrised rule.
+    """
+    rate = -2 * log2(shrink)
+    return Schedule(2 * rate, rate / ((decay - 1) * (2 if symmetrised else 1)))
+
+
+def _power_of_two(exponent: float) -> int:
+    # A product such as 8/3 · 3 may miss its whole number by a rounding error.
+    return ceil(2 ** round(exponent, 12))

@@ -1,0 +1,1 @@
+"""(level, a batch of ω) → quantities, by PETSc or by the batched kernels."""

@@ -1,0 +1,1 @@
+"""The tuned solver: Numba kernels that work on `LANES` samples in every instruction."""

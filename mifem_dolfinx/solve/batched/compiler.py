@@ -1,0 +1,40 @@
+"""The decorator that turns a function into a cached Numba kernel."""
+
+from collections.abc import Callable
+from functools import cache
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numba
+
+from mifem_dolfinx.cache import cache_directory, compile_lock
+
+
+def kernel[F: Callable[..., Any]](function: F) -> F:
+    """Compiles `function` at its first call, on one rank while the others wait for the cache."""
+    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
+    try:
+        dispatcher = numba.njit(cache=True, error_model="numpy")(function)
+    finally:
+        numba.config.CACHE_DIR = default
+    compile_signature = dispatcher.compile
+
+    def compile_locked(signature: Any) -> Any:
+        with compile_lock("kernels"):
+            return compile_signature(signature)
+
+    dispatcher.compile = compile_locked
+    return dispatcher
+
+
+def inlined[F: Callable[..., Any]](function: F) -> F:
+    """Marks a piece of a kernel."""
+    return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@cache
+def _directory() -> Path:
+    """Named after all kernel sources: Numba notices changes only in a kernel's own file."""
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return cache_directory() / f"kernels-{sha256(sources).hexdigest()[:16]}"

@@ -1,0 +1,142 @@
+"""A Numba type for one number of each of `LANES` samples, held in vector registers.
+
+A *lane array* is C-contiguous with shape (rows, LANES). `load` reads a row as one value, which
+has + − * / and mixes with scalars, so a kernel reads like the algorithm for a single sample.
+LLVM maps the type to whatever vector instructions the CPU has. Lanes never mix, so a sample's
+result does not depend on its companions.
+"""
+
+import operator
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, models, overload, register_model
+from numpy.typing import DTypeLike
+
+from mifem_dolfinx.arrays import Floats
+
+LANES = 8  # in double precision, one cache line
+
+
+def lane_array(*shape: int, dtype: DTypeLike = np.float64) -> Floats:
+    """Zeros of shape (*shape, LANES), aligned so that no row straddles two cache lines."""
+    size = prod(shape) * LANES * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, dtype=np.uint8)
+    start = -memory.ctypes.data % 64
+    return memory[start : start + size].view(dtype).reshape(*shape, LANES)
+
+
+class _Lanes(types.Type):
+    def __init__(self, dtype: types.Float) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+def _vector(dtype: types.Float) -> ir.VectorType:
+    return ir.VectorType(ir.DoubleType() if dtype.bitwidth == 64 else ir.FloatType(), LANES)
+
+
+@register_model(_Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: _Lanes) -> None:
+        super().__init__(manager, lanes, _vector(lanes.dtype))
+
+
+def _convert(context: Any, builder: Any, value: Any, source: Any, dtype: types.Float) -> Any:
+    """A scalar, or lanes of either precision, as lanes of `dtype`."""
+    if not isinstance(source, _Lanes):
+        scalar, lanes = context.cast(builder, value, source, dtype), _vector(dtype)(ir.Undefined)
+        for lane in range(LANES):
+            lanes = builder.insert_element(lanes, scalar, ir.IntType(32)(lane))
+        return lanes
+    if source.dtype == dtype:
+        return value
+    resize = builder.fpext if source.dtype.bitwidth < dtype.bitwidth else builder.fptrunc
+    return resize(value, _vector(dtype))
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """The row `arguments[1]` of the lane array `arguments[0]`."""
+    array, row = signature.args[:2]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    rows = builder.bitcast(data, _vector(array.dtype).as_pointer())
+    return builder.gep(rows, [context.cast(builder, arguments[1], row, types.intp)], inbounds=True)
+
+
+def _is_lane_array(array: Any) -> bool:
+    return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """`array[row]`, without a bounds check."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return (_Lanes(array.dtype)(array, row), emit) if _is_lane_array(array) else None
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """`array[row] = value`, rounded to the array's precision."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lanes = _convert(context, builder, arguments[2], value, array.dtype)
+        builder.store(lanes, _address(context, builder, signature, arguments), align=4)
+
+    return (types.void(array, row, value), emit) if _is_lane_array(array) else None
+
+
+@intrinsic
+def spread(typing: Any, scalar: Any, like: Any) -> Any:
+    """`scalar` in every lane, with the precision of the array `like`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _convert(context, builder, arguments[0], scalar, like.dtype)
+
+    return _Lanes(like.dtype)(scalar, like), emit
+
+
+def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
+    """An operation on two values, at least one of them lanes. The wider lanes set the precision."""
+
+    @intrinsic
+    def operation(typing: Any, a: Any, b: Any) -> Any:
+        result = max((t for t in (a, b) if isinstance(t, _Lanes)), key=lambda t: t.dtype.bitwidth)
+
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            x = _convert(context, builder, arguments[0], a, result.dtype)
+            y = _convert(context, builder, arguments[1], b, result.dtype)
+            return instruction(builder, x, y)
+
+        return result(a, b), emit
+
+    return operation
+
+
+def _define_operator(name: str, instruction: str) -> None:
+    # "contract" lets LLVM fuse a product and a sum. Nothing is reordered.
+    operation = _binary(
+        lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"])
+    )
+
+    def implementation(a: Any, b: Any) -> Any:
+        if isinstance(a, _Lanes) or isinstance(b, _Lanes):
+            return lambda a, b: operation(a, b)
+        return None
+
+    for function in (getattr(operator, name), getattr(operator, f"i{name}")):
+        overload(function, strict=False, jit_options={"forceinline": True})(implementation)
+
+
+_define_operator("add", "fadd")
+_define_operator("sub", "fsub")
+_define_operator("mul", "fmul")
+_define_operator("truediv", "fdiv")
+
+minimum = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y))
