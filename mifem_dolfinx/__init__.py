@@ -1,0 +1,8 @@
+"""Multi-index Monte Carlo finite elements for diffusion with a random coefficient."""
+
+from mifem_dolfinx.api import estimate, load_problem
+from mifem_dolfinx.errors import InputError, SolverError
+from mifem_dolfinx.report.result import Result
+from mifem_dolfinx.version import __version__
+
+__all__ = ["InputError", "Result", "SolverError", "__version__", "estimate", "load_problem"]

@@ -19,13 +19,13 @@ class Schedule:
         return _power_of_two(self.term_rate * truncation)
 
 
-def balanced_schedule(decay: float, shrink: float, symmetrised: bool) -> Schedule:
-    """Makes the errors of sampling and truncation fall like the mesh's, h² = shrink^(2ℓ).
+def balanced_schedule(decay: float, ratio: float, symmetrised: bool) -> Schedule:
+    """Makes the errors of sampling and truncation fall like the mesh's, by `ratio` a level.
 
     Modes that decay like j^(−decay) leave differences of size s^(1−decay), squared by the
     symmetrised rule.
     """
-    rate = -2 * log2(shrink)
+    rate = -log2(ratio)
     return Schedule(2 * rate, rate / ((decay - 1) * (2 if symmetrised else 1)))
 
 

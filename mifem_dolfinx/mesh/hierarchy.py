@@ -30,8 +30,10 @@ class Hierarchy:
         return [step.interpolation for step in reversed(self._refinements[:level])]
 
     def expected_cells(self, level: int) -> float:
-        """The size of a level without building it: exact if uniform, else within a factor of 2."""
-        return len(self._coarsest.cells) * self.shrink ** (-self._coarsest.dim * level)
+        """The size of a level without building it: exact if uniform, about right if graded."""
+        # Bisection overshoots the sizes that a grading asks for, and its closure adds cells.
+        surplus = 1.6 if self._grading and level else 1
+        return surplus * len(self._coarsest.cells) * self.shrink ** (-self._coarsest.dim * level)
 
     def _refine(self, level: int) -> Refinement:
         coarse = self.mesh(level - 1)
@@ -39,4 +41,4 @@ class Hierarchy:
             return refine_uniformly(coarse)
         # h₀ is the least width that level 0 satisfies, so Gmsh's mesh is the first of the family.
         h0 = self._grading.widths(self._coarsest.points[self._coarsest.cells]).max()
-        return refine_graded(coarse, self._grading, h0 * self.shrink**level)
+        return refine_graded(coarse, self._grading, float(h0) * self.shrink**level)

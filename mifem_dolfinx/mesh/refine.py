@@ -52,11 +52,10 @@ def _inherit(coarse: TaggedMesh, fine: TaggedMesh, parents: Ints) -> Refinement:
 
     def children(group: Group) -> Group:
         if group.dim == coarse.dim:
-            entities = np.flatnonzero(np.isin(parents, group.entities)).astype(np.int32)
-        else:
-            facets = coarse.simplices(group.dim, group.entities)
-            entities = _facets_within(facets, fine, interpolation)
-        return Group(group.dim, entities)
+            cells = np.flatnonzero(np.isin(parents, group.entities))
+            return Group(group.dim, cells.astype(np.int32))
+        facets = coarse.simplices(group.dim, group.entities)
+        return Group(group.dim, _facets_within(facets, fine, interpolation))
 
     groups = {name: children(group) for name, group in coarse.groups.items()}
     return Refinement(TaggedMesh(fine.mesh, groups), interpolation)

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from ufl import avg, dx
 
-from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.mesh.grading import Grading
 from mifem_dolfinx.problem.definition import Problem
@@ -49,10 +48,3 @@ LSHAPE = Problem(
 )
 
 BUILTINS = {problem.name: problem for problem in (SQUARE, LSHAPE)}
-
-
-def load_problem(name: str) -> Problem:
-    """The built-in problem called `name`: "square" or "lshape"."""
-    if name not in BUILTINS:
-        raise InputError(f"there is no problem {name!r}. The built-ins are: {', '.join(BUILTINS)}.")
-    return BUILTINS[name]

@@ -4,11 +4,19 @@ from collections.abc import Callable
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
+from time import perf_counter
 from typing import Any
 
 import numba
 
 from mifem_dolfinx.cache import cache_directory, compile_lock
+
+_seconds = 0.0
+
+
+def kernel_seconds() -> float:
+    """The time that this process has spent on compiling kernels or loading them."""
+    return _seconds
 
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
@@ -21,8 +29,12 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     compile_signature = dispatcher.compile
 
     def compile_locked(signature: Any) -> Any:
+        global _seconds
+        start = perf_counter() - _seconds  # right also when one kernel compiles another
         with compile_lock("kernels"):
-            return compile_signature(signature)
+            compiled = compile_signature(signature)
+        _seconds = perf_counter() - start
+        return compiled
 
     dispatcher.compile = compile_locked
     return dispatcher

@@ -62,7 +62,7 @@ class Iterative:
         _begin(self._start, self._entries, self._load, scale, u, r, p, z)
         self._cycle.apply()
         rho = _inner(scale, r, z)
-        target, beta = _RTOL**2 * rho, np.zeros((1, LANES))
+        target, beta = _RTOL**2 * rho, np.zeros_like(rho)
         for _ in range(_MAX_ITERATIONS):
             active = rho > target
             if not active.any():

@@ -1,0 +1,47 @@
+"""The flags of each command. Their values are checked by `Options`, as they are from Python."""
+
+from argparse import ArgumentParser
+from typing import NoReturn
+
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.options import DEFAULT_N, SAMPLERS, SOLVERS
+from mifem_dolfinx.version import __version__
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see --help)")
+
+
+def build_parser() -> ArgumentParser:
+    # No abbreviations: one that works today would break when a flag is added.
+    parser = _Parser(prog="mifem", description="Multi-index Monte Carlo FEM.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"mifem_dolfinx {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    _add_run_flags(
+        commands.add_parser(
+            "run",
+            help="estimate the expected value of a problem's quantities",
+            description="Estimate E[G(u)], with an error bar. mpirun spreads the samples.",
+            epilog="PETSc's options go in PETSC_OPTIONS, with the prefix mifem_.",
+            allow_abbrev=False,
+        )
+    )
+    return parser
+
+
+def _add_run_flags(run: ArgumentParser) -> None:
+    run.add_argument(
+        "problem", nargs="?", default="square", metavar="PROBLEM", help="square (default) or lshape"
+    )
+    add = run.add_argument_group("what to estimate").add_argument
+    add("-N", type=int, help=f"the paper's estimator G_N (default: -N {DEFAULT_N})")
+    add("--level", type=int, metavar="L", help="sample G(u) on mesh level L alone,")
+    add("--terms", type=int, metavar="S", help="with S terms of the expansion,")
+    add("--samples", type=int, metavar="M", help="M times")
+
+    add = run.add_argument_group("how").add_argument
+    add("--sampler", choices=SAMPLERS, help="default: symmetric with -N, plain with --samples")
+    add("--solver", choices=SOLVERS, default="auto", help="default: auto")
+    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")

@@ -1,0 +1,68 @@
+"""Indices (ℓ, …, ν), and the mixed difference that belongs to each."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+from mifem_dolfinx.estimator.model import Level
+
+type Index = tuple[int, ...]
+"""A level followed by a truncation."""
+
+
+def corners(index: Index) -> Iterator[tuple[int, Index]]:
+    """The signed terms of the mixed difference at `index`."""
+    for step in product((0, 1), repeat=len(index)):
+        corner = tuple(i - s for i, s in zip(index, step, strict=True))
+        if min(corner) >= 0:
+            yield (-1) ** sum(step), corner
+
+
+def shifted(index: Index, direction: int, steps: int) -> Index:
+    return tuple(i + steps * (d == direction) for d, i in enumerate(index))
+
+
+def simplex(size: int, total: int) -> list[Index]:
+    """All indices of length `size` whose entries add up to at most `total`."""
+    if size == 0:
+        return [()]
+    return [(i, *rest) for i in range(total + 1) for rest in simplex(size - 1, total - i)]
+
+
+class Solve(NamedTuple):
+    sign: int
+    level: Level
+    terms: int
+
+
+@dataclass(frozen=True)
+class Difference:
+    """Σ sign · G(u(level, terms)) over `solves`, all for the same ω. The finest comes first."""
+
+    index: Index
+    solves: tuple[Solve, ...]
+
+    @property
+    def level(self) -> Level:
+        return self.solves[0].level
+
+    @property
+    def terms(self) -> int:
+        return self.solves[0].terms
+
+    @property
+    def old_terms(self) -> int:
+        """The coordinates that the previous truncation has too. The others are new."""
+        return max((solve.terms for solve in self.solves if solve.terms < self.terms), default=0)
+
+
+def mixed_difference(index: Index, terms: Callable[[int], int]) -> Difference:
+    """D(index), where truncation ν has `terms(ν)` terms."""
+    solves = (Solve(sign, corner[:-1], terms(corner[-1])) for sign, corner in corners(index))
+    return Difference(index, tuple(solves))
+
+
+def single_solve(level: Level, terms: int) -> Difference:
+    """G(u) itself, on one level and one truncation."""
+    return Difference((*level, 0), (Solve(1, level, terms),))

@@ -1,0 +1,45 @@
+"""The seam between the estimator and whatever it samples."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Protocol
+
+from mifem_dolfinx.arrays import Floats
+
+type Level = tuple[int, ...]
+"""One resolution for each direction in which the model can be refined."""
+
+
+class Outlook(Protocol):
+    """What a model knows in advance about its bias, relative to the size of its quantities."""
+
+    def omitted(self, terms: int) -> float:
+        """The effect of all terms after the first `terms`."""
+
+    def unresolved(self, level: Level, terms: int) -> float:
+        """The effect of the first `terms` terms that is still invisible on `level`."""
+
+
+class Model(Protocol):
+    """A function of random numbers that converges as its level and its number of terms grow."""
+
+    quantities: Sequence[str] = ("G",)
+    directions: int = 1
+    """The length of a level."""
+    length: int | None = None
+    """The number of terms, if it is finite."""
+    best_ratio: float = 0.25
+    """From one level to the next, the error is never expected to fall below this fraction."""
+    outlook: Outlook | None = None
+
+    @abstractmethod
+    def evaluate(self, level: Level, points: Floats) -> Floats:
+        """Points of the unit cube as (sample, term) → values as (sample, quantity)."""
+
+    @abstractmethod
+    def cost(self, level: Level, terms: int) -> float:
+        """Roughly the seconds that one sample takes, from a formula and never from a clock."""
+
+    def setup_seconds(self) -> float:
+        """The time that `evaluate` has spent on one-off work, which is not sampling time."""
+        return 0.0

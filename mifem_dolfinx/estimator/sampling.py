@@ -1,0 +1,83 @@
+"""Draws the samples of many differences in chunks, and merges the chunks in a fixed order."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import accumulate, batched
+from math import floor, log2
+from typing import NamedTuple, Protocol
+
+from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.estimator.samplers import Sampler
+from mifem_dolfinx.estimator.tally import Tally, draw
+
+# Chunks are short enough to balance the ranks, and long enough to hide Python's overhead.
+_CHUNK_SECONDS = 0.03
+_CHUNK_SAMPLES = (8, 1 << 14)
+_CHUNKS_PER_RANK = 512  # between two merges, which bounds the memory for unmerged chunks
+
+
+class Workers(Protocol):
+    size: int
+
+    def map[T, R](self, function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
+        """Starts the tasks in order, and gives every caller all results in order."""
+
+
+class Chunk(NamedTuple):
+    difference: Difference
+    samples: range
+
+
+class Sampling:
+    """The tallies so far. They depend on the seed and the counts, never on the workers."""
+
+    def __init__(
+        self,
+        model: Model,
+        sampler: Sampler,
+        seed: int,
+        workers: Workers,
+        progress: Callable[[float], None] = lambda fraction: None,
+    ) -> None:
+        self.model, self.sampler, self._seed = model, sampler, seed
+        self._workers, self._progress = workers, progress
+        self.tallies: dict[Difference, Tally] = {}
+
+    def cost(self, difference: Difference) -> float:
+        """The modelled seconds of one sample, with its twin."""
+        return sum(
+            self.model.cost(level, terms) * (1 + self.sampler.has_twin(difference, terms))
+            for _, level, terms in difference.solves
+        )
+
+    def count(self, difference: Difference) -> int:
+        return self.tallies[difference].count if difference in self.tallies else 0
+
+    def extend(self, counts: Mapping[Difference, int]) -> None:
+        """Brings each difference up to its count, keeping the samples that it has."""
+        missing = {d: range(self.count(d), count) for d, count in counts.items()}
+        total = sum(len(samples) * self.cost(d) for d, samples in missing.items())
+        done = 0.0
+        for chunks in batched(self._chunks(missing), _CHUNKS_PER_RANK * self._workers.size):
+            costs = (len(chunk.samples) * self.cost(chunk.difference) for chunk in chunks)
+            *before, done = accumulate(costs, initial=done)
+            tasks = [(chunk, work / total) for chunk, work in zip(chunks, before, strict=True)]
+            for (difference, _), tally in zip(
+                chunks, self._workers.map(self._draw, tasks), strict=True
+            ):
+                known = self.tallies.get(difference)
+                self.tallies[difference] = known + tally if known else tally
+
+    def _draw(self, task: tuple[Chunk, float]) -> Tally:
+        chunk, fraction = task
+        self._progress(fraction)
+        return draw(self.model, self.sampler, self._seed, *chunk)
+
+    def _chunks(self, missing: Mapping[Difference, range]) -> Iterator[Chunk]:
+        """Expensive samples first, so that cheap ones fill the gaps at the end."""
+        for difference in sorted(missing, key=self.cost, reverse=True):
+            least, most = _CHUNK_SAMPLES
+            size = min(max(2 ** floor(log2(_CHUNK_SECONDS / self.cost(difference))), least), most)
+            samples = missing[difference]
+            for first in range(0, len(samples), size):
+                yield Chunk(difference, samples[first : first + size])

@@ -1,0 +1,35 @@
+"""Adds the indices up to an estimate with its error."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.tally import Tally
+from mifem_dolfinx.estimator.uncertainty import Noise
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Each array has one entry per quantity, which is NaN where it is unknown."""
+
+    tallies: Mapping[Difference, Tally]
+    noise: Noise
+    bias: Floats
+
+    @property
+    def mean(self) -> Floats:
+        return np.sum([tally.mean for tally in self.tallies.values()], axis=0)
+
+    @property
+    def error(self) -> Floats:
+        return self.bias + self.noise.half_width
+
+    @property
+    def variance(self) -> Floats:
+        """Var[G(u)], telescoped over the indices that have more than one sample."""
+        shares = [t.variance_share(d) for d, t in self.tallies.items() if t.count > 1]
+        total = np.sum(shares, axis=0) if shares else np.full_like(self.bias, np.nan)
+        return np.where(total >= 0, total, np.nan)  # negative if the noise exceeds it

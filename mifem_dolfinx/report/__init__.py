@@ -1,0 +1,1 @@
+"""The result, and how it and the progress towards it are shown."""

@@ -1,0 +1,72 @@
+"""What a run found. What is unknown is None, never NaN or a made-up zero."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from mifem_dolfinx.report.rounding import with_error
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class QuantityResult:
+    mean: float
+    standard_error: float | None
+    half_width: float | None
+    """Of the 95 % confidence interval of the sampling error alone."""
+    bias: float | None
+    error: float | None
+    """`bias` + `half_width`, which bounds |mean − E[G]| with 95 % confidence."""
+    variance: float | None
+    """Var[G(u)]"""
+
+    def __str__(self) -> str:
+        if self.error is not None:
+            return f"{with_error(self.mean, self.error)}  (95 %, bias included)"
+        if self.half_width is not None:
+            return f"{with_error(self.mean, self.half_width)}  (95 %, sampling only: bias unknown)"
+        return f"{self.mean:.6g}  (one sample: error unknown)"
+
+
+@dataclass(frozen=True)
+class IndexResult:
+    level: int
+    truncation: int
+    terms: int
+    cells: int
+    dofs: int
+    samples: int
+    solver: str
+    mean: dict[str, float]
+    variance: dict[str, float | None]
+    """Of one sample of the difference."""
+    seconds: float
+    """Summed over the ranks, without set-up."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `estimate`. Printing it shows the estimates, rounded to their errors."""
+
+    problem: str
+    converged: bool
+    seed: int
+    ranks: int
+    work: float
+    settings: dict[str, Any]
+    """The options in force, defaults included."""
+    quantities: dict[str, QuantityResult]
+    indices: list[IndexResult]
+    warnings: list[str]
+    seconds: dict[str, float]
+    versions: dict[str, str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        return {"format": FORMAT, **asdict(self)}
+
+    def __str__(self) -> str:
+        lines = [f"warning: {warning}" for warning in self.warnings]
+        return "\n".join(
+            lines + [f"E[{name}] = {value}" for name, value in self.quantities.items()]
+        )
