@@ -1,0 +1,104 @@
+import json
+from pathlib import Path
+
+import pytest
+from support import without_clocks
+
+TESTS = Path(__file__).parent
+
+
+def result_of(process):
+    assert process.returncode == 0, process.stderr
+    return json.loads(process.stdout)
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "square",
+        "lshape -N 3 --sampler plain --solver petsc --seed 7",
+        "--level 5 --terms 3 --samples 301",
+        "--level 1 --terms 2 --samples 2",
+    ],
+)
+def test_any_number_of_ranks_gives_the_same_bits(cli, line):
+    one, two, three = (result_of(cli(f"{line} --json", ranks=ranks)) for ranks in (1, 2, 3))
+    assert (one["ranks"], two["ranks"], three["ranks"]) == (1, 2, 3)
+    assert without_clocks(one) == without_clocks(two) == without_clocks(three)
+
+
+def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
+    cold = result_of(cli("--json", ranks=8, XDG_CACHE_HOME=tmp_path))
+    assert list(tmp_path.glob("mifem_dolfinx/forms/*.so"))
+    assert list(tmp_path.glob("mifem_dolfinx/kernels-*/*/*.nbc"))
+    assert without_clocks(cold) == without_clocks(result_of(cli("--json")))
+
+
+def test_a_compile_that_was_killed_does_not_block_the_next_run(cli, tmp_path):
+    line = "-N 0 --solver petsc --json"
+    first = result_of(cli(line, XDG_CACHE_HOME=tmp_path))
+    markers = list(tmp_path.glob("mifem_dolfinx/forms/*.c.cached"))
+    markers[0].unlink()
+    assert without_clocks(result_of(cli(line, XDG_CACHE_HOME=tmp_path))) == without_clocks(first)
+
+
+def test_ranks_share_the_chunks_and_build_only_what_they_sample(python):
+    script = """
+from mpi4py import MPI
+from support import *
+from mifem_dolfinx.estimator.differences import single_solve
+with Ranks(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
+    sampling = Sampling(model, SAMPLERS["plain"], 0, ranks)
+    sampling.extend({single_solve((3,), 1): 1})
+    sampling.extend({single_solve((2,), 1): 2_000_000})
+    built = ranks.gather(lambda: sorted(level for level, in model.facts()))
+    if ranks.rank == 0:
+        print(sorted(built))
+"""
+    assert result_of(python("-c", script, ranks=3, cwd=TESTS)) == [[2], [2], [2, 3]]
+
+
+@pytest.mark.parametrize("failing_rank", [0, 2])
+def test_an_error_on_one_rank_reaches_all_and_stops_the_work(python, failing_rank):
+    script = f"""
+import sys
+from mpi4py import MPI
+from support import *
+import mifem_dolfinx as mifem
+class Unpicklable(Exception):
+    def __init__(self, a, b):
+        super().__init__(a)
+def mode(x):
+    if MPI.COMM_WORLD.rank == {failing_rank}:
+        raise Unpicklable("the disk is on fire", 1)
+    return x[0]
+try:  # hours of work, unless it is called off
+    mifem.estimate(torsion_problem(constant(1), mode), level=3, terms=1, samples=10**10)
+except Exception as error:
+    sys.stdout.write(f"{{error}}\\n")
+"""
+    process = python("-c", script, ranks=3, cwd=TESTS)
+    assert process.stdout.splitlines() == ["Unpicklable: the disk is on fire"] * 3, process.stderr
+
+
+def test_a_failed_sample_gives_one_message_and_status_1(cli):
+    line = "--level 3 --terms 2 --samples 4 --solver petsc"
+    process = cli(line, ranks=3, PETSC_OPTIONS="-mifem_ksp_max_it 1")
+    assert (process.returncode, process.stdout) == (1, "")
+    assert process.stderr.count("sample 0 of index (3, 0) with seed 0: PETSc did not converge") == 1
+    assert "Traceback" not in process.stderr
+
+
+def test_groups_of_ranks_can_run_separately(python):
+    script = """
+from mpi4py import MPI
+import mifem_dolfinx as mifem
+world = MPI.COMM_WORLD
+result = mifem.estimate(mifem.load_problem("square"), N=3, comm=world.Split(world.rank // 2))
+outcomes = world.gather([result.ranks, result.quantities["G"].mean])
+if world.rank == 0:
+    print(outcomes)
+"""
+    sizes, means = zip(*result_of(python("-c", script, ranks=3)), strict=True)
+    assert sizes == (2, 2, 1)
+    assert len(set(means)) == 1

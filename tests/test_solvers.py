@@ -1,0 +1,168 @@
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from petsc4py import PETSc
+from support import TORSION, constant, model_of, slope, torsion_problem
+from ufl import dx, grad, inner
+
+import mifem_dolfinx as mifem
+from mifem_dolfinx.errors import SampleError
+from mifem_dolfinx.problem.builtin import LSHAPE, SQUARE
+from mifem_dolfinx.solve.batched.solver import DIRECT_LIMIT
+
+SOLVERS = ["petsc", "batched"]
+
+
+def values(problem, solver, level, points):
+    with model_of(problem, solver) as model:
+        return model.evaluate((level,), points)
+
+
+def random_points(samples, terms):
+    return np.random.default_rng(0).random((samples, terms))
+
+
+@contextmanager
+def petsc_options(**settings):
+    options = PETSc.Options("mifem_")
+    for name, value in settings.items():
+        options[name] = value
+    try:
+        yield
+    finally:
+        for name in settings:
+            del options[name]
+
+
+@pytest.mark.parametrize(
+    ("problem", "level"),
+    [(SQUARE, level) for level in range(7)] + [(LSHAPE, level) for level in (0, 1, 3, 5, 6, 8)],
+    ids=lambda value: getattr(value, "name", value),
+)
+def test_the_solvers_agree_per_sample(problem, level):
+    points = np.vstack([random_points(9, 11), np.zeros(11), np.ones(11)])
+    batched, petsc = (values(problem, solver, level, points) for solver in ("batched", "petsc"))
+    assert np.abs(batched / petsc - 1).max() < 1e-9
+    assert np.ptp(petsc) > 0.05 * petsc.mean()
+
+
+def test_the_levels_above_cover_both_batched_methods():
+    with model_of(SQUARE) as model:
+        for level in (4, 5):
+            model.evaluate((level,), random_points(1, 1))
+        assert model.facts()[4,].dofs <= DIRECT_LIMIT < model.facts()[5,].dofs
+
+
+@pytest.mark.parametrize("level", [2, 5])
+def test_the_solvers_agree_on_another_form_with_high_contrast_and_two_quantities(level):
+    problem = replace(
+        torsion_problem(constant(1), lambda x: 1.998 * (x[0] < 0.5), lambda x: 1e-3 * x[1]),
+        bilinear=lambda A, u, v: A * (inner(grad(u), grad(v)) + u.dx(0) * v.dx(0) + 5 * u * v) * dx,
+        quantities={"G": lambda u, _: u * dx, "H": lambda u, on: on.x[0] * u * on.measure("probe")},
+    )
+    points = np.vstack([random_points(3, 2), [0, 1], [1, 0]])
+    batched, petsc = (values(problem, solver, level, points) for solver in ("batched", "petsc"))
+    assert batched.shape == (5, 2)
+    assert np.abs(batched / petsc - 1).max() < 1e-9
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_line_load_on_one_unknown(solver):
+    # With A = ½ the stiffness is 2, the load is √2/4, and the hat's integral over the probe 1/24.
+    assert values(SQUARE, solver, 0, np.empty((1, 0))) == pytest.approx(2**0.5 / 192, rel=1e-13)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_error_in_a_known_integral_falls_like_h_squared(solver):
+    levels = np.arange(2, 7)
+    with model_of(torsion_problem(constant(1)), solver) as model:
+        errors = [model.evaluate((level,), np.empty((1, 0))).item() - TORSION for level in levels]
+    assert slope(0.5**levels, errors) == pytest.approx(2, abs=0.03)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("level", [2, 5])
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_units_do_not_matter(solver, level, unit):
+    points = random_points(2, 1)
+    plain = values(torsion_problem(constant(1), lambda x: x[0]), solver, level, points)
+    scaled = values(torsion_problem(constant(unit), lambda x: unit * x[0]), solver, level, points)
+    assert np.abs(scaled * unit / plain - 1).max() < 1e-9
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("level", [2, 5])
+def test_a_sample_has_the_same_bits_in_any_batch(solver, level):
+    points = random_points(19, 6)
+    with model_of(SQUARE, solver) as model:
+        together = model.evaluate((level,), points)
+        backwards = model.evaluate((level,), points[::-1])[::-1]
+    assert np.array_equal(together, backwards)
+    assert np.array_equal(together[12:13], values(SQUARE, solver, level, points[12:13]))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("level", [1, 5])
+def test_a_coefficient_that_is_not_positive_is_named(solver, level):
+    points = np.full((20, 1), 0.6)
+    points[11] = 0.01
+    with pytest.raises(SampleError, match="not positive") as caught:
+        values(torsion_problem(constant(1), lambda x: 4 * x[0]), solver, level, points)
+    assert caught.value.row == 11
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("level", [1, 5])
+def test_a_coefficient_that_is_not_a_number_is_an_error(solver, level):
+    problem = torsion_problem(constant(1), lambda x: np.where(x[0] < 0.5, np.nan, 1))
+    with pytest.raises(SampleError):
+        values(problem, solver, level, random_points(3, 1))
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"ksp_type": "preonly", "pc_type": "cholesky"}, {"pc_type": "icc"}, {"ksp_type": "gmres"}],
+    ids=str,
+)
+def test_petsc_options_change_the_method_but_not_the_answer(settings):
+    points = random_points(3, 4)
+    with petsc_options(**settings):
+        theirs = values(SQUARE, "petsc", 3, points)
+    ours = values(SQUARE, "petsc", 3, points)
+    assert not np.array_equal(theirs, ours)
+    assert np.abs(theirs / ours - 1).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [({"ksp_max_it": 2}, "after 2 iterations"), ({"ksp_type": "preonly"}, "relative residual")],
+)
+def test_a_solve_that_does_not_converge_stops_the_run(settings, cause):
+    with petsc_options(**settings), pytest.raises(mifem.SolverError, match=f"sample 0 .*{cause}"):
+        mifem.estimate(SQUARE, level=3, terms=2, samples=3, solver="petsc")
+
+
+def test_a_loose_tolerance_is_obeyed_with_a_warning():
+    def run():
+        return mifem.estimate(SQUARE, level=3, terms=2, samples=3, solver="petsc")
+
+    with petsc_options(ksp_rtol=0.1):
+        loose = run()
+    assert "-mifem_ksp_rtol 0.1" in loose.warnings[0]
+    assert run().warnings == []
+    assert abs(loose.quantities["G"].mean / run().quantities["G"].mean - 1) > 1e-6
+
+
+def test_an_unknown_petsc_type_is_bad_input():
+    with petsc_options(pc_type="magic"), pytest.raises(mifem.InputError, match="magic"):
+        mifem.estimate(SQUARE, level=1, terms=1, samples=1, solver="petsc")
+
+
+@pytest.mark.parametrize(
+    ("level", "samples", "solver"), [(2, 1, "batched"), (7, 1, "petsc"), (7, 8, "batched")]
+)
+def test_auto_chooses_by_size_and_sample_count(level, samples, solver):
+    result = mifem.estimate(SQUARE, level=level, terms=1, samples=samples)
+    assert result.indices[0].solver == solver
