@@ -27,4 +27,4 @@ def cache_directory() -> Path:
 @cache
 def compile_lock(compiler: str) -> BaseFileLock:
     """A re-entrant lock between processes. The system releases it when its holder dies."""
-    return FileLock(cache_directory() / f"{compiler}.lock", poll_interval=0.01)
+    return FileLock(cache_directory() / f"{compiler}.lock", poll_interval=0.03)

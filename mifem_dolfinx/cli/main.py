@@ -1,5 +1,6 @@
 """Runs a command so that one rank speaks, and all ranks end with the same status."""
 
+import codecs
 import json
 import os
 import sys
@@ -56,9 +57,17 @@ def _run(arguments: Namespace, speaks: bool) -> int:
 def _reserve_stdout() -> TextIO:
     """Standard output, for the result alone. What libraries print goes to standard error."""
     sys.stdout.flush()
-    stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="replace")
+    codecs.register_error("spell", _spell)
+    stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="spell")
     os.dup2(2, 1)  # never undone: PETSc prints its logs when the process ends
     return stdout
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    """Stands in for the symbols that the stream's encoding lacks."""
+    assert isinstance(error, UnicodeEncodeError)
+    symbol = error.object[error.start]
+    return {"±": "+/-", "ℓ": "l", "ν": "v"}.get(symbol, "?"), error.start + 1
 
 
 def _rank() -> int:

@@ -11,7 +11,7 @@ from mifem_dolfinx.estimator.differences import Difference
 
 def random_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
     """Independent uniform points. Sample i is the same however the samples are cut into chunks."""
-    generator = np.random.Generator(np.random.PCG64(stream).advance(samples.start * terms))
+    generator = np.random.Generator(np.random.PCG64(stream).advance(int(samples.start * terms)))
     return generator.random((len(samples), terms))
 
 

@@ -83,9 +83,10 @@ class Ranks:
 
     def _wait_for_all(self) -> None:
         """A barrier that sleeps. MPI's own spins, and takes the core from a rank that works."""
-        barrier = self._comm.Ibarrier()
+        barrier, pause = self._comm.Ibarrier(), 5e-5
         while not barrier.Test():
-            sleep(2e-4)
+            sleep(pause)
+            pause = min(1.1 * pause, 0.005)
 
 
 def _portable(error: Exception, rank: int) -> Exception:

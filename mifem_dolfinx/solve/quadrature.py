@@ -9,8 +9,9 @@ import numpy as np
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.problem.expansion import Field
 
-_DEGREES = (4, 5, 8, 12, 20, 30, 45, 65, 95, 140, 200, 290, 420)
-_TOLERANCE = 1e-9  # between two rules, relative to the field's size; the finer one is kept
+# Two degrees apart at least: rules of adjacent degrees can share their leading error.
+_DEGREES = (4, 6, 10, 16, 24, 30, 45, 65, 95, 140, 200, 290, 420)
+_TOLERANCE = 1e-8  # between two rules, relative to the field's size; the finer one is kept
 _POINTS = 1 << 15  # evaluated at once: the temporaries stay in cache
 
 

@@ -1,6 +1,8 @@
 """The decorator that turns a function into a cached Numba kernel."""
 
+import sys
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import cache
 from hashlib import sha256
 from pathlib import Path
@@ -31,8 +33,11 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     def compile_locked(signature: Any) -> Any:
         global _seconds
         start = perf_counter() - _seconds  # right also when one kernel compiles another
-        with compile_lock("kernels"):
+        # What is known to be cached is loaded without the lock, by all ranks at once.
+        marker = _directory() / f"{function.__name__}-{_digest(str(signature).encode())}.cached"
+        with nullcontext() if marker.exists() else compile_lock("kernels"):
             compiled = compile_signature(signature)
+            marker.touch()
         _seconds = perf_counter() - start
         return compiled
 
@@ -49,4 +54,9 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 def _directory() -> Path:
     """Named after all kernel sources: Numba notices changes only in a kernel's own file."""
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return cache_directory() / f"kernels-{sha256(sources).hexdigest()[:16]}"
+    compilers = f"{sys.version} {numba.__version__}".encode()
+    return cache_directory() / f"kernels-{_digest(sources + compilers)}"
+
+
+def _digest(data: bytes) -> str:
+    return sha256(data).hexdigest()[:16]
