@@ -2,7 +2,16 @@
 
 from mifem_dolfinx.api import estimate, load_problem
 from mifem_dolfinx.errors import InputError, SolverError
+from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.version import __version__
 
-__all__ = ["InputError", "Result", "SolverError", "__version__", "estimate", "load_problem"]
+__all__ = [
+    "InputError",
+    "Model",
+    "Result",
+    "SolverError",
+    "__version__",
+    "estimate",
+    "load_problem",
+]

@@ -1,61 +1,101 @@
 """What a user asks for, checked before any work starts. Imports nothing heavy."""
 
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, replace
+from math import isfinite
+from numbers import Integral, Real
 
 from mifem_dolfinx.errors import InputError
 
-SAMPLERS = ("plain", "symmetric")
+METHODS = ("mimc", "mlmc", "mc")
+SAMPLERS = ("plain", "symmetric", "sobol")
 SOLVERS = ("auto", "petsc", "batched")
-DEFAULT_N = 6
+DEFAULT_RTOL = 1e-3
 
 _SINGLE = ("level", "terms", "samples")
+_ADAPTIVE = ("rtol", "atol", "budget")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """Named as the keywords of `estimate` and the flags of the command line."""
 
     N: int | None = None
+    rtol: float | None = None
+    atol: float | None = None
+    budget: float | None = None
     level: int | None = None
     terms: int | None = None
     samples: int | None = None
+    method: str | None = None
     sampler: str | None = None
     solver: str = "auto"
     seed: int = 0
+    max_memory: float | None = None
 
     def __post_init__(self) -> None:
         for name, least in {"N": 0, "level": 0, "terms": 0, "samples": 1, "seed": 0}.items():
-            self._check_whole_number(name, least)
-        for name, choices in {"sampler": SAMPLERS, "solver": SOLVERS}.items():
-            self._check_choice(name, choices)
-        missing = [_flag(name) for name in _SINGLE if getattr(self, name) is None]
-        if len(missing) < len(_SINGLE) and self.N is not None:
-            raise InputError(
-                "-N chooses its own levels: drop it, or --level, --terms and --samples."
-            )
-        if 0 < len(missing) < len(_SINGLE):
+            if self._given(name):
+                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        for name in (*_ADAPTIVE, "max_memory"):
+            if self._given(name):
+                object.__setattr__(self, name, _amount(name, getattr(self, name)))
+        for name, choices in {"method": METHODS, "sampler": SAMPLERS, "solver": SOLVERS}.items():
+            if self._given(name) and (value := getattr(self, name)) not in choices:
+                raise InputError(
+                    f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}."
+                )
+        self._check_combination()
+
+    @property
+    def adaptive(self) -> bool:
+        return any(map(self._given, _ADAPTIVE))
+
+    def with_defaults(self, default_N: int | None) -> "Options":
+        """With nothing else asked for, a problem runs G_N if it has a `default_N`."""
+        if self.samples is not None:
+            return replace(self, sampler=self.sampler or "plain")
+        if self.N is not None or (default_N is not None and not self.adaptive):
+            N = default_N if self.N is None else self.N
+            return replace(self, N=N, sampler=self.sampler or "symmetric")
+        rtol = self.rtol if self.adaptive else DEFAULT_RTOL
+        return replace(
+            self, rtol=rtol, method=self.method or "mimc", sampler=self.sampler or "sobol"
+        )
+
+    def _given(self, name: str) -> bool:
+        """A keyword whose default is not None may not be None either."""
+        return getattr(self, name) is not None or getattr(Options, name) is not None
+
+    def _check_combination(self) -> None:
+        kinds = [list(filter(self._given, names)) for names in (("N",), _ADAPTIVE, _SINGLE)]
+        if len(asked := [_flag(given[0]) for given in kinds if given]) > 1:
+            raise InputError(f"{asked[0]} and {asked[1]} each choose the samples: give only one.")
+        if kinds[2] and (missing := [_flag(name) for name in _SINGLE if name not in kinds[2]]):
             raise InputError(
                 f"--level, --terms and --samples go together: add {' and '.join(missing)}."
             )
+        if self.adaptive and not (self.rtol or self.atol or self.budget):
+            raise InputError("a tolerance of 0 is never met: raise it, or give a --budget.")
+        implied = "mc" if kinds[2] else "mimc" if kinds[0] else self.method
+        if self.method not in (None, implied):
+            raise InputError(f"--method {self.method} needs --rtol, --atol or --budget.")
 
-    def _unset(self, name: str) -> bool:
-        return getattr(self, name) is None and getattr(Options, name) is None
 
-    def _check_whole_number(self, name: str, least: int) -> None:
-        if self._unset(name):
-            return
-        value = getattr(self, name)
-        if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-            raise InputError(
-                f"{_flag(name)} must be a whole number from {least} up, not {value!r}."
-            )
-        object.__setattr__(self, name, int(value))  # NumPy's integers overflow, and are not JSON
+def whole_number(name: str, value: object, least: int) -> int:
+    """As a Python integer: NumPy's overflow, and are not JSON."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise InputError(f"{_flag(name)} must be a whole number from {least} up, not {value!r}.")
+    return int(value)
 
-    def _check_choice(self, name: str, choices: tuple[str, ...]) -> None:
-        if not self._unset(name) and (value := getattr(self, name)) not in choices:
-            raise InputError(f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}.")
+
+def _amount(name: str, value: object) -> float:
+    may_be_zero = name.endswith("tol")
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if isfinite(number) and (number > 0 or (number == 0 and may_be_zero)):
+            return number
+    raise InputError(f"{_flag(name)} must be a positive number, not {value!r}.")
 
 
 def _flag(name: str) -> str:
-    return "-N" if name == "N" else f"--{name}"
+    return "-N" if name == "N" else f"--{name.replace('_', '-')}"

@@ -1,77 +1,70 @@
-"""Turns options into a plan of samples, and refuses one that cannot fit."""
+"""Turns options into a fixed plan of samples, and refuses one that cannot fit."""
 
 from collections import Counter
 from math import log10
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator.differences import single_solve
-from mifem_dolfinx.estimator.fixed import Plan, paper_plan
-from mifem_dolfinx.estimator.model import Level
-from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.estimator.fixed import paper_plan
+from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.schedule import balanced_schedule
+from mifem_dolfinx.estimator.sobol import MOST_SAMPLES
 from mifem_dolfinx.options import Options
-from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.solve.model import FiniteElementModel
 
 _YEAR = 365 * 24 * 3600
-_MAX_CELLS = 2**31 // 3  # DOLFINx numbers the corners of a rank's cells with 32 bits
-_MAX_EXPONENT = 100  # of ten: beyond it a size is not worth computing, and may overflow
+_HUGE = 100  # as a level or a power of ten: beyond it a size may overflow
 
 
-def make_plan(
-    problem: Problem, model: FiniteElementModel, sampling: Sampling, options: Options
-) -> Plan:
-    N = options.N or 0
-    _refuse_absurd(model, N if options.level is None else options.level, options)
+def make_plan(sampling: Sampling, options: Options) -> Plan:
+    model, sampler = sampling.model, sampling.sampler
+    refuse_huge(model, options.N or options.level or 0, options.terms or 0, options.samples or 0)
     if options.level is not None and options.terms is not None and options.samples is not None:
         if model.length is not None and options.terms > model.length:
             raise InputError(f"--terms {options.terms}: the expansion has only {model.length}.")
-        return {single_solve((options.level,), options.terms): options.samples}
-    sampler = sampling.sampler
-    schedule = problem.schedules.get(sampler.name) or balanced_schedule(
-        problem.expansion.decay, model.best_ratio, sampler.symmetrised
-    )
-    return paper_plan(model, schedule, N)
+        return {single_solve((options.level,) * model.directions, options.terms): options.samples}
+    schedule = balanced_schedule(2, model.best_ratio, sampler.symmetrised)
+    if isinstance(model, FiniteElementModel):
+        schedule = model.schedule(sampler.symmetrised)
+    return paper_plan(model, schedule, options.N or 0)
 
 
-def solves_per_level(plan: Plan, sampling: Sampling) -> Counter[Level]:
+def refuse_huge(model: Model, level: int, *counts: int) -> None:
+    """What is too large even for its size to be computed."""
+    if level > _HUGE:
+        power = min(level, 10**_HUGE) * -log10(model.best_ratio)
+        raise InputError(
+            f"the request is too large: its finest level has some 10^{power:.6g} cells."
+        )
+    if max(counts) > 10**_HUGE:
+        raise InputError(f"the request is too large: it has over 10^{_HUGE} terms or samples.")
+
+
+def admit(plan: Plan, sampling: Sampling, spare: float) -> None:
+    """Tells the model what is coming, and checks that any rank can hold all of its levels."""
+    model, ranks = sampling.model, sampling.workers.size
+    size = f"up to {max(d.terms for d in plan):,} terms and {sum(plan.values()):.3g} samples"
+    if isinstance(model, FiniteElementModel):
+        model.expect(_solves_per_level(plan, sampling))
+        cells = max(model.expected_cells(difference.level) for difference in plan)
+        size = f"{cells:.3g} cells on its finest level, {size}"
+    memory, seconds = sampling.memory(plan), sampling.setup_cost(plan)
+    seconds += sum(samples * sampling.cost(d) for d, samples in plan.items()) / ranks
+    if memory > spare:
+        cause = f"about {memory / 1e9:.3g} GB of memory a rank, and {spare / 1e9:.3g} GB is free"
+    elif seconds > _YEAR:
+        cause = f"about {seconds / _YEAR:.3g} years on {ranks} rank{'s' * (ranks > 1)}"
+    elif sampling.sampler.replicates > 1 and max(plan.values()) > MOST_SAMPLES:
+        cause = f"more than the {MOST_SAMPLES:.3g} points that the Sobol sequences have"
+    else:
+        return
+    raise InputError(f"the request is too large: {size} need {cause}.")
+
+
+def _solves_per_level(plan: Plan, sampling: Sampling) -> Counter[Level]:
     solves: Counter[Level] = Counter()
     for difference, samples in plan.items():
         for _, level, terms in difference.solves:
             solves[level] += samples * (1 + sampling.sampler.has_twin(difference, terms))
     return solves
-
-
-def check_fit(
-    plan: Plan, model: FiniteElementModel, sampling: Sampling, spare: float, ranks: int
-) -> None:
-    """Any rank may come to hold every level of the plan."""
-    terms = {d.level: d.terms for d in sorted(plan, key=lambda difference: difference.terms)}
-    memory = sum(model.memory(level, most) for level, most in terms.items())
-    cells = max(map(model.expected_cells, terms))
-    seconds = sum(samples * sampling.cost(d) for d, samples in plan.items()) / ranks
-    if memory > spare:
-        cause = f"about {memory / 1e9:.3g} GB of memory a rank, and {spare / 1e9:.3g} GB is free"
-    elif cells > _MAX_CELLS:
-        cause = f"more cells than the {_MAX_CELLS:.2g} that one rank can number"
-    elif seconds > _YEAR:
-        cause = f"about {seconds / _YEAR:.3g} years on {ranks} rank{'s' * (ranks > 1)}"
-    else:
-        return
-    raise InputError(
-        f"the request is too large: {cells:.3g} cells on its finest level, up to "
-        f"{max(terms.values()):,} terms and {sum(plan.values()):.3g} samples need {cause}."
-    )
-
-
-def _refuse_absurd(model: FiniteElementModel, finest: int, options: Options) -> None:
-    growth = model.expected_cells((2,)) / model.expected_cells((1,))
-    if finest > _MAX_EXPONENT:
-        power = min(finest, 10**_MAX_EXPONENT) * log10(growth)
-        raise InputError(
-            f"the request is too large: its finest level has over 10^{power:.6g} cells."
-        )
-    if max(options.terms or 0, options.samples or 0) > 10**_MAX_EXPONENT:
-        raise InputError(
-            f"the request is too large: it has over 10^{_MAX_EXPONENT} terms or samples."
-        )

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from typing import NoReturn
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.options import DEFAULT_N, SAMPLERS, SOLVERS
+from mifem_dolfinx.options import METHODS, SAMPLERS, SOLVERS
 from mifem_dolfinx.version import __version__
 
 
@@ -35,13 +35,27 @@ def _add_run_flags(run: ArgumentParser) -> None:
         "problem", nargs="?", default="square", metavar="PROBLEM", help="square (default) or lshape"
     )
     add = run.add_argument_group("what to estimate").add_argument
-    add("-N", type=int, help=f"the paper's estimator G_N (default: -N {DEFAULT_N})")
+    add("-N", type=int, help="the paper's estimator G_N (default: -N 6)")
+    add("--rtol", type=float, metavar="X", help="go on until error <= X * |mean|,")
+    add("--atol", type=float, metavar="X", help="or until error <= X")
+    add("--budget", type=float, metavar="SECONDS", help="the best estimate in about that time")
     add("--level", type=int, metavar="L", help="sample G(u) on mesh level L alone,")
     add("--terms", type=int, metavar="S", help="with S terms of the expansion,")
     add("--samples", type=int, metavar="M", help="M times")
 
     add = run.add_argument_group("how").add_argument
-    add("--sampler", choices=SAMPLERS, help="default: symmetric with -N, plain with --samples")
+    add("--method", choices=METHODS, help="with a tolerance or a budget (default: mimc)")
+    add(
+        "--sampler",
+        choices=SAMPLERS,
+        help="default: symmetric with -N, plain with --samples, else sobol",
+    )
+    add(
+        "--max-memory",
+        type=float,
+        metavar="GB",
+        help="for each rank (default: its share of what is free)",
+    )
     add("--solver", choices=SOLVERS, default="auto", help="default: auto")
     add("--seed", type=int, default=0, metavar="S", help="default: 0")
     add("--json", action="store_true", help="print the result as JSON, and nothing else")

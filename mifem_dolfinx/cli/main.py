@@ -47,11 +47,13 @@ def _run(arguments: Namespace, speaks: bool) -> int:
         result = estimate(load_problem(arguments.problem), **options, progress=True)
         if speaks and arguments.json:
             print(json.dumps(result.to_dict(), indent=2, allow_nan=False), file=stdout)
+            for warning in result.warnings:
+                print(f"mifem: {warning}", file=sys.stderr)
         elif speaks:
             from mifem_dolfinx.report.text import print_result
 
             print_result(result, stdout)
-    return 0
+    return 0 if result.converged else 3
 
 
 def _reserve_stdout() -> TextIO:

@@ -1,29 +1,45 @@
 """What the differences outside an index set add up to."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.decay import STEPS, Grid, first_ratio, fitted_ratio
-from mifem_dolfinx.estimator.differences import Index, shifted
+from mifem_dolfinx.estimator.decay import STEPS, Grid, first_ratio, fitted_decay
+from mifem_dolfinx.estimator.differences import Index, Terms, shifted
 from mifem_dolfinx.estimator.model import Model, Outlook
 
 _SAFETY = 1.5
-_CAUTIOUS_RATIO = 0.5  # the least ratio assumed until two have been measured
 _BEST_TRUNCATION_RATIO = 0.25
 
-type Terms = Callable[[int], int]
-"""s_ν"""
+
+class Forecast(NamedTuple):
+    """The sum over an arm, as the mean at `source` predicts it."""
+
+    source: Index
+    bias: Floats
+    firm: Floats
+    """The same, but zero where that mean may be noise."""
 
 
 class Arm(NamedTuple):
-    """The line of indices that leaves the set after `last` in one direction, and its sum."""
+    """The line of indices that leaves the set after `last` in one direction."""
 
     last: Index
     direction: int
-    bias: Floats
+    forecasts: list[Forecast]
+
+    @property
+    def bias(self) -> Floats:
+        return np.array([forecast.bias for forecast in self.forecasts]).max(axis=0)
+
+    def doubts(self) -> Iterator[tuple[Index, Floats]]:
+        """The part of the bias that more samples at an index may show to be noise."""
+        doubt = self.bias - np.max([forecast.firm for forecast in self.forecasts], axis=0)
+        largest = np.argmax([forecast.bias for forecast in self.forecasts], axis=0)
+        for number, forecast in enumerate(self.forecasts):
+            yield forecast.source, doubt * (largest == number)
 
 
 def arms(grid: Grid, model: Model, terms: Terms) -> list[Arm]:
@@ -43,37 +59,41 @@ def _ends(grid: Grid, direction: int) -> list[Index]:
     return [index for index in grid if shifted(index, direction, 1) not in grid]
 
 
-def _signal(grid: Grid, index: Index) -> Floats:
-    """|mean|. A lone sample of new modes is noise, and is charged to the sampling error."""
-    tally = grid[index]
-    return np.abs(tally.mean) * (tally.count > 1 or index[-1] == 0)
+def _forecast(grid: Grid, source: Index, factor: Floats | float) -> Forecast:
+    tally = grid[source]
+    # A lone sample of new modes is noise, and is charged to the sampling error.
+    signal = np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
+    bias = _SAFETY * factor * signal
+    return Forecast(source, bias, bias * (signal > tally.half_width))
 
 
 def _fitted_arms(grid: Grid, direction: int, best: float) -> Iterator[Arm]:
-    """Geometric series, with the ratio that the differences show."""
-    ratio, first = fitted_ratio(grid, direction, best), first_ratio(grid, direction)
-    measured = max(index[direction] for index in grid) > 2
-    onward = ratio if measured else np.maximum(ratio, _CAUTIOUS_RATIO)
+    """Geometric series, from each of the last few differences: one may vanish by chance."""
+    (past, onward), first = fitted_decay(grid, direction, best), first_ratio(grid, direction)
     for index in _ends(grid, direction):
-        # The next difference, as each of the last few predicts it.
-        predictions = [
-            _signal(grid, shifted(index, direction, -back)) * ratio**back * onward
+        forecasts = [
+            _forecast(grid, shifted(index, direction, -back), past**back * onward / (1 - onward))
             for back in range(min(STEPS, index[direction]))
-        ] or [_signal(grid, index) * first]
-        yield Arm(index, direction, _SAFETY * np.max(predictions, axis=0) / (1 - onward))
+        ]
+        yield Arm(index, direction, forecasts or [_forecast(grid, index, first / (1 - onward))])
 
 
 def _omitted_arms(grid: Grid, direction: int, outlook: Outlook, terms: Terms) -> Iterator[Arm]:
     """The outlook gives the decay, and the last differences say how strongly a level responds."""
     for index in _ends(grid, direction):
         level, last = index[:-1], index[-1]
-        first = max(last - STEPS, 0)
         omitted = outlook.omitted(terms(last))
-        response = grid[*level, 0].size
+        prior = _SAFETY * omitted * grid[*level, 0].size
+        forecasts = [Forecast(index, prior, prior)]
+        first = max(last - STEPS, 0)
         if (added := outlook.omitted(terms(first)) - omitted) > omitted / 100:
-            change = sum(np.abs(grid[*level, nu].mean) for nu in range(first + 1, last + 1))
-            response = np.maximum(response, change / added)
-        yield Arm(index, direction, _SAFETY * response * omitted)
+            parts = [
+                _forecast(grid, (*level, nu + 1), omitted / added) for nu in range(first, last)
+            ]
+            bias, firm = np.sum([(part.bias, part.firm) for part in parts], axis=0)
+            noisiest = max(parts, key=lambda part: np.max(part.bias - part.firm))
+            forecasts.append(Forecast(noisiest.source, bias, firm))
+        yield Arm(index, direction, forecasts)
 
 
 def _with_unresolved(
@@ -81,8 +101,8 @@ def _with_unresolved(
 ) -> Iterator[Arm]:
     """Modes that a level cannot see leave no trace in its differences, but will in later ones."""
     scale = np.maximum(np.abs(sum(tally.mean for tally in grid.values())), grid[min(grid)].size)
-    for last, direction, bias in levels:
+    for last, direction, forecasts in levels:
         level, nu = last[:-1], last[-1]
         earlier = outlook.unresolved(level, terms(nu - 1)) if nu else 0
-        hidden = outlook.unresolved(level, terms(nu)) - earlier
-        yield Arm(last, direction, np.maximum(bias, scale * hidden))
+        hidden = scale * (outlook.unresolved(level, terms(nu)) - earlier)
+        yield Arm(last, direction, [*forecasts, Forecast(last, hidden, hidden)])

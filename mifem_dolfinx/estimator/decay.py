@@ -1,6 +1,7 @@
 """How fast the differences shrink along one direction of the index set."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from mifem_dolfinx.estimator.differences import Index, shifted
 from mifem_dolfinx.estimator.tally import Tally
 
 STEPS = 3  # a ratio is fitted to this many of the last steps
+_CAUTIOUS_RATIO = 0.5  # the least ratio expected until two steps have been measured
 _SLOWEST_RATIO = 0.95
 _LEAP = 8  # no single step counts for more than this factor: a difference may vanish by chance
 
@@ -16,31 +18,39 @@ type Grid = Mapping[Index, Tally]
 """A downward-closed set of indices."""
 
 
-def fitted_ratio(grid: Grid, direction: int, best: float) -> Floats:
-    """The factor from one difference to the next, which is `best` or more.
+class Decay(NamedTuple):
+    """Factors from one difference to the next."""
+
+    past: Floats
+    onward: Floats
+    """Expected beyond the set."""
+
+
+def fitted_decay(grid: Grid, direction: int, best: float) -> Decay:
+    """Never faster than `best`.
 
     The size of single samples gives it even where means drown in noise. Means that stand
     clear of the noise may only slow it down.
     """
     top = max(index[direction] for index in grid)
     steps = range(max(2, top - STEPS + 1), top + 1)  # entry 0 is a value, not a difference
-
-    def fit(measure: Callable[[Tally, Tally], Floats]) -> Floats:
-        product = np.ones_like(next(iter(grid.values())).mean)
-        for step in steps:
-            before, after = np.sum(
-                [measure(*pair) for pair in _pairs(grid, direction, step)], axis=0
-            )
-            product *= np.maximum(_quotient(before, after, unknown=best), best / _LEAP)
-        return product ** (1 / len(steps)) if steps else best * product
-
-    return np.clip(np.maximum(fit(_sizes), fit(_clear_means)), best, _SLOWEST_RATIO)
+    past = onward = np.full_like(next(iter(grid.values())).mean, best)
+    if len(steps) < 2:
+        onward = np.maximum(onward, _CAUTIOUS_RATIO)
+    for measure in (_sizes, _clear_means) if steps else ():
+        ratios = np.array([_ratio(_pairs(grid, direction, step), measure, best) for step in steps])
+        past = np.maximum(past, ratios.prod(axis=0) ** (1 / len(steps)))
+        # Ratios that keep rising are a slower term coming through, as from a singularity.
+        if len(rises := np.diff(ratios, axis=0)) == STEPS - 1:
+            onward = np.maximum(onward, (ratios[-1] + 2 * rises[-1]) * (rises > 0).all(axis=0))
+    return Decay(
+        np.minimum(past, _SLOWEST_RATIO), np.minimum(np.maximum(past, onward), _SLOWEST_RATIO)
+    )
 
 
 def first_ratio(grid: Grid, direction: int) -> Floats:
     """The size of a first difference relative to the value that it corrects, at its largest."""
-    pairs = _pairs(grid, direction, 1)
-    ratios = [_quotient(before.size, after.size, unknown=0) for before, after in pairs]
+    ratios = [_ratio([pair], _sizes, best=0) for pair in _pairs(grid, direction, 1)]
     return np.array(ratios).max(axis=0) if ratios else np.ones(1)
 
 
@@ -48,9 +58,12 @@ def _pairs(grid: Grid, direction: int, step: int) -> list[tuple[Tally, Tally]]:
     return [(grid[shifted(i, direction, -1)], grid[i]) for i in grid if i[direction] == step]
 
 
-def _quotient(before: Floats, after: Floats, unknown: float) -> Floats:
-    fallback = np.where(after > 0, _LEAP, float(unknown))
-    return np.minimum(np.divide(after, before, out=fallback, where=before > 0), _LEAP)
+def _ratio(
+    pairs: list[tuple[Tally, Tally]], measure: Callable[[Tally, Tally], Floats], best: float
+) -> Floats:
+    before, after = np.sum([measure(*pair) for pair in pairs], axis=0)
+    fallback = np.where(after > 0, _LEAP, float(best))
+    return np.clip(np.divide(after, before, out=fallback, where=before > 0), best / _LEAP, _LEAP)
 
 
 def _sizes(before: Tally, after: Tally) -> Floats:
@@ -58,7 +71,8 @@ def _sizes(before: Tally, after: Tally) -> Floats:
 
 
 def _clear_means(before: Tally, after: Tally) -> Floats:
-    """|mean| of both, or zeros unless both are four standard errors from zero."""
+    """|mean| of both, or zeros unless both are far from zero."""
     means = np.abs([before.mean, after.mean])
-    clear = means > 4 * np.sqrt([before.squared_error, after.squared_error])
-    return np.where(clear.all(axis=0), means, 0)
+    return np.where(
+        np.all(means > 2 * np.array([before.half_width, after.half_width]), axis=0), means, 0
+    )

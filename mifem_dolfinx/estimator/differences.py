@@ -1,6 +1,6 @@
 """Indices (ℓ, …, ν), and the mixed difference that belongs to each."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import product
 from typing import NamedTuple
@@ -9,6 +9,9 @@ from mifem_dolfinx.estimator.model import Level
 
 type Index = tuple[int, ...]
 """A level followed by a truncation."""
+
+type Terms = Callable[[int], int]
+"""s_ν"""
 
 
 def corners(index: Index) -> Iterator[tuple[int, Index]]:
@@ -21,6 +24,11 @@ def corners(index: Index) -> Iterator[tuple[int, Index]]:
 
 def shifted(index: Index, direction: int, steps: int) -> Index:
     return tuple(i + steps * (d == direction) for d, i in enumerate(index))
+
+
+def box(top: Index) -> Iterator[Index]:
+    """All indices that are nowhere larger than `top`."""
+    return product(*(range(i + 1) for i in top))
 
 
 def simplex(size: int, total: int) -> list[Index]:
@@ -57,7 +65,7 @@ class Difference:
         return max((solve.terms for solve in self.solves if solve.terms < self.terms), default=0)
 
 
-def mixed_difference(index: Index, terms: Callable[[int], int]) -> Difference:
+def mixed_difference(index: Index, terms: Terms) -> Difference:
     """D(index), where truncation ν has `terms(ν)` terms."""
     solves = (Solve(sign, corner[:-1], terms(corner[-1])) for sign, corner in corners(index))
     return Difference(index, tuple(solves))
@@ -66,3 +74,8 @@ def mixed_difference(index: Index, terms: Callable[[int], int]) -> Difference:
 def single_solve(level: Level, terms: int) -> Difference:
     """G(u) itself, on one level and one truncation."""
     return Difference((*level, 0), (Solve(1, level, terms),))
+
+
+def most_terms(differences: Iterable[Difference]) -> dict[Level, int]:
+    """The longest truncation on each level."""
+    return {d.level: d.terms for d in sorted(differences, key=lambda difference: difference.terms)}

@@ -1,19 +1,15 @@
 """The estimators whose indices and sample counts are known in advance."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from mifem_dolfinx.estimator.bias import arms
-from mifem_dolfinx.estimator.differences import Difference, mixed_difference, simplex
+from mifem_dolfinx.estimator.borrowing import index_noise
+from mifem_dolfinx.estimator.differences import mixed_difference, simplex
 from mifem_dolfinx.estimator.model import Model
-from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.estimator.noise import total_noise
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.estimator.uncertainty import index_noise, total_noise
-
-type Plan = Mapping[Difference, int]
-"""The number of samples of each difference."""
 
 
 def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:

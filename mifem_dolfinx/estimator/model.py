@@ -1,6 +1,6 @@
 """The seam between the estimator and whatever it samples."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -20,9 +20,13 @@ class Outlook(Protocol):
         """The effect of the first `terms` terms that is still invisible on `level`."""
 
 
-class Model(Protocol):
-    """A function of random numbers that converges as its level and its number of terms grow."""
+class Model(ABC):
+    """A function of random numbers that converges as its level and its number of terms grow.
 
+    Subclass it, and write `evaluate` and `cost`.
+    """
+
+    name: str = "model"
     quantities: Sequence[str] = ("G",)
     directions: int = 1
     """The length of a level."""
@@ -30,15 +34,28 @@ class Model(Protocol):
     """The number of terms, if it is finite."""
     best_ratio: float = 0.25
     """From one level to the next, the error is never expected to fall below this fraction."""
+    accuracy: float = 1e-15
+    """The relative error of `evaluate` that no refinement removes."""
     outlook: Outlook | None = None
 
     @abstractmethod
     def evaluate(self, level: Level, points: Floats) -> Floats:
-        """Points of the unit cube as (sample, term) → values as (sample, quantity)."""
+        """Points of the unit cube as (sample, term) → values as (sample, quantity).
+
+        A value must depend on its level and its point alone, or the differences do not telescope.
+        """
 
     @abstractmethod
     def cost(self, level: Level, terms: int) -> float:
         """Roughly the seconds that one sample takes, from a formula and never from a clock."""
+
+    def setup_cost(self, level: Level, terms: int) -> float:
+        """Like `cost`, for the work that is done once for a level with so many terms."""
+        return 0.0
+
+    def memory(self, level: Level, terms: int) -> float:
+        """The bytes that a rank holds for a level with so many terms."""
+        return 0.0
 
     def setup_seconds(self) -> float:
         """The time that `evaluate` has spent on one-off work, which is not sampling time."""

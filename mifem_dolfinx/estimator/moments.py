@@ -49,10 +49,19 @@ class Moments:
             + 4 * delta * (a * other.m3 - b * self.m3),
         )
 
+    def __getitem__(self, rows: int | slice) -> "Moments":
+        return Moments(self.count, self.mean[rows], self.m2[rows], self.m3[rows], self.m4[rows])
+
     @property
     def variance(self) -> Floats:
         """Unbiased, and NaN for a single value."""
         return self.m2 / (self.count - 1) if self.count > 1 else np.full_like(self.m2, np.nan)
+
+    @property
+    def skewness(self) -> Floats:
+        """NaN where there is no spread."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return self.m3 / self.m2 / np.sqrt(self.m2 / self.count)
 
     @property
     def kurtosis(self) -> Floats:

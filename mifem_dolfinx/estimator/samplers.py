@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import inf
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.sobol import REPLICATES, sobol_points
 
 
 def random_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
@@ -19,19 +21,27 @@ def random_points(stream: np.random.SeedSequence, samples: range, terms: int) ->
 class Sampler:
     name: str
     points: Callable[[np.random.SeedSequence, range, int], Floats]
-    symmetrised: bool
-    """Whether each sample is averaged with its twin, in which the new coordinates are reflected."""
+    symmetrised_from: float
+    """From this truncation on, a sample is averaged with its twin: new coordinates reflected."""
+    replicates: int = 1
+    """If more than 1, sample i is independent only of those in other classes modulo this."""
+
+    @property
+    def symmetrised(self) -> bool:
+        return self.symmetrised_from < inf
 
     def has_twin(self, difference: Difference, terms: int) -> bool:
         """Whether a solve with `terms` terms is done again for the twin, or shared with it."""
-        return self.symmetrised and terms > difference.old_terms
+        return difference.index[-1] >= self.symmetrised_from and terms > difference.old_terms
 
 
 SAMPLERS = {
     sampler.name: sampler
     for sampler in (
-        Sampler("plain", random_points, symmetrised=False),
-        Sampler("symmetric", random_points, symmetrised=True),
+        Sampler("plain", random_points, symmetrised_from=inf),
+        Sampler("symmetric", random_points, symmetrised_from=0),
+        # At ν = 0 a twin doubles the cost, to cancel what Sobol points integrate well anyway.
+        Sampler("sobol", sobol_points, symmetrised_from=1, replicates=REPLICATES),
     )
 }
 

@@ -1,19 +1,26 @@
 """Draws the samples of many differences in chunks, and merges the chunks in a fixed order."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from functools import cache
 from itertools import accumulate, batched
 from math import floor, log2
 from typing import NamedTuple, Protocol
 
-from mifem_dolfinx.estimator.differences import Difference
+from numpy.random import SeedSequence
+
+from mifem_dolfinx.estimator.differences import Difference, most_terms
+from mifem_dolfinx.estimator.draw import draw
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.samplers import Sampler
-from mifem_dolfinx.estimator.tally import Tally, draw
+from mifem_dolfinx.estimator.tally import Tally
 
 # Chunks are short enough to balance the ranks, and long enough to hide Python's overhead.
 _CHUNK_SECONDS = 0.03
 _CHUNK_SAMPLES = (8, 1 << 14)
 _CHUNKS_PER_RANK = 512  # between two merges, which bounds the memory for unmerged chunks
+
+type Plan = Mapping[Difference, int]
+"""The number of samples of each difference."""
 
 
 class Workers(Protocol):
@@ -21,6 +28,17 @@ class Workers(Protocol):
 
     def map[T, R](self, function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
         """Starts the tasks in order, and gives every caller all results in order."""
+
+    def on_root[R](self, function: Callable[[], R]) -> R:
+        """Calls `function` once, and gives every caller its result."""
+
+
+class Progress(Protocol):
+    def stage(self, text: str) -> None:
+        """Says what the next samples are for."""
+
+    def advance(self, fraction: float) -> None:
+        """So much of the stage's work has been started."""
 
 
 class Chunk(NamedTuple):
@@ -37,40 +55,55 @@ class Sampling:
         sampler: Sampler,
         seed: int,
         workers: Workers,
-        progress: Callable[[float], None] = lambda fraction: None,
+        progress: Progress,
     ) -> None:
         self.model, self.sampler, self._seed = model, sampler, seed
-        self._workers, self._progress = workers, progress
+        self.workers, self.progress = workers, progress
         self.tallies: dict[Difference, Tally] = {}
+        self.cost = cache(self._cost)
+        # What a sampler has to load is set-up, and must not pass for the speed of its samples.
+        sampler.points(SeedSequence(seed), range(2 * sampler.replicates), 1)
 
-    def cost(self, difference: Difference) -> float:
+    def _cost(self, difference: Difference) -> float:
         """The modelled seconds of one sample, with its twin."""
         return sum(
             self.model.cost(level, terms) * (1 + self.sampler.has_twin(difference, terms))
             for _, level, terms in difference.solves
         )
 
+    def setup_cost(self, differences: Iterable[Difference]) -> float:
+        return sum(self.model.setup_cost(*pair) for pair in most_terms(differences).items())
+
+    def memory(self, differences: Iterable[Difference]) -> float:
+        """Of a rank that comes to hold all their levels, as any rank may."""
+        return sum(self.model.memory(*pair) for pair in most_terms(differences).items())
+
+    def modelled_seconds(self) -> float:
+        """Of all the work so far, on one rank."""
+        samples = sum(tally.count * self.cost(d) for d, tally in self.tallies.items())
+        return samples + self.setup_cost(self.tallies)
+
     def count(self, difference: Difference) -> int:
         return self.tallies[difference].count if difference in self.tallies else 0
 
-    def extend(self, counts: Mapping[Difference, int]) -> None:
+    def extend(self, counts: Plan) -> None:
         """Brings each difference up to its count, keeping the samples that it has."""
         missing = {d: range(self.count(d), count) for d, count in counts.items()}
         total = sum(len(samples) * self.cost(d) for d, samples in missing.items())
         done = 0.0
-        for chunks in batched(self._chunks(missing), _CHUNKS_PER_RANK * self._workers.size):
+        for chunks in batched(self._chunks(missing), _CHUNKS_PER_RANK * self.workers.size):
             costs = (len(chunk.samples) * self.cost(chunk.difference) for chunk in chunks)
             *before, done = accumulate(costs, initial=done)
             tasks = [(chunk, work / total) for chunk, work in zip(chunks, before, strict=True)]
             for (difference, _), tally in zip(
-                chunks, self._workers.map(self._draw, tasks), strict=True
+                chunks, self.workers.map(self._draw, tasks), strict=True
             ):
                 known = self.tallies.get(difference)
                 self.tallies[difference] = known + tally if known else tally
 
     def _draw(self, task: tuple[Chunk, float]) -> Tally:
         chunk, fraction = task
-        self._progress(fraction)
+        self.progress.advance(fraction)
         return draw(self.model, self.sampler, self._seed, *chunk)
 
     def _chunks(self, missing: Mapping[Difference, range]) -> Iterator[Chunk]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.noise import Noise
 from mifem_dolfinx.estimator.tally import Tally
-from mifem_dolfinx.estimator.uncertainty import Noise
 
 
 @dataclass(frozen=True)
@@ -33,3 +33,9 @@ class Summary:
         shares = [t.variance_share(d) for d, t in self.tallies.items() if t.count > 1]
         total = np.sum(shares, axis=0) if shares else np.full_like(self.bias, np.nan)
         return np.where(total >= 0, total, np.nan)  # negative if the noise exceeds it
+
+    @property
+    def scale(self) -> Floats:
+        """The size of the numbers that make up the mean, which may itself be zero."""
+        means = np.abs([self.mean, *(tally.mean for tally in self.tallies.values())])
+        return np.fmax(means.max(axis=0), np.sqrt(self.variance))

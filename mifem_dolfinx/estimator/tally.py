@@ -1,97 +1,82 @@
-"""Evaluates a chunk of samples of one difference, and keeps what the estimator needs of them."""
+"""What the estimator keeps of the samples of one difference."""
 
 from dataclasses import dataclass
-from time import perf_counter
+from functools import cached_property
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.errors import SampleError, SolverError
+from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.estimator.differences import Difference
-from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.moments import Moments
-from mifem_dolfinx.estimator.samplers import Sampler, reflected
+from mifem_dolfinx.estimator.noise import Noise, noise_of_mean
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Every array ends with the quantity's axis. A sample and its twin count as one."""
+    """A sample and its twin count as one. Row 0 is the difference, and its solves follow."""
 
-    samples: Moments
-    """Of the difference."""
-    solves: Moments
-    """Of each of its solves, as (solve, quantity)."""
+    moments: Moments
+    """(row, quantity)"""
     twin_spread: Floats
-    """The variance between samples and their twins, as (solve, quantity), summed over samples."""
+    """The variance between a sample and its twin, summed over samples: (solve, quantity)."""
+    replicate_sums: Floats
+    """(row, quantity, replicate)"""
+    replicate_counts: Ints
+    zeros: Ints
+    """How many samples of the difference are exactly zero."""
     seconds: float
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
-            self.samples + other.samples,
-            self.solves + other.solves,
+            self.moments + other.moments,
             self.twin_spread + other.twin_spread,
+            self.replicate_sums + other.replicate_sums,
+            self.replicate_counts + other.replicate_counts,
+            self.zeros + other.zeros,
             self.seconds + other.seconds,
         )
 
+    @cached_property
+    def samples(self) -> Moments:
+        """Of the difference."""
+        return self.moments[0]
+
     @property
     def count(self) -> int:
-        return self.samples.count
+        return self.moments.count
 
     @property
     def mean(self) -> Floats:
         return self.samples.mean
 
-    @property
+    @cached_property
     def size(self) -> Floats:
         """The root mean square of the samples."""
         return np.hypot(self.mean, np.sqrt(self.samples.m2 / self.count))
 
-    @property
-    def squared_error(self) -> Floats:
-        """The variance of `mean`, and NaN for a single sample."""
-        return self.samples.variance / self.count
+    @cached_property
+    def noise(self) -> Noise:
+        """Of `mean`."""
+        noise = noise_of_mean(self._independent[0])
+        # Scrambled nets do no better than this, even for a straight line. Replicates that
+        # agree more closely do so by chance.
+        per_independent = self.count / self._independent.count
+        least = self.samples.variance / self.count / per_independent**2
+        return noise._replace(variance=np.maximum(noise.variance, least))
 
-    @property
-    def freedom(self) -> Floats:
-        """The degrees of freedom of `squared_error`: fewer if a few samples dominate it."""
-        return (self.count - 1) * 2 / (np.fmax(self.samples.kurtosis, 3) - 1)
+    @cached_property
+    def half_width(self) -> Floats:
+        return self.noise.half_width
 
     def variance_share(self, difference: Difference) -> Floats:
-        """The mixed difference of Var[G(u)]. Each solve is centred on its own mean."""
+        """The mixed difference of Var[G(u)], without bias. Each solve has its own centre."""
         signs = np.array([solve.sign for solve in difference.solves])
-        return signs @ (self.solves.variance + self.twin_spread / self.count)
+        about_the_mean = (self.moments.m2[1:] + self.twin_spread) / self.count
+        return signs @ (about_the_mean + noise_of_mean(self._independent[1:]).variance)
 
-
-def draw(
-    model: Model, sampler: Sampler, seed: int, difference: Difference, samples: range
-) -> Tally:
-    start = perf_counter() - model.setup_seconds()
-    stream = np.random.SeedSequence(seed, spawn_key=difference.index)
-    try:
-        values = evaluate(
-            model, sampler, difference, sampler.points(stream, samples, difference.terms)
-        )
-    except SampleError as error:
-        twin, row = divmod(error.row, len(samples))
-        raise SolverError(
-            f"{'the twin of ' * twin}sample {samples[row]} of index {difference.index} "
-            f"with seed {seed}: {error.cause}."
-        ) from None
-    pairs = values.mean(axis=0)
-    signed = sum(solve.sign * pair for solve, pair in zip(difference.solves, pairs, strict=True))
-    spread = np.sum((values[0] - pairs) ** 2, axis=-1)
-    moments = Moments.of(np.asarray(signed)), Moments.of(pairs)
-    return Tally(*moments, spread, perf_counter() - model.setup_seconds() - start)
-
-
-def evaluate(model: Model, sampler: Sampler, difference: Difference, points: Floats) -> Floats:
-    """The solves of a difference, as (sample or twin, solve, quantity, point)."""
-    count, quantities = len(points), len(model.quantities)
-    if sampler.has_twin(difference, difference.terms):
-        points = np.vstack([points, reflected(points, difference.old_terms)])
-    values = np.empty((len(points) // count, len(difference.solves), quantities, count))
-    for number, (_, level, terms) in enumerate(difference.solves):
-        batch = points[: count * (1 + sampler.has_twin(difference, terms)), :terms]
-        result = model.evaluate(level, batch)
-        values[:, number] = result.reshape(-1, count, quantities).transpose(0, 2, 1)
-    return values
+    @cached_property
+    def _independent(self) -> Moments:
+        """Of the samples if they are independent, and else of the means of their replicates."""
+        if not 1 < len(self.replicate_counts) < self.count:
+            return self.moments
+        return Moments.of(self.replicate_sums / self.replicate_counts)

@@ -4,29 +4,35 @@ import resource
 import socket
 from collections import Counter
 from collections.abc import Iterator
+from math import inf
 from pathlib import Path
 
 import psutil
 
 from mifem_dolfinx.parallel.ranks import Ranks
 
+_RESERVE = 0.15e9  # for the compilers and the chunks, which no level accounts for
 
-def spare_memory(ranks: Ranks) -> float:
-    """In bytes, on the rank that has least. Ranks on one machine share what it has free."""
-    reports = ranks.gather(lambda: (socket.gethostname(), _machine_spare(), _process_spare()))
+
+def spare_memory(ranks: Ranks, most: float) -> float:
+    """In bytes, on the rank that has least, if none is to hold more than `most` in all.
+
+    Ranks on one machine share what it has free.
+    """
+    reports = ranks.gather(lambda: (socket.gethostname(), _machine_spare(), _process_spare(most)))
     sharing = Counter(host for host, _, _ in reports)
-    return min(min(machine / sharing[host], process) for host, machine, process in reports)
+    spare = min(min(machine / sharing[host], process) for host, machine, process in reports)
+    return max(0.9 * spare - _RESERVE, spare / 4, 0)
 
 
 def _machine_spare() -> float:
     return min([psutil.virtual_memory().available, *_control_group_spare()])
 
 
-def _process_spare() -> float:
+def _process_spare(most: float) -> float:
+    held = psutil.Process().memory_info()
     limit, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if limit == resource.RLIM_INFINITY:
-        return float("inf")
-    return limit - psutil.Process().memory_info().vms
+    return min(most - held.rss, inf if limit == resource.RLIM_INFINITY else limit - held.vms)
 
 
 def _control_group_spare() -> Iterator[float]:

@@ -31,6 +31,7 @@ SQUARE = Problem(
     expansion=SINES,
     load=lambda v, domain: avg(domain.x[0] * v) * domain.measure("diagonal"),
     quantities={"G": lambda u, domain: u * domain.measure("probe")},
+    default_N=6,
     schedules={
         "plain": Schedule(sample_rate=3, term_rate=1),
         "symmetric": Schedule(sample_rate=3, term_rate=1 / 2),
@@ -45,6 +46,7 @@ LSHAPE = Problem(
     load=lambda v, domain: v * dx,
     quantities={"G": lambda u, domain: u * domain.measure("probe")},
     grading=Grading(corner=(0, 0), exponent=1 / 3, shrink=2 ** (-2 / 3)),
+    default_N=6,
 )
 
 BUILTINS = {problem.name: problem for problem in (SQUARE, LSHAPE)}

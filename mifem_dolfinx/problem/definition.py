@@ -43,5 +43,7 @@ class Problem:
     """Symmetric, linear in A, and made of cell integrals."""
     grading: Grading | None = None
     """None refines uniformly."""
+    default_N: int | None = None
+    """If set, a run that asks for nothing else is G_N. Otherwise it goes to a tolerance."""
     schedules: Mapping[str, Schedule] = field(default_factory=dict)
-    """The schedule of G_N for each sampler, where it is not the balanced one."""
+    """The schedules of G_N for the "plain" and the "symmetric" rule, if not the balanced ones."""

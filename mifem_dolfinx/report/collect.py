@@ -13,6 +13,7 @@ import numpy
 import scipy
 from petsc4py import PETSc
 
+from mifem_dolfinx.estimator.goal import Limit
 from mifem_dolfinx.estimator.model import Level
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.report.result import IndexResult, QuantityResult
@@ -24,7 +25,7 @@ def quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, Quanti
     noise = summary.noise
     columns = noise.variance**0.5, noise.half_width, summary.bias, summary.error, summary.variance
     return {
-        name: QuantityResult(float(mean), *map(_known, rest))
+        name: QuantityResult(float(mean), *map(known, rest))
         for name, mean, *rest in zip(names, summary.mean, *columns, strict=True)
     }
 
@@ -32,21 +33,40 @@ def quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, Quanti
 def index_results(
     summary: Summary, names: Sequence[str], levels: Mapping[Level, LevelFacts]
 ) -> list[IndexResult]:
-    return [
-        IndexResult(
-            level=difference.level[0],
-            truncation=difference.index[-1],
-            terms=difference.terms,
-            cells=levels[difference.level].cells,
-            dofs=levels[difference.level].dofs,
-            samples=tally.count,
-            solver=levels[difference.level].solver,
-            mean=dict(zip(names, map(float, tally.mean), strict=True)),
-            variance=dict(zip(names, map(_known, tally.samples.variance), strict=True)),
-            seconds=tally.seconds,
+    results = []
+    for difference, tally in sorted(summary.tallies.items(), key=lambda item: item[0].index):
+        level, facts = difference.level, levels.get(difference.level)
+        results.append(
+            IndexResult(
+                level=level[0] if len(level) == 1 else list(level),
+                truncation=difference.index[-1],
+                terms=difference.terms,
+                cells=facts.cells if facts else None,
+                dofs=facts.dofs if facts else None,
+                samples=tally.count,
+                solver=facts.solver if facts else None,
+                mean=dict(zip(names, map(float, tally.mean), strict=True)),
+                variance=dict(zip(names, map(known, tally.samples.variance), strict=True)),
+                seconds=tally.seconds,
+            )
         )
-        for difference, tally in sorted(summary.tallies.items(), key=lambda item: item[0].index)
-    ]
+    return results
+
+
+def limit_warnings(limit: Limit | None, quantities: Mapping[str, QuantityResult]) -> list[str]:
+    if limit is None:
+        return []
+    zeros = ", ".join(
+        f"E[{name}]" for name, q in quantities.items() if abs(q.mean) <= (q.error or 0)
+    )
+    hint = f"{zeros} cannot be told from zero, where only --atol can be met, and --rtol cannot."
+    causes = {
+        "budget": "the budget ran out before the tolerance was met.",
+        "memory": "the tolerance needs a finer level or more terms than fit in the memory.",
+        "precision": "the tolerance is below the accuracy of the solves.",
+        "zero_mean": hint,
+    }
+    return [causes[limit], hint] if zeros and limit != "zero_mean" else [causes[limit]]
 
 
 def versions() -> dict[str, str]:
@@ -60,5 +80,5 @@ def versions() -> dict[str, str]:
     }
 
 
-def _known(value: float) -> float | None:
+def known(value: float) -> float | None:
     return float(value) if isfinite(value) else None

@@ -1,48 +1,62 @@
 """Progress on standard error: a bar on a terminal, and occasional plain lines in a log."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
 
-from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+from rich import progress as rich
 
+from mifem_dolfinx.estimator.sampling import Progress
 from mifem_dolfinx.report.text import plain_console
-
-type Reporter = Callable[[float], None]
-"""Takes the fraction of the work that is done."""
 
 
 @contextmanager
-def show_progress(label: str, visible: bool) -> Iterator[Reporter]:
+def show_progress(name: str, visible: bool) -> Iterator[Progress]:
     if not visible:
-        yield lambda fraction: None
-    elif sys.stderr.isatty():
+        yield Silence()
+    elif not sys.stderr.isatty():
+        yield _Lines(name)
+    else:
         columns = (
-            TextColumn("{task.description}", markup=False),
-            BarColumn(),
-            TextColumn("{task.percentage:3.0f} %"),
-            TimeElapsedColumn(),
+            rich.TextColumn("{task.description}", markup=False),
+            rich.BarColumn(),
+            rich.TextColumn("{task.percentage:3.0f} %"),
+            rich.TimeElapsedColumn(),
         )
         console = plain_console(sys.stderr)
-        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=1)
-            yield lambda fraction: bar.update(task, completed=fraction)
-    else:
-        yield _log_lines(label)
+        with rich.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+            yield _Bar(name, bar)
 
 
-def _log_lines(label: str) -> Reporter:
-    start, due = monotonic(), 0.0
+class Silence:
+    def stage(self, text: str) -> None:
+        pass
 
-    def report(fraction: float) -> None:
-        nonlocal due
-        if (elapsed := monotonic() - start) >= due:
-            print(
-                f"{label}: {100 * fraction:.0f} % after {elapsed:.0f} s",
-                file=sys.stderr,
-                flush=True,
-            )
-            due = elapsed + min(max(5, elapsed / 4), 300)
+    def advance(self, fraction: float) -> None:
+        pass
 
-    return report
+
+class _Bar:
+    def __init__(self, name: str, bar: rich.Progress) -> None:
+        self._name, self._bar, self._task = name, bar, bar.add_task(name, total=1)
+
+    def stage(self, text: str) -> None:
+        self._bar.update(self._task, description=f"{self._name}, {text}", completed=0)
+
+    def advance(self, fraction: float) -> None:
+        self._bar.update(self._task, completed=fraction)
+
+
+class _Lines:
+    def __init__(self, name: str) -> None:
+        self._name = self._label = name
+        self._start, self._due = monotonic(), 0.0
+
+    def stage(self, text: str) -> None:
+        self._label = f"{self._name}, {text}"
+
+    def advance(self, fraction: float) -> None:
+        if (elapsed := monotonic() - self._start) >= self._due:
+            print(f"{self._label}: {100 * fraction:.0f} % after {elapsed:.0f} s", file=sys.stderr)
+            self._due = elapsed + min(max(5, elapsed / 4), 300)

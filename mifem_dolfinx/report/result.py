@@ -30,13 +30,14 @@ class QuantityResult:
 
 @dataclass(frozen=True)
 class IndexResult:
-    level: int
+    level: int | list[int]
+    """A list for a model with other than one direction."""
     truncation: int
     terms: int
-    cells: int
-    dofs: int
+    cells: int | None
+    dofs: int | None
     samples: int
-    solver: str
+    solver: str | None
     mean: dict[str, float]
     variance: dict[str, float | None]
     """Of one sample of the difference."""
@@ -50,9 +51,14 @@ class Result:
 
     problem: str
     converged: bool
+    limit: str | None
+    """What came before the tolerance: "budget", "memory", "precision" or "zero_mean"."""
     seed: int
     ranks: int
-    work: float
+    work: float | None
+    """C_N = Σ samples · cells · terms over `indices`. Unknown for a model without cells."""
+    modelled_seconds: float
+    """By the work model, for all that was done: set-up, twins and discarded samples too."""
     settings: dict[str, Any]
     """The options in force, defaults included."""
     quantities: dict[str, QuantityResult]

@@ -27,10 +27,8 @@ def print_result(result: Result, stream: TextIO) -> None:
     )
     console.print(table)
 
-    seconds = result.seconds
-    lines = [
-        f"\nwork {result.work:.3g} in {seconds['total']:.2f} s ({seconds['setup']:.2f} s of set-up)"
-    ]
+    time = "{total:.2f} s ({setup:.2f} s of set-up)".format(**result.seconds)
+    lines = [f"\nwork {_number(result.work, '.3g')} in {time}"]
     for name, quantity in result.quantities.items():
         lines.append(
             f"{name}: standard error {_number(quantity.standard_error, '.1e')}, "
@@ -49,7 +47,7 @@ def _index_table(result: Result) -> Table:
         cells = [row.level, row.truncation, row.terms, row.cells, row.dofs, row.samples, row.solver]
         for name in result.quantities:
             cells += [f"{row.mean[name]:.3e}", _number(row.variance[name], ".1e", unknown="-")]
-        table.add_row(*map(str, cells), f"{row.seconds:.3f}")
+        table.add_row(*("-" if cell is None else str(cell) for cell in cells), f"{row.seconds:.3f}")
     return table
 
 

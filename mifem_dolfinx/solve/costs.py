@@ -17,6 +17,12 @@ def sample_seconds(cells: float, terms: int) -> float:
     return 1e-9 * (cells * per_cell + 30 + 4 * terms)
 
 
+def setup_seconds(cells: float, terms: int) -> float:
+    """Refining, assembling, the solver's set-up, and integrating the modes."""
+    # A coarse mesh needs as many points as its modes have waves, however few its cells are.
+    return 0.015 + 6e-6 * cells + terms * (2e-4 + 0.5e-6 * max(cells, 10 * terms))
+
+
 def level_bytes(cells: float, terms: int, solver: SolverName) -> float:
     # The table of modes exists twice while it grows.
     return cells * (_MESH_BYTES_PER_CELL + _BYTES_PER_CELL[solver] + 16 * (terms + 1))

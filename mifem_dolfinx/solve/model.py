@@ -6,6 +6,7 @@ from time import perf_counter
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.estimator.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.solve import costs
@@ -26,7 +27,10 @@ class LevelFacts:
 class FiniteElementModel(Model):
     """Builds a level when it is first sampled, and keeps it until `close`."""
 
+    accuracy = 1e-10
+
     def __init__(self, problem: Problem, hierarchy: Hierarchy, solver: str = "auto") -> None:
+        self.name = problem.name
         self.quantities = tuple(problem.quantities)
         self.length = problem.expansion.length
         self.best_ratio = hierarchy.shrink**2
@@ -58,8 +62,16 @@ class FiniteElementModel(Model):
     def cost(self, level: Level, terms: int) -> float:
         return costs.sample_seconds(self.expected_cells(level), terms)
 
+    def setup_cost(self, level: Level, terms: int) -> float:
+        return costs.setup_seconds(self.expected_cells(level), terms)
+
     def memory(self, level: Level, terms: int) -> float:
         return costs.level_bytes(self.expected_cells(level), terms, self._solver(level))
+
+    def schedule(self, symmetrised: bool) -> Schedule:
+        """Of G_N."""
+        own = self._problem.schedules.get("symmetric" if symmetrised else "plain")
+        return own or balanced_schedule(self._problem.expansion.decay, self.best_ratio, symmetrised)
 
     def expected_cells(self, level: Level) -> float:
         return self._hierarchy.expected_cells(*level)

@@ -1,0 +1,112 @@
+"""Estimates to a tolerance or a budget, in rounds that reuse every sample."""
+
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator.allocation import Allowance, Growth, Refinement, Round, plan_round
+from mifem_dolfinx.estimator.assessment import Assessment, assess
+from mifem_dolfinx.estimator.differences import Index
+from mifem_dolfinx.estimator.goal import Goal, Limit, ZeroWatch
+from mifem_dolfinx.estimator.index_set import IndexSets
+from mifem_dolfinx.estimator.methods import Method, multi_index
+from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.estimator.truncations import Truncations
+
+_STAGE = 4  # a round aims at most this far below the present error
+_MARGIN = 0.97  # of the tolerance, so that a near miss does not cost another round
+_NEAR_ENOUGH = 1.15  # times an error that cannot be removed
+_REACHABLE = 0.95  # of the tolerance: the most that such an error may be
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    limit: Limit | None
+    """What stopped the run short of its tolerance."""
+
+
+def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outcome:
+    sets = IndexSets(sampling, method, Truncations(sampling.model), goal.memory)
+    indices = sets.first()
+    if not sets.fits(indices):
+        raise InputError(
+            "the first levels, which any error bar needs, take about "
+            f"{sampling.memory(sets.pilots(indices)) / 1e9:.3g} GB of memory a rank, and "
+            f"{goal.memory / 1e9:.3g} GB is free."
+        )
+    step, best, zero_watch = Round({}, [], 0), None, ZeroWatch()
+    while True:
+        indices = sets.grown(indices, step.indices)
+        sampling.extend({**sets.pilots(indices), **step.counts})
+        state = assess(sets, indices)
+        summary = state.summary
+        # A baseline starts afresh whenever its finest level changes, and may not catch up.
+        if method is multi_index or best is None or np.any(summary.error < best.error):
+            best = summary
+
+        tolerance = goal.tolerance(summary.mean)
+        missed = summary.error > tolerance
+        if not missed.any():
+            return Outcome(summary, None)
+        obstacles = _obstacles(
+            state, goal, zero_watch.hopeless(summary, sampling.modelled_seconds())
+        )
+        pursued = missed & ~np.any(list(obstacles.values()), axis=0)
+        if not pursued.any():
+            return Outcome(
+                summary, next(name for name, hit in obstacles.items() if any(hit & missed))
+            )
+
+        allowance = goal.allowance(sampling)
+        aim = _MARGIN * np.where(
+            state.floor > _REACHABLE * tolerance, _NEAR_ENOUGH * state.floor, tolerance
+        )
+        step = _next_round(sets, state, np.where(pursued, aim, inf), allowance)
+        if step.cost == 0:  # no step is left that would lower the error
+            spent = goal.deadline < inf
+            return Outcome(
+                best, "budget" if spent else "memory" if state.blocked.any() else "precision"
+            )
+        sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round")
+
+
+def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, np.ndarray]:
+    """For each limit, the quantities on which it makes further work pointless."""
+    error, tolerance = state.summary.error, goal.tolerance(state.summary.mean)
+    return {
+        "zero_mean": zero & (goal.rtol > 0 and goal.atol == 0),
+        "precision": (state.rounding > tolerance / 2) & (error <= 2 * state.rounding),
+        "memory": (state.floor > _REACHABLE * tolerance) & (error <= _NEAR_ENOUGH * state.floor),
+    }
+
+
+def _next_round(sets: IndexSets, state: Assessment, aim: Floats, allowance: Allowance) -> Round:
+    summary, zero = state.summary, np.zeros_like(aim)
+
+    def plan(refinements: list[Refinement], growths: list[Growth], target: Floats) -> Round:
+        def fits(added: list[Index]) -> bool:
+            return sets.fits(sets.grown(state.indices, added))
+
+        return plan_round(sets.sampling, summary, refinements, growths, target, allowance, fits)
+
+    if sets.method is multi_index:
+        refinements = [
+            Refinement(d, state.variances[d], doubt) for d, doubt in state.doubts.items()
+        ]
+        return plan(refinements, state.growths, np.maximum(aim, summary.error / _STAGE))
+
+    # A baseline loses its samples when it grows, so it first settles the bias at half the error.
+    width = summary.noise.half_width
+    share = np.maximum(aim / 2, width if allowance.most < inf else 0)
+    share = np.maximum(share, np.maximum(state.floor / _MARGIN, summary.bias / _STAGE))
+    survey = plan(
+        [Refinement(d, zero, doubt) for d, doubt in state.doubts.items()], state.growths, share
+    )
+    if survey.cost > 0:
+        return survey
+    refinements = [Refinement(d, variance, zero) for d, variance in state.variances.items()]
+    return plan(refinements, [], np.maximum(aim, summary.bias + width / _STAGE))

@@ -1,0 +1,84 @@
+"""A downward-closed set of indices, and what it costs to make it larger."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import floor, log2
+
+from mifem_dolfinx.estimator.differences import Difference, Index, box, shifted, simplex
+from mifem_dolfinx.estimator.methods import Method, multi_index
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
+from mifem_dolfinx.estimator.truncations import Truncations
+
+_PILOT_SAMPLES = (4, 1024)
+_PILOT_SAMPLES_OF_A_VALUE = 32  # it has no neighbour to borrow a variance from
+_PILOT_SECONDS = 5e-4  # cheap indices get what this buys
+_FIRST_LEVELS = (2, 4)  # the start reaches the first, and the second if it is cheap
+_CHEAP_SECONDS = 0.035
+_HORIZON = 256  # terms that are tried blindly when there is no outlook
+_LONGEST_LIST = 4096  # a finite expansion up to this length is tried to its end
+_MOST_LEVELS, _MOST_TERMS = 100, 1 << 20
+
+
+@dataclass(frozen=True)
+class IndexSets:
+    """The rules by which the index sets of one run start and grow."""
+
+    sampling: Sampling
+    method: Method
+    terms: Truncations
+    memory: float
+    """The bytes that the levels may take."""
+
+    def first(self) -> frozenset[Index]:
+        """Enough to measure a rate in every direction, and to meet modes that come late."""
+        model = self.sampling.model
+        origin = (0,) * (model.directions + 1)
+        last = 2 if model.length is None else self.terms.reaching(model.length)
+        tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
+        for direction in range(model.directions):
+            least, most = _FIRST_LEVELS
+            axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]
+            tops += [i for i in axis if self.extra_cost(frozenset(), {i}) < _CHEAP_SECONDS]
+        if model.length is not None and model.length <= _LONGEST_LIST:
+            tops.append((*origin[:-1], last))
+        elif model.outlook is None:
+            tops.append((*origin[:-1], self.terms.reaching(_HORIZON)))
+        return self.grown(frozenset(), tops)
+
+    def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
+        """Without an outlook every level gets every truncation: any of them may hide a mode."""
+        tops = list(new)
+        if self.sampling.model.outlook is None:
+            longest = max(index[-1] for index in [*indices, *tops])
+            tops = [(*index[:-1], longest) for index in [*indices, *tops]]
+        return indices.union(*(box(top) for top in set(tops) - indices))
+
+    def pilots(self, indices: Iterable[Index]) -> Plan:
+        """The first samples of the multi-index set, and of the differences that are added up."""
+        indices = list(indices)
+        differences = (
+            d for m in (multi_index, self.method) for d in m(indices, self.terms).values()
+        )
+        return {difference: self._pilot(difference) for difference in differences}
+
+    def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
+        """The modelled seconds of the set-up and the pilots that `larger` adds to `indices`."""
+        old = self.pilots(indices) if indices else {}
+        new = self.pilots(larger)
+        samples = sum(count * self.sampling.cost(d) for d, count in new.items() if d not in old)
+        return samples + self.sampling.setup_cost({**old, **new}) - self.sampling.setup_cost(old)
+
+    def fits(self, indices: frozenset[Index]) -> bool:
+        """A model that does not state its memory still cannot grow without end."""
+        *levels, truncation = map(max, zip(*indices, strict=True))
+        if max(levels, default=0) > _MOST_LEVELS or self.terms(truncation) > _MOST_TERMS:
+            return False
+        return self.sampling.memory(self.pilots(indices)) <= self.memory
+
+    def _pilot(self, difference: Difference) -> int:
+        least, most = _PILOT_SAMPLES
+        if len(difference.solves) == 1:
+            least = _PILOT_SAMPLES_OF_A_VALUE
+        return min(
+            max(2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference))), least), most
+        )

@@ -1,0 +1,40 @@
+"""The truncations s_ν of an adaptive run."""
+
+from bisect import bisect_left
+
+from mifem_dolfinx.estimator.model import Model
+
+_REDUCTION = 16  # of the omitted effect by each truncation, where the outlook tells
+_MOST_FIRST_TERMS = 64
+
+
+class Truncations:
+    """s_ν grows by a factor of 4, or by 2 to 4 as the outlook suggests."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._terms: list[int] = []
+
+    def __call__(self, truncation: int) -> int:
+        while len(self._terms) <= truncation:
+            terms = self._after(self._terms[-1] if self._terms else 0)
+            self._terms.append(
+                terms if self._model.length is None else min(terms, self._model.length)
+            )
+        return self._terms[truncation]
+
+    def reaching(self, terms: int) -> int:
+        """The first truncation that has `terms` terms, or all that there are."""
+        truncation = 0
+        while self(truncation) < terms and self(truncation) != self._model.length:
+            truncation += 1
+        return truncation
+
+    def _after(self, terms: int) -> int:
+        if (outlook := self._model.outlook) is None:
+            return max(4 * terms, 1)
+        # Modes that matter alike stay together: a difference between them would not be small.
+        choices = range(2 * terms, 4 * terms + 1) if terms else range(1, _MOST_FIRST_TERMS + 1)
+        goal = outlook.omitted(terms) / _REDUCTION
+        first = bisect_left(choices, True, key=lambda choice: outlook.omitted(choice) <= goal)
+        return choices[min(first, len(choices) - 1)]
