@@ -87,7 +87,7 @@ CASES = {
     "finite expansion": Case(
         Exponential(amplitude=lambda j: 0.4 + 0 * j, length=7), {"rtol": 3e-3}
     ),
-    "slow expansion": Case(Exponential(amplitude=lambda j: j**-0.8), {"rtol": 5e-3}),
+    "slow expansion": Case(Exponential(amplitude=lambda j: j**-0.8), {"rtol": 1e-2}),
     "singular solution": Case(
         Exponential(mesh_error=lambda level: 0.5 * 4.0**-level + 0.05 * 2 ** (-0.7 * level)),
         {"rtol": 3e-3},

@@ -15,12 +15,13 @@ _BEST_TRUNCATION_RATIO = 0.25
 
 
 class Forecast(NamedTuple):
-    """The sum over an arm, as the mean at `source` predicts it."""
+    """The sum over an arm, as one mean predicts it."""
 
     source: Index
+    """Where more samples would make it firmer."""
     bias: Floats
     firm: Floats
-    """The same, but zero where that mean may be noise."""
+    """What is left of it if the noise is read the other way."""
 
 
 class Arm(NamedTuple):
@@ -59,23 +60,31 @@ def _ends(grid: Grid, direction: int) -> list[Index]:
     return [index for index in grid if shifted(index, direction, 1) not in grid]
 
 
-def _forecast(grid: Grid, source: Index, factor: Floats | float) -> Forecast:
+def _forecast(
+    grid: Grid, source: Index, factor: Floats | float, firm_factor: Floats | float
+) -> Forecast:
     tally = grid[source]
     # A lone sample of new modes is noise, and is charged to the sampling error.
-    signal = np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
-    bias = _SAFETY * factor * signal
-    return Forecast(source, bias, bias * (signal > tally.half_width))
+    signal = _SAFETY * np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
+    firm = signal * (np.abs(tally.mean) > tally.half_width)
+    return Forecast(source, signal * np.maximum(factor, firm_factor), firm * firm_factor)
 
 
 def _fitted_arms(grid: Grid, direction: int, best: float) -> Iterator[Arm]:
     """Geometric series, from each of the last few differences: one may vanish by chance."""
-    (past, onward), first = fitted_decay(grid, direction, best), first_ratio(grid, direction)
+    decays = [fitted_decay(grid, direction, best, cautious) for cautious in (True, False)]
+    first = first_ratio(grid, direction)
     for index in _ends(grid, direction):
-        forecasts = [
-            _forecast(grid, shifted(index, direction, -back), past**back * onward / (1 - onward))
-            for back in range(min(STEPS, index[direction]))
-        ]
-        yield Arm(index, direction, forecasts or [_forecast(grid, index, first / (1 - onward))])
+        forecasts = []
+        for back in range(min(STEPS, index[direction])):
+            cautious, firm = (past**back * onward / (1 - onward) for past, onward in decays)
+            forecast = _forecast(grid, shifted(index, direction, -back), cautious, firm)
+            # Where the mean is clear, the doubt is about the decay, which the last index settles.
+            forecasts.append(forecast._replace(source=index) if forecast.firm.all() else forecast)
+        if not forecasts:
+            factor = first / (1 - decays[1].onward)
+            forecasts.append(_forecast(grid, index, factor, factor))
+        yield Arm(index, direction, forecasts)
 
 
 def _omitted_arms(grid: Grid, direction: int, outlook: Outlook, terms: Terms) -> Iterator[Arm]:
@@ -87,9 +96,8 @@ def _omitted_arms(grid: Grid, direction: int, outlook: Outlook, terms: Terms) ->
         forecasts = [Forecast(index, prior, prior)]
         first = max(last - STEPS, 0)
         if (added := outlook.omitted(terms(first)) - omitted) > omitted / 100:
-            parts = [
-                _forecast(grid, (*level, nu + 1), omitted / added) for nu in range(first, last)
-            ]
+            factor = omitted / added
+            parts = [_forecast(grid, (*level, nu + 1), factor, factor) for nu in range(first, last)]
             bias, firm = np.sum([(part.bias, part.firm) for part in parts], axis=0)
             noisiest = max(parts, key=lambda part: np.max(part.bias - part.firm))
             forecasts.append(Forecast(noisiest.source, bias, firm))

@@ -1,6 +1,6 @@
 """How fast the differences shrink along one direction of the index set."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -26,31 +26,33 @@ class Decay(NamedTuple):
     """Expected beyond the set."""
 
 
-def fitted_decay(grid: Grid, direction: int, best: float) -> Decay:
+def fitted_decay(grid: Grid, direction: int, best: float, cautious: bool) -> Decay:
     """Never faster than `best`.
 
-    The size of single samples gives it even where means drown in noise. Means that stand
-    clear of the noise may only slow it down.
+    The last step has the fewest samples. If `cautious`, it is no faster than the trend of the
+    steps before it, as far as its noise allows.
     """
     top = max(index[direction] for index in grid)
     steps = range(max(2, top - STEPS + 1), top + 1)  # entry 0 is a value, not a difference
-    past = onward = np.full_like(next(iter(grid.values())).mean, best)
-    if len(steps) < 2:
-        onward = np.maximum(onward, _CAUTIOUS_RATIO)
-    for measure in (_sizes, _clear_means) if steps else ():
-        ratios = np.array([_ratio(_pairs(grid, direction, step), measure, best) for step in steps])
+    past = np.full_like(next(iter(grid.values())).mean, best)
+    measured = [_ratio(_pairs(grid, direction, step), best) for step in steps]
+    ratios = np.array([likely for likely, _ in measured])
+    if len(steps) > 1 and cautious:
+        trend = 2 * ratios[-2] - ratios[0]
+        ratios[-1] = np.maximum(ratios[-1], np.minimum(trend, measured[-1][1]))
+    if steps:
         past = np.maximum(past, ratios.prod(axis=0) ** (1 / len(steps)))
-        # Ratios that keep rising are a slower term coming through, as from a singularity.
-        if len(rises := np.diff(ratios, axis=0)) == STEPS - 1:
-            onward = np.maximum(onward, (ratios[-1] + 2 * rises[-1]) * (rises > 0).all(axis=0))
-    return Decay(
-        np.minimum(past, _SLOWEST_RATIO), np.minimum(np.maximum(past, onward), _SLOWEST_RATIO)
-    )
+    onward = past if len(steps) > 1 else np.maximum(past, _CAUTIOUS_RATIO)
+    # Ratios that keep rising are a slower term coming through, as from a singularity.
+    if len(steps) == STEPS:
+        rises = np.diff(ratios, axis=0)
+        onward = np.maximum(onward, (ratios[-1] + 2 * rises[-1]) * (rises > 0).all(axis=0))
+    return Decay(np.minimum(past, _SLOWEST_RATIO), np.minimum(onward, _SLOWEST_RATIO))
 
 
 def first_ratio(grid: Grid, direction: int) -> Floats:
     """The size of a first difference relative to the value that it corrects, at its largest."""
-    ratios = [_ratio([pair], _sizes, best=0) for pair in _pairs(grid, direction, 1)]
+    ratios = [_quotient(after.size, before.size, 0) for before, after in _pairs(grid, direction, 1)]
     return np.array(ratios).max(axis=0) if ratios else np.ones(1)
 
 
@@ -58,21 +60,24 @@ def _pairs(grid: Grid, direction: int, step: int) -> list[tuple[Tally, Tally]]:
     return [(grid[shifted(i, direction, -1)], grid[i]) for i in grid if i[direction] == step]
 
 
-def _ratio(
-    pairs: list[tuple[Tally, Tally]], measure: Callable[[Tally, Tally], Floats], best: float
-) -> Floats:
-    before, after = np.sum([measure(*pair) for pair in pairs], axis=0)
-    fallback = np.where(after > 0, _LEAP, float(best))
-    return np.clip(np.divide(after, before, out=fallback, where=before > 0), best / _LEAP, _LEAP)
+def _ratio(pairs: list[tuple[Tally, Tally]], best: float) -> tuple[Floats, Floats]:
+    """The likely ratio of the means, and the largest that their noise allows.
+
+    Where the noise leaves it open, the means are taken to decay like the samples.
+    """
+    before, after = np.sum([[_bounds(tally) for tally in pair] for pair in pairs], axis=0)
+    least, most = _quotient(after[0], before[2], 0), _quotient(after[2], before[0], best)
+    likely = np.clip(_quotient(after[1], before[1], best), least, most)
+    return np.maximum(likely, best / _LEAP), most
 
 
-def _sizes(before: Tally, after: Tally) -> Floats:
-    return np.array([before.size, after.size])
+def _bounds(tally: Tally) -> Floats:
+    """The least that |mean| may be, the size of a sample, and the most that |mean| may be."""
+    mean = np.abs(tally.mean)
+    doubt = tally.half_width if tally.count > 1 else mean
+    return np.array([np.maximum(mean - doubt, 0), tally.size, mean + doubt])
 
 
-def _clear_means(before: Tally, after: Tally) -> Floats:
-    """|mean| of both, or zeros unless both are far from zero."""
-    means = np.abs([before.mean, after.mean])
-    return np.where(
-        np.all(means > 2 * np.array([before.half_width, after.half_width]), axis=0), means, 0
-    )
+def _quotient(a: Floats, b: Floats, unknown: float) -> Floats:
+    fallback = np.where(a > 0, _LEAP, float(unknown))
+    return np.minimum(np.divide(a, b, out=fallback, where=b > 0), _LEAP)

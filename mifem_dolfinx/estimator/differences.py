@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 from typing import NamedTuple
 
@@ -67,7 +68,12 @@ class Difference:
 
 def mixed_difference(index: Index, terms: Terms) -> Difference:
     """D(index), where truncation ν has `terms(ν)` terms."""
-    solves = (Solve(sign, corner[:-1], terms(corner[-1])) for sign, corner in corners(index))
+    return _mixed_difference(index, (terms(index[-1]), terms(max(index[-1] - 1, 0))))
+
+
+@lru_cache(maxsize=4096)  # planning asks for the same ones over and over
+def _mixed_difference(index: Index, terms: tuple[int, int]) -> Difference:
+    solves = (Solve(sign, c[:-1], terms[index[-1] - c[-1]]) for sign, c in corners(index))
     return Difference(index, tuple(solves))
 
 

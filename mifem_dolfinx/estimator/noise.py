@@ -18,11 +18,12 @@ class Noise(NamedTuple):
     variance: Floats
     freedom: Floats
     skewness: Floats
+    """Without its sign: tails that point opposite ways can each be missed."""
 
     @property
     def half_width(self) -> Floats:
         """Of the 95 % confidence interval. Heavy tails widen it through both other fields."""
-        quantile = stdtrit(self.freedom, 0.975) + _SKEW_WIDENING * np.abs(self.skewness)
+        quantile = stdtrit(self.freedom, 0.975) + _SKEW_WIDENING * self.skewness
         return quantile * np.sqrt(self.variance)
 
 
@@ -32,7 +33,7 @@ def noise_of_mean(independent: Moments) -> Noise:
     return Noise(
         independent.variance / count,
         (count - 1) * 2 / (np.fmax(independent.kurtosis, 3) - 1),
-        np.nan_to_num(independent.skewness) / count**0.5,
+        np.abs(np.nan_to_num(independent.skewness)) / count**0.5,
     )
 
 

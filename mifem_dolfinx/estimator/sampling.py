@@ -1,16 +1,16 @@
 """Draws the samples of many differences in chunks, and merges the chunks in a fixed order."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import cache
 from itertools import accumulate, batched
-from math import floor, log2
+from math import floor, inf, log2
 from typing import NamedTuple, Protocol
 
 from numpy.random import SeedSequence
 
+from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator.differences import Difference, most_terms
 from mifem_dolfinx.estimator.draw import draw
-from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.estimator.model import Level, Model
 from mifem_dolfinx.estimator.samplers import Sampler
 from mifem_dolfinx.estimator.tally import Tally
 
@@ -60,16 +60,18 @@ class Sampling:
         self.model, self.sampler, self._seed = model, sampler, seed
         self.workers, self.progress = workers, progress
         self.tallies: dict[Difference, Tally] = {}
-        self.cost = cache(self._cost)
+        self._costs: dict[Difference, float] = {}
         # What a sampler has to load is set-up, and must not pass for the speed of its samples.
         sampler.points(SeedSequence(seed), range(2 * sampler.replicates), 1)
 
-    def _cost(self, difference: Difference) -> float:
+    def cost(self, difference: Difference) -> float:
         """The modelled seconds of one sample, with its twin."""
-        return sum(
-            self.model.cost(level, terms) * (1 + self.sampler.has_twin(difference, terms))
-            for _, level, terms in difference.solves
-        )
+        if difference not in self._costs:
+            self._costs[difference] = sum(
+                self._solve_cost(level, terms) * (1 + self.sampler.has_twin(difference, terms))
+                for _, level, terms in difference.solves
+            )
+        return self._costs[difference]
 
     def setup_cost(self, differences: Iterable[Difference]) -> float:
         return sum(self.model.setup_cost(*pair) for pair in most_terms(differences).items())
@@ -100,6 +102,11 @@ class Sampling:
             ):
                 known = self.tallies.get(difference)
                 self.tallies[difference] = known + tally if known else tally
+
+    def _solve_cost(self, level: Level, terms: int) -> float:
+        if not 0 < (cost := self.model.cost(level, terms)) < inf:
+            raise InputError(f"{self.model.name}: cost({level}, {terms}) is {cost}, not positive.")
+        return cost
 
     def _draw(self, task: tuple[Chunk, float]) -> Tally:
         chunk, fraction = task

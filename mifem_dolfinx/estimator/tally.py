@@ -10,6 +10,8 @@ from mifem_dolfinx.estimator.differences import Difference
 from mifem_dolfinx.estimator.moments import Moments
 from mifem_dolfinx.estimator.noise import Noise, noise_of_mean
 
+_MOST_SKEW = 4
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -57,12 +59,17 @@ class Tally:
     @cached_property
     def noise(self) -> Noise:
         """Of `mean`."""
-        noise = noise_of_mean(self._independent[0])
+        noise, replicates = noise_of_mean(self._independent[0]), self._independent.count
+        if replicates == self.count:
+            return noise
         # Scrambled nets do no better than this, even for a straight line. Replicates that
         # agree more closely do so by chance.
-        per_independent = self.count / self._independent.count
-        least = self.samples.variance / self.count / per_independent**2
-        return noise._replace(variance=np.maximum(noise.variance, least))
+        least = self.samples.variance / self.count * (replicates / self.count) ** 2
+        # Nets remove the bulk of the variance and not its tail, so their means stay skewed.
+        # A few replicates often hide that, and all the samples together do not.
+        tail = np.minimum(np.abs(self.samples.skewness), _MOST_SKEW) / replicates**0.5
+        skewness = np.fmax(tail, noise.skewness)
+        return Noise(np.maximum(noise.variance, least), noise.freedom, skewness)
 
     @cached_property
     def half_width(self) -> Floats:
