@@ -1,11 +1,12 @@
 # make run ARGS="lshape -N 7" RANKS=4       make setup PYTHON=/path/to/python3.12
 BIN := .venv/bin
 RANKS ?= 1
+MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 
-.PHONY: run setup test lint bench
+.PHONY: run setup test lint bench coverage work
 
 run: setup
-	@$(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS)) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
+	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
 
 setup: .venv/ready
 
@@ -23,3 +24,9 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.samples $(ARGS)
+
+coverage: setup
+	$(MPIRUN) $(BIN)/python -m benchmarks.coverage $(ARGS)
+
+work: setup
+	$(BIN)/python -m benchmarks.work $(ARGS)

@@ -54,7 +54,8 @@ class Options:
         """With nothing else asked for, a problem runs G_N if it has a `default_N`."""
         if self.samples is not None:
             return replace(self, sampler=self.sampler or "plain")
-        if self.N is not None or (default_N is not None and not self.adaptive):
+        baseline = self.method not in (None, "mimc")
+        if self.N is not None or (default_N is not None and not (self.adaptive or baseline)):
             N = default_N if self.N is None else self.N
             return replace(self, N=N, sampler=self.sampler or "symmetric")
         rtol = self.rtol if self.adaptive else DEFAULT_RTOL
@@ -79,6 +80,27 @@ class Options:
         implied = "mc" if kinds[2] else "mimc" if kinds[0] else self.method
         if self.method not in (None, implied):
             raise InputError(f"--method {self.method} needs --rtol, --atol or --budget.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class RatesOptions:
+    """The flags of `mifem rates`."""
+
+    levels: int | None = None
+    truncations: int = 5
+    samples: int = 128
+    sampler: str = "symmetric"
+    solver: str = "auto"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for name, least in {"levels": 1, "truncations": 0, "samples": 32}.items():
+            if (value := getattr(self, name)) is not None:
+                whole_number(name, value, least)
+        self.sampling()
+
+    def sampling(self) -> Options:
+        return Options(sampler=self.sampler, solver=self.solver, seed=self.seed)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

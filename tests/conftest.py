@@ -40,3 +40,9 @@ def python():
 @pytest.fixture(scope="session")
 def cli(python):
     return lambda line, **keywords: python("-m", "mifem_dolfinx.run", *line.split(), **keywords)
+
+
+@pytest.fixture(scope="session")
+def mifem_command(python):
+    script = "import sys; from mifem_dolfinx.cli.main import main; sys.exit(main())"
+    return lambda line, **keywords: python("-c", script, *line.split(), **keywords)

@@ -1,6 +1,6 @@
-"""Reference values, and small builders that several test files share."""
+"""A closed form, and small builders that several test files share."""
 
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import replace
 
 from mpi4py import MPI
@@ -15,11 +15,8 @@ from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.builtin import SQUARE
 from mifem_dolfinx.problem.expansion import Expansion
+from mifem_dolfinx.report.progress import Silence
 from mifem_dolfinx.solve.model import FiniteElementModel
-
-# (E[G], Var[G]) from a separate program: scikit-fem elements of degree 2 to 4, scrambled Sobol
-# points and 100 to 1,000 terms. The means are good to 1e-10 and 2e-9.
-REFERENCE = {"square": (0.0110794582, 2.0017e-7), "lshape": (0.042167014, 1.054e-6)}
 
 # ∫ u for −Δu = 1 on the unit square, from its double sine series.
 _odd = np.arange(1, 2000, 2.0)
@@ -50,9 +47,14 @@ def model_of(problem, solver="batched"):
     return closing(FiniteElementModel(problem, hierarchy_of(problem), solver))
 
 
-def tallies_of(model, sampler, counts, seed=0):
+@contextmanager
+def sampling_of(model, sampler):
     with Ranks(MPI.COMM_SELF) as ranks:
-        sampling = Sampling(model, SAMPLERS[sampler], seed, ranks)
+        yield Sampling(model, SAMPLERS[sampler], 0, ranks, Silence())
+
+
+def tallies_of(model, sampler, counts):
+    with sampling_of(model, sampler) as sampling:
         sampling.extend(counts)
     return sampling.tallies
 

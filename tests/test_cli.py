@@ -7,9 +7,10 @@ import sys
 from contextlib import suppress
 
 import pytest
-from support import REFERENCE, without_clocks
+from support import without_clocks
 
 import mifem_dolfinx as mifem
+from benchmarks.references import REFERENCE
 
 
 def test_the_default_run_prints_a_table_and_the_estimate(cli, tmp_path):
@@ -59,6 +60,18 @@ def test_bad_input_gets_status_2_and_one_message(cli, line, ranks, cause):
     assert (process.returncode, process.stdout) == (2, "")
     (message,) = process.stderr.splitlines()
     assert cause in message
+
+
+@pytest.mark.parametrize(
+    ("flag", "limit"), [("--budget 1", "budget"), ("--max-memory 0.5", "memory")]
+)
+def test_a_limit_gives_the_estimate_and_status_3(cli, flag, limit):
+    process = cli(f"--rtol 1e-8 {flag} --json")
+    result = json.loads(process.stdout)
+    G = result["quantities"]["G"]
+    assert (process.returncode, result["converged"], result["limit"]) == (3, False, limit)
+    assert limit in process.stderr
+    assert abs(G["mean"] - REFERENCE["square"][0]) <= G["error"]
 
 
 def test_help_is_printed_once(cli):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import hierarchy_of, model_of, slope, tallies_of
 
 from mifem_dolfinx.estimator.differences import corners, mixed_difference, single_solve
+from mifem_dolfinx.estimator.draw import evaluate
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.tally import evaluate
 from mifem_dolfinx.problem.builtin import LSHAPE, SQUARE
 
 

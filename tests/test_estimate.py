@@ -3,9 +3,10 @@ from math import ceil, log
 
 import numpy as np
 import pytest
-from support import REFERENCE, TORSION, constant, torsion_problem, without_clocks
+from support import TORSION, constant, torsion_problem, without_clocks
 
 import mifem_dolfinx as mifem
+from benchmarks.references import REFERENCE
 
 SQUARE = mifem.load_problem("square")
 
@@ -115,6 +116,13 @@ def test_both_solvers_see_the_same_samples():
         ({"level": 1}, "add --terms and --samples"),
         ({"level": 1, "terms": 1, "samples": 0}, "--samples"),
         ({"N": 2, "level": 1, "terms": 1, "samples": 1}, "-N"),
+        ({"rtol": -1}, "--rtol must be a positive number"),
+        ({"atol": float("nan")}, "--atol must be a positive number"),
+        ({"budget": 0}, "--budget must be a positive number"),
+        ({"rtol": 0}, "never met"),
+        ({"N": 3, "rtol": 0.1}, "-N and --rtol"),
+        ({"N": 3, "method": "mlmc"}, "needs --rtol"),
+        ({"rtol": 0.1, "max_memory": 0.01}, "memory"),
         ({"N": 40}, r"9.67e\+24 cells.*GB"),
         ({"N": np.int8(100), "sampler": "plain"}, "too large"),
         ({"N": 10**400}, "too large"),

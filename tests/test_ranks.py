@@ -19,6 +19,8 @@ def result_of(process):
         "lshape -N 3 --sampler plain --solver petsc --seed 7",
         "--level 5 --terms 3 --samples 301",
         "--level 1 --terms 2 --samples 2",
+        "square --rtol 3e-4 --seed 3",
+        "lshape --rtol 5e-3 --method mlmc --sampler plain",
     ],
 )
 def test_any_number_of_ranks_gives_the_same_bits(cli, line):
@@ -48,7 +50,7 @@ from mpi4py import MPI
 from support import *
 from mifem_dolfinx.estimator.differences import single_solve
 with Ranks(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
-    sampling = Sampling(model, SAMPLERS["plain"], 0, ranks)
+    sampling = Sampling(model, SAMPLERS["plain"], 0, ranks, Silence())
     sampling.extend({single_solve((3,), 1): 1})
     sampling.extend({single_solve((2,), 1): 2_000_000})
     built = ranks.gather(lambda: sorted(level for level, in model.facts()))

@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from mifem_dolfinx.estimator.borrowing import borrowed_variance
 from mifem_dolfinx.estimator.moments import Moments
+from mifem_dolfinx.estimator.noise import Noise, total_noise
 from mifem_dolfinx.estimator.samplers import random_points
 from mifem_dolfinx.estimator.schedule import balanced_schedule
-from mifem_dolfinx.estimator.uncertainty import Noise, borrowed_variance, total_noise
 
 numbers = st.lists(st.integers(-1000, 1000), min_size=1, max_size=30)
 
@@ -60,7 +61,7 @@ def test_balanced_schedules(decay, ratio, symmetrised, samples, terms):
 
 
 def test_the_half_width_is_students():
-    part = Noise(np.array([2.0]), np.array([5.0]))
+    part = Noise(np.array([2.0]), np.array([5.0]), np.array([0.0]))
     assert total_noise([part, part]).half_width == pytest.approx(2 * stats.t.ppf(0.975, 10))
 
 

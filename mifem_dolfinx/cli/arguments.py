@@ -1,10 +1,11 @@
 """The flags of each command. Their values are checked by `Options`, as they are from Python."""
 
 from argparse import ArgumentParser
+from dataclasses import asdict
 from typing import NoReturn
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.options import METHODS, SAMPLERS, SOLVERS
+from mifem_dolfinx.options import METHODS, SAMPLERS, SOLVERS, RatesOptions
 from mifem_dolfinx.version import __version__
 
 
@@ -27,13 +28,39 @@ def build_parser() -> ArgumentParser:
             allow_abbrev=False,
         )
     )
+    _add_rates_flags(
+        commands.add_parser(
+            "rates",
+            help="measure how fast the differences decay",
+            description="Sample the differences D(l, v) on a grid of levels and truncations.",
+            allow_abbrev=False,
+        )
+    )
     return parser
 
 
-def _add_run_flags(run: ArgumentParser) -> None:
-    run.add_argument(
+def _add_shared_flags(command: ArgumentParser) -> None:
+    add = command.add_argument
+    add(
         "problem", nargs="?", default="square", metavar="PROBLEM", help="square (default) or lshape"
     )
+    add("--solver", choices=SOLVERS, default="auto", help="default: auto")
+    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--json", action="store_true", help="print the result as JSON, and nothing else")
+
+
+def _add_rates_flags(rates: ArgumentParser) -> None:
+    _add_shared_flags(rates)
+    add, default = rates.add_argument, "(default: %(default)s)"
+    add("--levels", type=int, metavar="L", help="the finest level (default: 10,000 cells or more)")
+    add("--truncations", type=int, metavar="K", help=f"up to 2^K terms {default}")
+    add("--samples", type=int, metavar="M", help=f"of each difference {default}")
+    add("--sampler", choices=SAMPLERS, help=default)
+    rates.set_defaults(**asdict(RatesOptions()))
+
+
+def _add_run_flags(run: ArgumentParser) -> None:
+    _add_shared_flags(run)
     add = run.add_argument_group("what to estimate").add_argument
     add("-N", type=int, help="the paper's estimator G_N (default: -N 6)")
     add("--rtol", type=float, metavar="X", help="go on until error <= X * |mean|,")
@@ -56,6 +83,3 @@ def _add_run_flags(run: ArgumentParser) -> None:
         metavar="GB",
         help="for each rank (default: its share of what is free)",
     )
-    add("--solver", choices=SOLVERS, default="auto", help="default: auto")
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
-    add("--json", action="store_true", help="print the result as JSON, and nothing else")

@@ -73,6 +73,7 @@ def mixed_difference(index: Index, terms: Terms) -> Difference:
 
 @lru_cache(maxsize=4096)  # planning asks for the same ones over and over
 def _mixed_difference(index: Index, terms: tuple[int, int]) -> Difference:
+    index = tuple(map(int, index))  # NumPy's integers are equal keys, and must not come back
     solves = (Solve(sign, c[:-1], terms[index[-1] - c[-1]]) for sign, c in corners(index))
     return Difference(index, tuple(solves))
 

@@ -1,7 +1,7 @@
 """A downward-closed set of indices, and what it costs to make it larger."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import floor, log2
 
 from mifem_dolfinx.estimator.differences import Difference, Index, box, shifted, simplex
@@ -31,14 +31,14 @@ class IndexSets:
 
     def first(self) -> frozenset[Index]:
         """Enough to measure a rate in every direction, and to meet modes that come late."""
-        model = self.sampling.model
+        model, alike = self.sampling.model, replace(self, method=multi_index)  # for every method
         origin = (0,) * (model.directions + 1)
         last = 2 if model.length is None else self.terms.reaching(model.length)
         tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
         for direction in range(model.directions):
             least, most = _FIRST_LEVELS
             axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]
-            tops += [i for i in axis if self.extra_cost(frozenset(), {i}) < _CHEAP_SECONDS]
+            tops += [i for i in axis if alike.extra_cost(frozenset(), {i}) < _CHEAP_SECONDS]
         if model.length is not None and model.length <= _LONGEST_LIST:
             tops.append((*origin[:-1], last))
         elif model.outlook is None:

@@ -15,41 +15,49 @@ def plain_console(stream: TextIO) -> Console:
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
 
 
+def numeric_table(*headings: str) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for heading in headings:
+        table.add_column(heading, justify="right", no_wrap=True)
+    return table
+
+
+def print_table(console: Console, table: Table) -> None:
+    """A narrow terminal may wrap the rows, but must not cut digits off."""
+    needed = console.measure(table, options=console.options.update_width(10_000)).maximum
+    console.width = max(console.width, needed)
+    console.print(table)
+
+
 def print_result(result: Result, stream: TextIO) -> None:
     console = plain_console(stream)
     settings = ", ".join(f"{name} {value}" for name, value in result.settings.items())
     ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
     console.print(f"{result.problem}: {settings}, {ranks}\n", soft_wrap=True)
-    table = _index_table(result)
-    # A narrow terminal may wrap the rows, but must not cut digits off.
-    console.width = max(
-        console.width, console.measure(table, options=console.options.update_width(1000)).maximum
-    )
-    console.print(table)
+    print_table(console, _index_table(result))
 
     time = "{total:.2f} s ({setup:.2f} s of set-up)".format(**result.seconds)
-    lines = [f"\nwork {_number(result.work, '.3g')} in {time}"]
+    lines = [f"\nwork {number(result.work, '.3g')} in {time}"]
     for name, quantity in result.quantities.items():
         lines.append(
-            f"{name}: standard error {_number(quantity.standard_error, '.1e')}, "
-            f"bias {_number(quantity.bias, '.1e')}, variance {_number(quantity.variance, '.2e')}"
+            f"{name}: standard error {number(quantity.standard_error, '.1e')}, "
+            f"bias {number(quantity.bias, '.1e')}, variance {number(quantity.variance, '.2e')}"
         )
     console.print("\n".join(lines), end="\n\n", soft_wrap=True)
     console.print(str(result), style="bold", soft_wrap=True)
 
 
 def _index_table(result: Result) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     moments = [f"{moment} {name}" for name in result.quantities for moment in ("mean", "var")]
-    for heading in ("ℓ", "ν", "terms", "cells", "dofs", "samples", "solver", *moments, "seconds"):
-        table.add_column(heading, justify="right", no_wrap=True)
+    sizes = ("terms", "cells", "dofs", "samples")
+    table = numeric_table("ℓ", "ν", *sizes, "solver", *moments, "seconds")
     for row in result.indices:
         cells = [row.level, row.truncation, row.terms, row.cells, row.dofs, row.samples, row.solver]
         for name in result.quantities:
-            cells += [f"{row.mean[name]:.3e}", _number(row.variance[name], ".1e", unknown="-")]
+            cells += [f"{row.mean[name]:.3e}", number(row.variance[name], ".1e", unknown="-")]
         table.add_row(*("-" if cell is None else str(cell) for cell in cells), f"{row.seconds:.3f}")
     return table
 
 
-def _number(value: float | None, form: str, unknown: str = "unknown") -> str:
+def number(value: float | None, form: str, unknown: str = "unknown") -> str:
     return unknown if value is None else format(value, form)

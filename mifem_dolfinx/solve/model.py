@@ -33,7 +33,7 @@ class FiniteElementModel(Model):
         self.name = problem.name
         self.quantities = tuple(problem.quantities)
         self.length = problem.expansion.length
-        self.best_ratio = hierarchy.shrink**2
+        self.shrink, self.best_ratio = hierarchy.shrink, hierarchy.shrink**2
         self.outlook = ModeOutlook(problem.expansion, hierarchy)
         self._building_seconds = 0.0
         self._problem, self._hierarchy, self._choice = problem, hierarchy, solver

@@ -1,0 +1,49 @@
+"""What each command does with its flags. Only the rank that speaks gets a stream to print to."""
+
+import json
+import sys
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any, TextIO
+
+from mifem_dolfinx.api import estimate, load_problem
+from mifem_dolfinx.options import Options, RatesOptions
+
+
+def run(arguments: Namespace, stdout: TextIO | None) -> int:
+    options = _flags(arguments, Options)
+    Options(**options)  # refuses bad values before the slow imports
+    result = estimate(load_problem(arguments.problem), **options, progress=True)
+    if stdout and arguments.json:
+        _print_json(result.to_dict(), stdout)
+        for warning in result.warnings:
+            print(f"mifem: {warning}", file=sys.stderr)
+    elif stdout:
+        from mifem_dolfinx.report.text import print_result
+
+        print_result(result, stdout)
+    return 0 if result.converged else 3
+
+
+def rates(arguments: Namespace, stdout: TextIO | None) -> int:
+    options = RatesOptions(**_flags(arguments, RatesOptions))
+    problem = load_problem(arguments.problem)
+    from mifem_dolfinx.rates import measure_rates
+    from mifem_dolfinx.report.rates import print_rates
+
+    found = measure_rates(problem, options)
+    if stdout:
+        (_print_json if arguments.json else print_rates)(found, stdout)
+    return 0 if found["telescoping"]["holds"] else 1
+
+
+def _flags(arguments: Namespace, options: Any) -> dict[str, Any]:
+    return {field.name: getattr(arguments, field.name) for field in fields(options)}
+
+
+def _print_json(found: Any, stream: TextIO) -> None:
+    print(json.dumps(found, indent=2, allow_nan=False), file=stream)
+
+
+COMMANDS: dict[str, Callable[[Namespace, TextIO | None], int]] = {"run": run, "rates": rates}

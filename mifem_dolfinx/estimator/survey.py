@@ -1,0 +1,101 @@
+"""The differences on a whole grid of indices: their rates, and whether they telescope."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.estimator.differences import (
+    Difference,
+    Index,
+    box,
+    mixed_difference,
+    single_solve,
+)
+from mifem_dolfinx.estimator.draw import evaluate, signed_sum
+from mifem_dolfinx.estimator.samplers import SAMPLERS
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
+from mifem_dolfinx.estimator.tally import Tally
+
+_FITTED_STEPS = 3  # the last ones: the first are not asymptotic yet
+_FIXED_SAMPLES = 4
+_MOST_DEFECT, _MOST_SIGMAS = 1e-8, 5
+
+
+class Rate(NamedTuple):
+    """An exponent, and the standard error of its fit. NaN where the points are too few."""
+
+    exponent: float
+    standard_error: float
+
+
+@dataclass(frozen=True)
+class Telescoping:
+    """The sum of all differences against G(u) at the top of the grid, for the worst quantity."""
+
+    defect: float
+    """For the same ω, relative to G."""
+    sigmas: float
+    """Between their independent means, in standard errors."""
+
+    @property
+    def holds(self) -> bool:
+        return self.defect <= _MOST_DEFECT and self.sigmas <= _MOST_SIGMAS
+
+
+def grid_plan(level: Index, truncation: int, length: int | None, samples: int) -> Plan:
+    """Every index up to (level, truncation) with s_ν = 2^ν, and last G(u) at the top."""
+
+    def terms(nu: int) -> int:
+        return 2**nu if length is None else min(2**nu, length)
+
+    grid = [
+        mixed_difference(index, terms)
+        for index in box((*level, truncation))
+        if index[-1] == 0 or terms(index[-1]) > terms(index[-1] - 1)
+    ]
+    return dict.fromkeys([*grid, single_solve(level, terms(truncation))], samples)
+
+
+def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference) -> Telescoping:
+    model, tallies, grid = sampling.model, sampling.tallies, list(grid)
+    omega = np.random.default_rng(0).random((_FIXED_SAMPLES, top.terms))
+
+    def at_omega(d: Difference) -> Floats:
+        return signed_sum(d, evaluate(model, SAMPLERS["plain"], d, omega[:, : d.terms])[0])
+
+    *parts, whole = sampling.workers.map(at_omega, [*grid, top])
+    size = np.maximum(np.abs([*parts, whole]).max(axis=(0, 2)), np.finfo(float).tiny)
+    defect = np.abs(np.sum(parts, axis=0) - whole).max(axis=1) / size
+    gap = np.abs(sum(tallies[d].mean for d in grid) - tallies[top].mean)
+    spread = np.sqrt(sum(tallies[d].noise.variance for d in [*grid, top]))
+    return Telescoping(float(defect.max()), float(np.max(gap / (spread + _MOST_DEFECT * size))))
+
+
+def clear_moments(tally: Tally, accuracy: float) -> dict[str, Floats]:
+    """|mean| and variance, or NaN where they cannot be told from noise or from rounding."""
+    mean, variance = np.abs(tally.mean), tally.samples.variance
+    rounding = accuracy * np.abs(tally.moments.mean[1])
+    return {
+        "mean": np.where(mean > np.maximum(tally.half_width, rounding), mean, np.nan),
+        "variance": np.where(variance > rounding**2, variance, np.nan),
+    }
+
+
+def fitted_rate(values: Mapping[Index, float], direction: int, x: Mapping[int, float]) -> Rate:
+    """p in value ∝ x^p along `direction`, with a factor of its own for each line of the grid."""
+    first = max(1, max(index[direction] for index in values) - _FITTED_STEPS + 1)
+    lines: dict[Index, list[tuple[float, float]]] = {}
+    for index, value in values.items():
+        if index[direction] >= first and value > 0:
+            line = index[:direction] + index[direction + 1 :]
+            lines.setdefault(line, []).append((x[index[direction]], value))
+    logs = [np.log(line) for line in lines.values() if len(line) > 1]
+    if not logs:
+        return Rate(np.nan, np.nan)
+    dx, dy = np.vstack([line - line.mean(axis=0) for line in logs]).T
+    slope, freedom = dx @ dy / (dx @ dx), len(dx) - len(logs) - 1
+    scatter = np.sum((dy - slope * dx) ** 2) / freedom if freedom else np.nan
+    return Rate(float(slope), float(np.sqrt(scatter / (dx @ dx))))

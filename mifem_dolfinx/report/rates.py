@@ -1,0 +1,48 @@
+"""What `mifem rates` found, as tables of levels against truncations."""
+
+from collections.abc import Mapping
+from typing import Any, TextIO
+
+from mifem_dolfinx.report.text import number, numeric_table, plain_console, print_table
+
+_FORMS = {"mean": ".2e", "variance": ".1e", "kurtosis": ".1f"}
+_HEAVY = 100  # the kurtosis from which a few samples decide a variance
+
+
+def print_rates(found: Mapping[str, Any], stream: TextIO) -> None:
+    console, indices, rates = plain_console(stream), found["indices"], found["rates"]
+    settings = ", ".join(f"{name} {value}" for name, value in found["settings"].items())
+    console.print(f"{found['problem']}: {settings}", soft_wrap=True)
+    columns = [f"s = {terms}" for terms in dict.fromkeys(row["terms"] for row in indices)]
+
+    def show(title: str, cells: list[str], fits: Mapping[str, Any] | None) -> None:
+        console.print(f"\n{title}{_law(fits) if fits else ''}", style="bold", soft_wrap=True)
+        table = numeric_table("ℓ", *columns)
+        for level, first in enumerate(range(0, len(cells), len(columns))):
+            table.add_row(str(level), *cells[first : first + len(columns)])
+        print_table(console, table)
+
+    for name in rates["mean"]:
+        for moment, form in _FORMS.items():
+            cells = [number(row[moment][name], form, unknown="-") for row in indices]
+            show(f"{moment} of {name}(D)", cells, rates.get(moment, {}).get(name))
+    cells = [f"{row['seconds_per_sample']:.1e}" for row in indices]
+    show("seconds per sample", cells, rates["cost"])
+
+    if any((value or 0) > _HEAVY for row in indices for value in row["kurtosis"].values()):
+        console.print(f"\nA kurtosis over {_HEAVY}: these variances need more --samples.")
+    check = found["telescoping"]
+    console.print(
+        f"\nThe differences {'telescope' if check['holds'] else 'DO NOT telescope'}: their sum is "
+        f"off by {check['defect']:.1e} of G for the same ω, and by {check['sigmas']:.1f} standard "
+        "errors in the mean.",
+        soft_wrap=True,
+    )
+
+
+def _law(fits: Mapping[str, Any]) -> str:
+    def power(fit: Mapping[str, float | None]) -> str:
+        spread = "" if fit["standard_error"] is None else f" ± {fit['standard_error']:.2f}"
+        return f"({number(fit['exponent'], '.2f')}{spread})"
+
+    return f" ∝ h^{power(fits['h'])} s^{power(fits['terms'])}"
