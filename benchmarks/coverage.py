@@ -12,7 +12,7 @@ import numpy as np
 
 import mifem_dolfinx as mifem
 from benchmarks.models import CASES
-from benchmarks.references import REFERENCE
+from benchmarks.references import REFERENCES
 
 TARGET = 0.93
 BUILTIN_RTOL = {"square": 3e-4, "lshape": 2e-3}
@@ -22,7 +22,7 @@ def case(name):
     """What to estimate, to which tolerance, and its true mean."""
     if name in CASES:
         return *CASES[name], CASES[name].model.mean
-    return mifem.load_problem(name), {"rtol": BUILTIN_RTOL[name]}, REFERENCE[name][0]
+    return mifem.load_problem(name), {"rtol": BUILTIN_RTOL[name]}, REFERENCES[name]["G"].mean
 
 
 def trials(name, seeds, **options):

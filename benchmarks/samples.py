@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 import mifem_dolfinx as mifem
 from benchmarks import baselines
-from mifem_dolfinx.mesh.geometry import triangulate
+from mifem_dolfinx.mesh.geometry import load_geometry
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.solve.model import FiniteElementModel
 
@@ -45,7 +45,7 @@ def time_package(level, samples, solver):
 
 def measure(n):
     level, points = n.bit_length() - 2, np.random.default_rng(0).random(TERMS)
-    hierarchy = Hierarchy(triangulate(SQUARE.geometry), None)
+    hierarchy = Hierarchy(load_geometry(SQUARE.mesh), None)
     with closing(FiniteElementModel(SQUARE, hierarchy)) as model:
         expected = model.evaluate((level,), points[None]).item()
         samples = 8 * max(3, round(1 / model.cost((level,), TERMS) / 8))

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 import mifem_dolfinx as mifem
-from benchmarks.references import REFERENCE
+from benchmarks.references import REFERENCES
 from mifem_dolfinx.options import METHODS, SAMPLERS
 
 TOLERANCES = {"square": (1e-2, 1e-3, 1e-4, 1e-5), "lshape": (1e-2, 1e-3, 1e-4)}
@@ -29,7 +29,7 @@ def measure(name, rtol, method, sampler, seeds):
         options = {"rtol": rtol, "method": method, "sampler": sampler, "seed": seed}
         result = mifem.estimate(mifem.load_problem(name), **options, comm=MPI.COMM_SELF)
         G = result.quantities["G"]
-        if not result.converged or abs(G.mean - REFERENCE[name][0]) > 2 * G.error:
+        if not result.converged or abs(G.mean - REFERENCES[name]["G"].mean) > 2 * G.error:
             raise RuntimeError(f"{name} with {options} is wrong: {result}")
         rows.append((result.seconds["total"], result.modelled_seconds, result.work))
     return np.median(rows, axis=0)

@@ -39,3 +39,7 @@ Transfinite Surface{:};
 Physical Surface("domain") = Surface{:};
 Physical Surface("probe") = {15, 25};
 Physical Curve("diagonal") = {32, 34};
+Physical Curve("left") = {21, 24};
+Physical Curve("right") = {23, 26};
+Physical Curve("bottom") = {11, 12};
+Physical Curve("top") = {17, 18};

@@ -2,29 +2,45 @@
 
 from __future__ import annotations
 
+from os import PathLike
+from os.path import lexists
+from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, quoted, suggestion
 from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.files import folded
 from mifem_dolfinx.options import Options
+from mifem_dolfinx.problem.builtin import BUILTINS, problem_path
+from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.stack import require_stack
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-    from mifem_dolfinx.problem.definition import Problem
 
+def load_problem(name: str | PathLike[str]) -> Problem:
+    """A problem file, or a built-in: "square", "lshape", "cube", "darcy", "cookies" or "eigel".
 
-def load_problem(name: str) -> Problem:
-    """The built-in problem called `name`: "square" or "lshape"."""
+    Its mesh is read, and checked against it, when it is estimated.
+    """
     require_stack()
-    from mifem_dolfinx.problem.builtin import BUILTINS
+    from mifem_dolfinx.problem.file import read_problem
 
-    if name not in BUILTINS:
-        known = ", ".join(BUILTINS)
-        raise InputError(f"there is no problem {str(name)!r}. The built-ins are: {known}.")
-    return BUILTINS[name]
+    if not isinstance(name, str | PathLike):
+        raise InputError(f"a problem has a name or a path, not {quoted(name)}.")
+    path = Path(name)
+    if isinstance(name, str) and folded(name) in BUILTINS:
+        return read_problem(problem_path(folded(name)), folded(name))
+    if not path.suffix and not lexists(path):
+        raise InputError(
+            f"there is no problem {quoted(str(name))}.{suggestion(str(name), BUILTINS)} Give the "
+            f"path of a problem file, or a built-in: {', '.join(BUILTINS)}."
+        )
+    if path.suffix.lower() in (".geo", ".msh"):
+        raise InputError(f"{path}: this is a mesh. A problem file names it: see mifem init.")
+    return read_problem(path, str(path))
 
 
 def estimate(
@@ -40,7 +56,10 @@ def estimate(
     method: str | None = None,
     sampler: str | None = None,
     solver: str = "auto",
+    degree: int | None = None,
     seed: int = 0,
+    output: str | PathLike[str] | None = None,
+    fields: bool = False,
     max_memory: float | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
@@ -50,7 +69,7 @@ def estimate(
     Every rank of `comm` has to call it, and every rank gets the same result.
 
     Args:
-        problem: From `load_problem`, or a `Model` of your own.
+        problem: A `Problem`, as from `load_problem`, or a `Model` of your own.
         N: The paper's estimator G_N. With no other choice, "square" and "lshape" run it with
             N = 6, and anything else runs to `rtol=1e-3`.
         rtol: Go on until every quantity has `error` ≤ max(`atol`, `rtol` · |mean|).
@@ -61,7 +80,10 @@ def estimate(
         sampler: "plain", "symmetric" or "sobol". The default is "symmetric" for G_N, "plain"
             with `samples`, and "sobol" otherwise.
         solver: "auto", "petsc" or "batched".
+        degree: Overrides the degree of the problem's elements.
         seed: The same seed gives the same bits on any number of ranks, unless there is a budget.
+        output: A folder to write `result.json` to. Without it, nothing is written but caches.
+        fields: Also estimate the mean and the variance of u, into `output`/fields.vtu.
         max_memory: The gigabytes that each rank may use; by default, its share of what is free.
         comm: The ranks that share the samples; by default, all.
         progress: Whether rank 0 shows its progress on standard error.
@@ -75,7 +97,8 @@ def estimate(
     """
     options = Options(
         N=N, rtol=rtol, atol=atol, budget=budget, level=level, terms=terms, samples=samples,
-        method=method, sampler=sampler, solver=solver, seed=seed, max_memory=max_memory,
+        method=method, sampler=sampler, solver=solver, degree=degree, seed=seed,
+        output=output, fields=fields, max_memory=max_memory,
     )  # fmt: skip
     require_stack()
     from mifem_dolfinx.driver import run

@@ -1,5 +1,9 @@
 """The failures that the package explains to its user."""
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
 
 class InputError(ValueError):
     """The request is wrong or cannot fit. The command line exits with status 2."""
@@ -18,3 +22,27 @@ class SampleError(SolverError):
 
     def __str__(self) -> str:
         return f"sample {self.row} of the batch: {self.cause}"
+
+
+@contextmanager
+def blame(place: object) -> Iterator[None]:
+    """Puts a file or a key in front of the message of an `InputError`."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}" if place else str(error)) from None
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that names the nearest known word, if one is near."""
+    spelling = {name.casefold(): name for name in known}
+    nearest = get_close_matches(word.casefold()[:100], spelling, n=1)
+    return f" Did you mean {quoted(spelling[nearest[0]])}?" if nearest else ""
+
+
+def quoted(text: object) -> str:
+    """A user's text for a message: on one line, without control characters, and not endless."""
+    shown = repr(text)
+    if len(shown) > 80:
+        shown = f"{shown[:60]} … {shown[-15:]}"
+    return f'"{shown[1:-1]}"' if isinstance(text, str) else shown

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from math import isfinite
 from numbers import Integral, Real
+from os import PathLike
+from typing import Any
 
 from mifem_dolfinx.errors import InputError
 
@@ -29,11 +31,21 @@ class Options:
     method: str | None = None
     sampler: str | None = None
     solver: str = "auto"
+    degree: int | None = None
     seed: int = 0
+    output: str | PathLike[str] | None = None
+    fields: bool = False
     max_memory: float | None = None
 
     def __post_init__(self) -> None:
-        for name, least in {"N": 0, "level": 0, "terms": 0, "samples": 1, "seed": 0}.items():
+        for name, least in {
+            "N": 0,
+            "level": 0,
+            "terms": 0,
+            "samples": 1,
+            "degree": 1,
+            "seed": 0,
+        }.items():
             if self._given(name):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         for name in (*_ADAPTIVE, "max_memory"):
@@ -44,7 +56,19 @@ class Options:
                 raise InputError(
                     f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}."
                 )
+        if (self.degree or 1) > 4:
+            raise InputError(f"--degree must be 1, 2, 3 or 4, not {self.degree}.")
+        if not isinstance(self.output, str | PathLike | None) or self.output == "":
+            raise InputError(f"--output must be the path of a folder, not {self.output!r}.")
+        if self.fields and self.output is None:
+            raise InputError("--fields needs --output DIR, where it writes them.")
         self._check_combination()
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that are set, without the ones that only say what to write."""
+        chosen = {name: value for name, value in vars(self).items() if value is not None}
+        return {name: value for name, value in chosen.items() if name not in ("output", "fields")}
 
     @property
     def adaptive(self) -> bool:
@@ -91,6 +115,7 @@ class RatesOptions:
     samples: int = 128
     sampler: str = "symmetric"
     solver: str = "auto"
+    degree: int | None = None
     seed: int = 0
 
     def __post_init__(self) -> None:
@@ -100,7 +125,20 @@ class RatesOptions:
         self.sampling()
 
     def sampling(self) -> Options:
-        return Options(sampler=self.sampler, solver=self.solver, seed=self.seed)
+        return Options(sampler=self.sampler, solver=self.solver, degree=self.degree, seed=self.seed)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeshOptions:
+    """The flags of `mifem mesh`."""
+
+    levels: int | None = None
+    degree: int | None = None
+    output: str | None = None
+
+    def __post_init__(self) -> None:
+        whole_number("levels", self.levels or 0, 0)
+        Options(degree=self.degree, output=self.output)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

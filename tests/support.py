@@ -1,46 +1,52 @@
 """A closed form, and small builders that several test files share."""
 
 from contextlib import closing, contextmanager
-from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 from ufl import dx
 
+import mifem_dolfinx as mifem
 from mifem_dolfinx.estimator.samplers import SAMPLERS
 from mifem_dolfinx.estimator.sampling import Sampling
-from mifem_dolfinx.mesh.geometry import triangulate
-from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
-from mifem_dolfinx.problem.builtin import SQUARE
-from mifem_dolfinx.problem.expansion import Expansion
 from mifem_dolfinx.report.progress import Silence
+from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
 from mifem_dolfinx.solve.model import FiniteElementModel
+
+SQUARE, LSHAPE, CUBE = map(mifem.load_problem, ("square", "lshape", "cube"))
 
 # ∫ u for −Δu = 1 on the unit square, from its double sine series.
 _odd = np.arange(1, 2000, 2.0)
 TORSION = 64 / np.pi**6 * np.sum(1 / (np.outer(_odd, _odd) ** 2 * np.add.outer(_odd**2, _odd**2)))
 
 
-def constant(value):
-    return lambda x: np.full_like(x[0], value)
-
-
-def torsion_problem(mean, *modes):
+def torsion_problem(mean, *modes, **changes):
     """f = 1 and G = ∫ u on the unit square, with the given fields as the expansion."""
-    return replace(
-        SQUARE,
-        name="torsion",
-        expansion=Expansion(mean, lambda j: modes[j - 1], length=len(modes)),
-        load=lambda v, domain: v * dx,
-        quantities={"G": lambda u, domain: u * dx},
-        schedules={},
-    )
+    stated = {
+        "mesh": SQUARE.mesh,
+        "coefficient": mifem.Coefficient(mean=mean, modes=modes),
+        "load": lambda v, on: v * dx,
+        "quantities": {"G": lambda A, u, on: u * dx},
+    }
+    return mifem.Problem(**stated | changes)
+
+
+def problem_file(folder, text, name="problem.toml"):
+    (folder / name).write_text(text, encoding="utf-8")
+    return mifem.load_problem(folder / name)
 
 
 def hierarchy_of(problem):
-    return Hierarchy(triangulate(problem.geometry), problem.grading)
+    with Ranks(MPI.COMM_SELF) as ranks:
+        return build_hierarchy(problem, read_geometry(problem, ranks))
+
+
+def values_on(problem, levels, points=((),), solver="batched"):
+    """The quantities as (level, sample, quantity), by default for the mean coefficient alone."""
+    with model_of(problem, solver) as model:
+        return np.array([model.evaluate((level,), np.array(points)) for level in levels])
 
 
 def model_of(problem, solver="batched"):

@@ -4,12 +4,11 @@ from math import log
 import numpy as np
 import pytest
 from scipy.stats import binom
-from support import TORSION, constant, torsion_problem
+from support import TORSION, torsion_problem
 
 import mifem_dolfinx as mifem
 from benchmarks.coverage import trials
 from benchmarks.models import CASES, Exponential
-from benchmarks.references import REFERENCE
 
 SQUARE = mifem.load_problem("square")
 
@@ -37,7 +36,7 @@ def test_the_error_bar_holds_for_every_method_and_sampler(method, sampler):
     assert misses("finite expansion", 6, method=method, sampler=sampler) <= allowed_misses(6)
 
 
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize("name", ["square", "lshape"])
 def test_the_built_ins_meet_their_references(name):
     assert misses(name, 2) == 0
 
@@ -113,17 +112,14 @@ def test_any_number_of_directions(directions):
 
 
 def test_a_finite_element_mode_that_comes_late_is_found():
-    problem = torsion_problem(constant(1), *[constant(0)] * 60, constant(1))
-    endless = replace(
-        problem.expansion, length=None, mode=lambda j: constant(1.0 if j == 61 else 0.0)
-    )
-    for expansion in (problem.expansion, endless):
-        G = mifem.estimate(replace(problem, expansion=expansion), rtol=3e-3).quantities["G"]
+    problem = torsion_problem(1, *[0] * 60, 1)
+    for coefficient in (problem.coefficient, mifem.Coefficient(mean=1, family="j == 61")):
+        G = mifem.estimate(replace(problem, coefficient=coefficient), rtol=3e-3).quantities["G"]
         assert abs(G.mean - TORSION * log(3)) <= G.error <= 3e-3 * G.mean
 
 
 def test_a_problem_with_no_randomness():
-    G = mifem.estimate(torsion_problem(constant(1)), rtol=1e-3).quantities["G"]
+    G = mifem.estimate(torsion_problem(1), rtol=1e-3).quantities["G"]
     assert abs(G.mean - TORSION) <= G.error <= 1e-3 * G.mean
     assert G.standard_error == G.variance == 0
 

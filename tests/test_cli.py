@@ -10,14 +10,14 @@ import pytest
 from support import without_clocks
 
 import mifem_dolfinx as mifem
-from benchmarks.references import REFERENCE
+from benchmarks.references import REFERENCES
 
 
 def test_the_default_run_prints_a_table_and_the_estimate(cli, tmp_path):
     process = cli("", cwd=tmp_path)
     assert process.returncode == 0, process.stderr
     mean, error = map(float, re.search(r"E\[G\] = (\S+) ± (\S+)", process.stdout).groups())
-    assert abs(mean - REFERENCE["square"][0]) <= error < 1e-3 * mean
+    assert abs(mean - REFERENCES["square"]["G"].mean) <= error < 1e-3 * mean
     assert re.search(r"^0 +0 +1 +8 +1 +262144 +batched", process.stdout, re.MULTILINE)
     assert re.match(r"square: \d+ %", process.stderr)
     assert "\x1b" not in process.stdout + process.stderr
@@ -71,7 +71,7 @@ def test_a_limit_gives_the_estimate_and_status_3(cli, flag, limit):
     G = result["quantities"]["G"]
     assert (process.returncode, result["converged"], result["limit"]) == (3, False, limit)
     assert limit in process.stderr
-    assert abs(G["mean"] - REFERENCE["square"][0]) <= G["error"]
+    assert abs(G["mean"] - REFERENCES["square"]["G"].mean) <= G["error"]
 
 
 def test_help_is_printed_once(cli):

@@ -5,13 +5,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import hierarchy_of, model_of, slope, tallies_of
+from support import LSHAPE, SQUARE, hierarchy_of, model_of, slope, tallies_of
 
 from mifem_dolfinx.estimator.differences import corners, mixed_difference, single_solve
 from mifem_dolfinx.estimator.draw import evaluate
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.problem.builtin import LSHAPE, SQUARE
 
 
 def doubling(truncation):
@@ -78,13 +77,15 @@ def test_differences_decay_like_h_squared(problem, first, period, truncation):
     earlier, later = np.reshape(sizes(problem, "plain", indices, samples=64), (2, period)).sum(1)
     h = 0.5 * hierarchy_of(problem).shrink ** np.array([first, first + period])
     # The grading exponent ⅓ is the borderline one for this corner, which allows h² |log h|.
-    slowest = slope(h, h**2 * np.log(h)) if problem.grading else 1.95
+    slowest = slope(h, h**2 * np.log(h)) if problem is LSHAPE else 1.95
     assert slowest < slope(h, [earlier, later]) < 2.15
 
 
 def test_uniform_meshes_lose_that_rate_on_the_lshape():
     # The corner's h^(4/3) takes over from h² as the mesh is refined.
-    size = sizes(replace(LSHAPE, grading=None), "plain", [(5, 0), (6, 0), (7, 0)], samples=1)
+    size = sizes(
+        replace(LSHAPE, grade_towards=[], shrink=0.5), "plain", [(5, 0), (6, 0), (7, 0)], samples=1
+    )
     earlier, later = np.log2(size[:-1] / size[1:])
     assert 4 / 3 < later < earlier < 5 / 3
 

@@ -3,18 +3,18 @@ from math import ceil, log
 
 import numpy as np
 import pytest
-from support import TORSION, constant, torsion_problem, without_clocks
+from support import TORSION, torsion_problem, without_clocks
 
 import mifem_dolfinx as mifem
-from benchmarks.references import REFERENCE
+from benchmarks.references import REFERENCES
 
 SQUARE = mifem.load_problem("square")
 
 
 @pytest.mark.parametrize("sampler", ["plain", "symmetric"])
-@pytest.mark.parametrize("name", REFERENCE)
+@pytest.mark.parametrize("name", ["square", "lshape"])
 def test_the_error_holds_the_reference_and_is_not_much_larger(name, sampler):
-    mean, variance = REFERENCE[name]
+    mean, _, variance = REFERENCES[name]["G"]
     problem = mifem.load_problem(name)
     runs = [mifem.estimate(problem, sampler=sampler, seed=s).quantities["G"] for s in range(8)]
     true, reported = np.array([(abs(run.mean - mean), run.error) for run in runs]).T
@@ -33,7 +33,7 @@ def test_the_standard_error_matches_the_scatter_between_seeds(sampler):
 @pytest.mark.parametrize("sampler", ["plain", "symmetric"])
 def test_a_spatially_constant_coefficient(sampler):
     # A = 1 + ω gives E[G] = G(1) · E[1/A] = G(1) · ln 3, and E[1/A²] = 4/3.
-    result = mifem.estimate(torsion_problem(constant(1), constant(1)), N=5, sampler=sampler)
+    result = mifem.estimate(torsion_problem(1, 1), N=5, sampler=sampler)
     G = result.quantities["G"]
     # Each of the six levels adds a standard error of about 0.07 % with the plain rule.
     assert abs(G.mean - TORSION * log(3)) <= G.error < 0.01 * G.mean
@@ -44,7 +44,7 @@ def test_a_spatially_constant_coefficient(sampler):
 def test_the_bias_allows_for_a_mode_that_no_level_has_seen():
     # Thin layers with A = 1 + 1.8 ω sin(256πx) conduct worse than their mean. Homogenised, they
     # have ⟨1/A⟩⁻¹ = √(1 − (1.8ω)²) across and 1 along, and to first order G follows the average.
-    problem = torsion_problem(constant(1), lambda x: 1.8 * np.sin(256 * np.pi * x[0]))
+    problem = torsion_problem(1, lambda x: 1.8 * np.sin(256 * np.pi * x[0]))
     across = np.sqrt(1 - np.linspace(-0.9, 0.9, 1001) ** 2)
     homogenised = TORSION * np.mean(2 / (1 + across))
     G = mifem.estimate(problem, N=4).quantities["G"]
@@ -100,7 +100,7 @@ def test_both_solvers_see_the_same_samples():
     petsc, batched = (mifem.estimate(SQUARE, N=3, solver=name) for name in ("petsc", "batched"))
     assert {index.solver for index in petsc.indices} == {"petsc"}
     for a, b in zip(petsc.indices, batched.indices, strict=True):
-        assert a.mean["G"] == pytest.approx(b.mean["G"], abs=1e-9 * REFERENCE["square"][0])
+        assert a.mean["G"] == pytest.approx(b.mean["G"], abs=1e-9 * REFERENCES["square"]["G"].mean)
 
 
 @pytest.mark.parametrize(
@@ -139,4 +139,4 @@ def test_bad_requests_name_their_cause(options, cause):
 
 def test_more_terms_than_the_expansion_has_are_refused():
     with pytest.raises(mifem.InputError, match="has only 1"):
-        mifem.estimate(torsion_problem(constant(1), constant(1)), level=0, terms=2, samples=1)
+        mifem.estimate(torsion_problem(1, 1), level=0, terms=2, samples=1)

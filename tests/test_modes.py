@@ -3,13 +3,20 @@ from itertools import product
 import numpy as np
 import pytest
 from scipy.linalg import expm
-from support import constant, hierarchy_of, torsion_problem
+from scipy.special import exp1, zeta
+from support import LSHAPE, SQUARE, TORSION, hierarchy_of, torsion_problem, values_on
+from ufl import dx
 
-from mifem_dolfinx.problem.builtin import LSHAPE, SINES, SQUARE
-from mifem_dolfinx.problem.expansion import wave_numbers
+import mifem_dolfinx as mifem
+from mifem_dolfinx.expansion.modes import wave_numbers
+from mifem_dolfinx.expansion.outlook import ModeOutlook
+from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.outlook import ModeOutlook
-from mifem_dolfinx.solve.quadrature import cell_means
+
+
+def expansion_of(problem):
+    return Expansion(problem.coefficient, hierarchy_of(problem).mesh(0))
 
 
 def exact_mean(j, triangle):
@@ -26,6 +33,8 @@ def test_modes_are_ordered_by_the_sum_of_squares_then_by_k1():
     pairs = sorted(product(range(1, 80), repeat=2), key=lambda k: (k[0] ** 2 + k[1] ** 2, k[0]))
     assert pairs[:4] == [(1, 1), (1, 2), (2, 1), (2, 2)]
     assert [wave_numbers(j) for j in range(1, 4001)] == pairs[:4000]
+    triples = sorted(product(range(1, 30), repeat=3), key=lambda k: (np.dot(k, k), k))
+    assert [wave_numbers(j, 3) for j in range(1, 4001)] == triples[:4000]
 
 
 @pytest.mark.parametrize("problem", [SQUARE, LSHAPE], ids=lambda problem: problem.name)
@@ -35,13 +44,15 @@ def test_cell_means_are_exact_however_many_waves_a_cell_holds(problem, level, j)
     mesh = hierarchy_of(problem).mesh(level)
     triangles = mesh.points[mesh.cells]
     amplitude = np.sum(np.square(wave_numbers(j))) ** -2.0
-    means = cell_means([SINES.mode(j)], triangles)[0]
+    means = expansion_of(problem).means(range(j, j + 1), Cells.of(mesh)).ravel()
     assert np.abs(means - [exact_mean(j, t) for t in triangles]).max() < 1e-9 * amplitude
 
 
 def test_a_modes_means_do_not_depend_on_the_order_of_requests():
     mesh = hierarchy_of(SQUARE).mesh(2)
-    stepwise, at_once = Discretisation(SQUARE, mesh), Discretisation(SQUARE, mesh)
+    stepwise, at_once = (
+        Discretisation(SQUARE, expansion_of(SQUARE), mesh).coefficient for _ in range(2)
+    )
     for terms in (3, 1, 8):
         stepwise.table(terms)
     assert np.array_equal(stepwise.table(20), at_once.table(40)[:21])
@@ -52,13 +63,13 @@ def test_the_outlook_sizes_the_omitted_modes(terms):
     # Var[ω] = 1/12, a product of sines has mean square 1/4, and E[A]² = 1/4.
     amplitudes = np.sum(np.square([wave_numbers(j) for j in range(1, 60000)]), axis=1) ** -2.0
     expected = np.sum(amplitudes[terms:] ** 2) / 12
-    outlook = ModeOutlook(SINES, hierarchy_of(SQUARE))
+    outlook = ModeOutlook(expansion_of(SQUARE), 0.5, 1)
     assert outlook.omitted(terms) == pytest.approx(expected, rel=0.2)
 
 
 def test_the_outlook_sees_a_mode_that_coarse_cells_average_out():
-    problem = torsion_problem(constant(1), lambda x: np.sin(64 * np.pi * x[0]))
-    outlook = ModeOutlook(problem.expansion, hierarchy_of(problem))
+    problem = torsion_problem(1, lambda x: np.sin(64 * np.pi * x[0]))
+    outlook = ModeOutlook(expansion_of(problem), 0.5, 1)
     share = 1 / 12 / 2
     assert [outlook.unresolved((level,), 1) for level in range(4)] == pytest.approx(
         [share] * 4, rel=0.15
@@ -66,3 +77,47 @@ def test_the_outlook_sees_a_mode_that_coarse_cells_average_out():
     assert abs(outlook.unresolved((9,), 1)) < share / 100
     assert outlook.unresolved((2,), 0) == 0
     assert outlook.omitted(1) == 0
+
+
+@pytest.mark.parametrize(
+    ("stated", "inverse_mean"),
+    [
+        ({"mean": 2, "range": [-1, 1]}, np.log(3) / 2),
+        ({"mean": 0, "range": [1, 2]}, np.log(2)),  # positive only with its mode
+        ({"mean": 1, "psi": "t**2"}, np.pi / 4),
+        ({"mean": 1, "psi": lambda t: np.floor(2 * t)}, 3 / 4),
+        ({"mean": 1, "psi": "-log(t)"}, np.e * exp1(1)),
+        ({"law": "normal", "transform": "exp"}, np.exp(1 / 2)),
+        ({"mean": 1, "transform": "exp"}, 2 * np.sinh(1 / 2) / np.e),
+    ],
+    ids=["range", "no mean", "psi", "two values", "exponential", "lognormal", "log-uniform"],
+)
+def test_each_law_against_a_closed_form(stated, inverse_mean):
+    # A constant A gives E[G] = G(1) · E[1/A].
+    problem = torsion_problem(1, coefficient=mifem.Coefficient(modes=[1], **stated), degree=2)
+    G = mifem.estimate(problem).quantities["G"]
+    assert abs(G.mean - TORSION * inverse_mean) <= G.error <= 1e-3 * G.mean
+
+
+def test_factors_with_a_mean_in_an_endless_sum():
+    # E[A] = Σ 1.5 / j³ = 1.5 ζ(3), of which the modes beyond a truncation hold a first-order part.
+    coefficient = mifem.Coefficient(mean=0, family="1 / j**3", range=[1, 2])
+    problem = torsion_problem(1, coefficient=coefficient, quantities={"A": lambda A, u, on: A * dx})
+    A = mifem.estimate(problem, rtol=1e-4).quantities["A"]
+    assert abs(A.mean - 1.5 * zeta(3)) <= A.error <= 1e-4 * A.mean
+
+
+@pytest.mark.parametrize("transform", [None, "exp"])
+def test_a_matrix_acts_as_a_matrix(transform):
+    # For a constant A, u = x + 2y solves the problem, and A∇u leaves through the right side.
+    mean, mode = np.array([[2, 0.5], [0.5, 1]]), np.array([[1, -1], [-1, 0.5]]) / 2
+    problem = torsion_problem(
+        1,
+        coefficient=mifem.Coefficient(mean=mean, modes=[mode, 0.25], transform=transform),
+        load=None,
+        dirichlet={"boundary": "x + 2*y"},
+        quantities={"flux": mifem.Flux("right")},
+    )
+    A = mean + 0.3 * mode - 0.1 * np.eye(2)
+    expected = -((expm(A) if transform else A) @ [1, 2])[0]
+    assert values_on(problem, [1], [[0.8, 0.1]]).item() == pytest.approx(expected, rel=1e-12)

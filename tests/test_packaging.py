@@ -14,7 +14,7 @@ def test_an_installed_package_finds_its_meshes(python, tmp_path):
     script = """
 import json, mifem_dolfinx as mifem
 problems = [mifem.load_problem(name) for name in ("square", "lshape")]
-print(json.dumps({str(p.geometry): mifem.estimate(p, N=0).indices[0].cells for p in problems}))
+print(json.dumps({str(p.mesh): mifem.estimate(p, N=0).indices[0].cells for p in problems}))
 """
     process = python("-c", script, cwd=tmp_path, PYTHONPATH=tmp_path / "site")
     meshes = tmp_path / "site" / "mifem_dolfinx" / "meshes"

@@ -75,7 +75,7 @@ def mode(x):
         raise Unpicklable("the disk is on fire", 1)
     return x[0]
 try:  # hours of work, unless it is called off
-    mifem.estimate(torsion_problem(constant(1), mode), level=3, terms=1, samples=10**10)
+    mifem.estimate(torsion_problem(1, mode), level=3, terms=1, samples=10**10)
 except Exception as error:
     sys.stdout.write(f"{{error}}\\n")
 """

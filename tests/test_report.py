@@ -4,9 +4,9 @@ from io import StringIO
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from support import SQUARE
 
 import mifem_dolfinx as mifem
-from mifem_dolfinx.problem.builtin import SQUARE
 from mifem_dolfinx.report.rounding import with_error
 from mifem_dolfinx.report.text import print_result
 

@@ -4,12 +4,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from petsc4py import PETSc
-from support import TORSION, constant, model_of, slope, torsion_problem
+from support import CUBE, LSHAPE, SQUARE, TORSION, model_of, slope, torsion_problem
 from ufl import dx, grad, inner
 
 import mifem_dolfinx as mifem
 from mifem_dolfinx.errors import SampleError
-from mifem_dolfinx.problem.builtin import LSHAPE, SQUARE
 from mifem_dolfinx.solve.batched.solver import DIRECT_LIMIT
 
 SOLVERS = ["petsc", "batched"]
@@ -52,15 +51,20 @@ def test_the_levels_above_cover_both_batched_methods():
     with model_of(SQUARE) as model:
         for level in (4, 5):
             model.evaluate((level,), random_points(1, 1))
-        assert model.facts()[4,].dofs <= DIRECT_LIMIT < model.facts()[5,].dofs
+        assert model.facts()[4,].dofs <= DIRECT_LIMIT[2] < model.facts()[5,].dofs
 
 
 @pytest.mark.parametrize("level", [2, 5])
 def test_the_solvers_agree_on_another_form_with_high_contrast_and_two_quantities(level):
     problem = replace(
-        torsion_problem(constant(1), lambda x: 1.998 * (x[0] < 0.5), lambda x: 1e-3 * x[1]),
-        bilinear=lambda A, u, v: A * (inner(grad(u), grad(v)) + u.dx(0) * v.dx(0) + 5 * u * v) * dx,
-        quantities={"G": lambda u, _: u * dx, "H": lambda u, on: on.x[0] * u * on.measure("probe")},
+        torsion_problem(1, lambda x: 1.998 * (x[0] < 0.5), lambda x: 1e-3 * x[1]),
+        bilinear=lambda A, u, v, _: (
+            A * (inner(grad(u), grad(v)) + u.dx(0) * v.dx(0) + 5 * u * v) * dx
+        ),
+        quantities={
+            "G": lambda A, u, _: u * dx,
+            "H": lambda A, u, on: on.x[0] * u * on.measure("probe"),
+        },
     )
     points = np.vstack([random_points(3, 2), [0, 1], [1, 0]])
     batched, petsc = (values(problem, solver, level, points) for solver in ("batched", "petsc"))
@@ -77,7 +81,7 @@ def test_the_line_load_on_one_unknown(solver):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_the_error_in_a_known_integral_falls_like_h_squared(solver):
     levels = np.arange(2, 7)
-    with model_of(torsion_problem(constant(1)), solver) as model:
+    with model_of(torsion_problem(1), solver) as model:
         errors = [model.evaluate((level,), np.empty((1, 0))).item() - TORSION for level in levels]
     assert slope(0.5**levels, errors) == pytest.approx(2, abs=0.03)
 
@@ -87,8 +91,8 @@ def test_the_error_in_a_known_integral_falls_like_h_squared(solver):
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_units_do_not_matter(solver, level, unit):
     points = random_points(2, 1)
-    plain = values(torsion_problem(constant(1), lambda x: x[0]), solver, level, points)
-    scaled = values(torsion_problem(constant(unit), lambda x: unit * x[0]), solver, level, points)
+    plain = values(torsion_problem(1, lambda x: x[0]), solver, level, points)
+    scaled = values(torsion_problem(unit, lambda x: unit * x[0]), solver, level, points)
     assert np.abs(scaled * unit / plain - 1).max() < 1e-9
 
 
@@ -107,18 +111,67 @@ def test_a_sample_has_the_same_bits_in_any_batch(solver, level):
 @pytest.mark.parametrize("level", [1, 5])
 def test_a_coefficient_that_is_not_positive_is_named(solver, level):
     points = np.full((20, 1), 0.6)
-    points[11] = 0.01
+    points[11] = -1  # no real sample can, or the problem would have been refused
     with pytest.raises(SampleError, match="not positive") as caught:
-        values(torsion_problem(constant(1), lambda x: 4 * x[0]), solver, level, points)
+        values(torsion_problem(1, lambda x: x[0]), solver, level, points)
     assert caught.value.row == 11
 
 
+def test_a_coefficient_that_overflows_stops_the_run_and_is_named():
+    coefficient = mifem.Coefficient(modes=[300], law="normal", transform="exp")
+    with pytest.raises(mifem.SolverError, match=r"sample \d+ of index \(0, 0\).*not positive"):
+        mifem.estimate(torsion_problem(1, coefficient=coefficient), level=0, terms=1, samples=1000)
+
+
+ROUGH = mifem.Coefficient(family="3 * sin(j*x + j*j*y + z) / j", law="normal", transform="exp")
+MATRIX = mifem.Coefficient(mean=[["2 + x", 0.5], [0.5, 1]], modes=["y", [[0.5, "x/2"], ["x/2", 0]]])
+
+
+@pytest.mark.parametrize(
+    ("mesh", "coefficient", "degree", "level"),
+    [
+        (SQUARE.mesh, ROUGH, 1, 2),
+        (SQUARE.mesh, ROUGH, 1, 6),
+        (SQUARE.mesh, MATRIX, 2, 1),
+        (SQUARE.mesh, MATRIX, 2, 5),
+        (SQUARE.mesh, SQUARE.coefficient, 3, 5),
+        (CUBE.mesh, ROUGH, 1, 3),
+        (CUBE.mesh, CUBE.coefficient, 2, 2),
+    ],
+    ids=["rough", "rough fine", "matrix", "matrix fine", "cubic", "rough solid", "quadratic solid"],
+)
+def test_the_solvers_agree_on_flows_and_give_the_same_bits_in_any_order(
+    mesh, coefficient, degree, level
+):
+    problem = torsion_problem(
+        1,
+        mesh=mesh,
+        coefficient=coefficient,
+        degree=degree,
+        dirichlet={"left": "1 + y", "right": 0, "top": "2 - 2*x"},
+        quantities={
+            "G": lambda A, u, on: u * dx,
+            "point": mifem.PointValue([0.3, 0.6, 0.2 * (mesh == CUBE.mesh)]),
+            "flux": mifem.Flux("right"),
+        },
+    )
+    points, found = random_points(3, 2), []
+    for solver in SOLVERS:
+        with model_of(problem, solver) as model:
+            found.append(model.evaluate((level,), points))
+            assert np.array_equal(model.evaluate((level,), points[::-1])[::-1], found[-1])
+            assert model.facts()[level,].solver == solver
+    assert np.abs(found[0] / found[1] - 1).max() < 1e-9
+
+
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("level", [1, 5])
-def test_a_coefficient_that_is_not_a_number_is_an_error(solver, level):
-    problem = torsion_problem(constant(1), lambda x: np.where(x[0] < 0.5, np.nan, 1))
-    with pytest.raises(SampleError):
-        values(problem, solver, level, random_points(3, 1))
+def test_a_level_without_unknowns(solver, tmp_path):
+    (tmp_path / "two.geo").write_text(
+        'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};'
+        "Transfinite Curve{:} = 2; Transfinite Surface{1};"
+    )
+    problem = torsion_problem(1, 1, mesh=tmp_path / "two.geo", dirichlet={"boundary": "x"})
+    assert values(problem, solver, 0, random_points(3, 1)) == pytest.approx(np.full((3, 1), 0.5))
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.options import METHODS, SAMPLERS, SOLVERS, RatesOptions
+from mifem_dolfinx.problem.builtin import BUILTINS
 from mifem_dolfinx.version import __version__
 
 
@@ -19,34 +20,52 @@ def build_parser() -> ArgumentParser:
     parser = _Parser(prog="mifem", description="Multi-index Monte Carlo FEM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"mifem_dolfinx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    _add_run_flags(
-        commands.add_parser(
-            "run",
-            help="estimate the expected value of a problem's quantities",
-            description="Estimate E[G(u)], with an error bar. mpirun spreads the samples.",
-            epilog="PETSc's options go in PETSC_OPTIONS, with the prefix mifem_.",
-            allow_abbrev=False,
+    for name, (add_flags, summary) in _COMMANDS.items():
+        description = f"{summary[0].upper()}{summary[1:]}."
+        add_flags(
+            commands.add_parser(name, help=summary, description=description, allow_abbrev=False)
         )
-    )
-    _add_rates_flags(
-        commands.add_parser(
-            "rates",
-            help="measure how fast the differences decay",
-            description="Sample the differences D(l, v) on a grid of levels and truncations.",
-            allow_abbrev=False,
-        )
-    )
     return parser
 
 
-def _add_shared_flags(command: ArgumentParser) -> None:
-    add = command.add_argument
+def _add_problem_flags(command: ArgumentParser) -> None:
+    add, builtins = command.add_argument, ", ".join(BUILTINS)
     add(
-        "problem", nargs="?", default="square", metavar="PROBLEM", help="square (default) or lshape"
+        "problem",
+        nargs="?",
+        default="square",
+        metavar="PROBLEM",
+        help=f"a problem file, or one of {builtins} (default: square)",
     )
-    add("--solver", choices=SOLVERS, default="auto", help="default: auto")
-    add("--seed", type=int, default=0, metavar="S", help="default: 0")
+    add("--degree", type=int, metavar="P", help="of the elements, 1 to 4 (default: the problem's)")
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
+
+
+def _add_shared_flags(command: ArgumentParser) -> None:
+    _add_problem_flags(command)
+    command.add_argument("--solver", choices=SOLVERS, default="auto", help="default: auto")
+    command.add_argument("--seed", type=int, default=0, metavar="S", help="default: 0")
+    command.epilog = (
+        "mpirun spreads the samples. PETSC_OPTIONS takes PETSc's options, with the prefix mifem_."
+    )
+
+
+def _add_mesh_flags(mesh: ArgumentParser) -> None:
+    _add_problem_flags(mesh)
+    add = mesh.add_argument
+    add("--levels", type=int, metavar="L", help="the finest level (default: 2,000 cells or more)")
+    add("--output", metavar="DIR", help="default: the problem's name, followed by -levels")
+
+
+def _add_init_flags(init: ArgumentParser) -> None:
+    add = init.add_argument
+    add(
+        "builtin",
+        nargs="?",
+        metavar="BUILTIN",
+        help=f"{', '.join(BUILTINS)} (default: a plate that shows every key)",
+    )
+    add("--output", default=".", metavar="DIR", help="default: the current folder")
 
 
 def _add_rates_flags(rates: ArgumentParser) -> None:
@@ -62,8 +81,8 @@ def _add_rates_flags(rates: ArgumentParser) -> None:
 def _add_run_flags(run: ArgumentParser) -> None:
     _add_shared_flags(run)
     add = run.add_argument_group("what to estimate").add_argument
-    add("-N", type=int, help="the paper's estimator G_N (default: -N 6)")
-    add("--rtol", type=float, metavar="X", help="go on until error <= X * |mean|,")
+    add("-N", type=int, help="the paper's estimator G_N (square and lshape: 6 by default)")
+    add("--rtol", type=float, metavar="X", help="go on until error <= X * |mean| (default: 1e-3),")
     add("--atol", type=float, metavar="X", help="or until error <= X")
     add("--budget", type=float, metavar="SECONDS", help="the best estimate in about that time")
     add("--level", type=int, metavar="L", help="sample G(u) on mesh level L alone,")
@@ -83,3 +102,15 @@ def _add_run_flags(run: ArgumentParser) -> None:
         metavar="GB",
         help="for each rank (default: its share of what is free)",
     )
+
+    add = run.add_argument_group("what to write").add_argument
+    add("--output", metavar="DIR", help="write result.json there")
+    add("--fields", action="store_true", help="and the mean and variance of u, as fields.vtu")
+
+
+_COMMANDS = {
+    "run": (_add_run_flags, "estimate the expected value of a problem's quantities"),
+    "init": (_add_init_flags, "write a commented problem file and its geometry, to start from"),
+    "mesh": (_add_mesh_flags, "export and draw the levels of a problem"),
+    "rates": (_add_rates_flags, "measure how fast the differences D(l, v) decay"),
+}

@@ -5,10 +5,13 @@ import sys
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields
+from pathlib import Path
+from shlex import quote
 from typing import Any, TextIO
 
 from mifem_dolfinx.api import estimate, load_problem
-from mifem_dolfinx.options import Options, RatesOptions
+from mifem_dolfinx.options import MeshOptions, Options, RatesOptions
+from mifem_dolfinx.problem.builtin import write_copy
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
@@ -38,6 +41,28 @@ def rates(arguments: Namespace, stdout: TextIO | None) -> int:
     return 0 if found["telescoping"]["holds"] else 1
 
 
+def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
+    options = MeshOptions(**_flags(arguments, MeshOptions))
+    problem = load_problem(arguments.problem)
+    from mifem_dolfinx.meshing import export_levels
+    from mifem_dolfinx.report.levels import print_levels
+
+    found = export_levels(problem, options)
+    if stdout:
+        (_print_json if arguments.json else print_levels)(found, stdout)
+    return 0
+
+
+def init(arguments: Namespace, stdout: TextIO | None) -> int:
+    if stdout:
+        problem, geometry = write_copy(arguments.builtin, Path(arguments.output))
+        print(
+            f"Wrote {problem} and {geometry}. Run it with: mifem run {quote(str(problem))}",
+            file=stdout,
+        )
+    return 0
+
+
 def _flags(arguments: Namespace, options: Any) -> dict[str, Any]:
     return {field.name: getattr(arguments, field.name) for field in fields(options)}
 
@@ -46,4 +71,9 @@ def _print_json(found: Any, stream: TextIO) -> None:
     print(json.dumps(found, indent=2, allow_nan=False), file=stream)
 
 
-COMMANDS: dict[str, Callable[[Namespace, TextIO | None], int]] = {"run": run, "rates": rates}
+COMMANDS: dict[str, Callable[[Namespace, TextIO | None], int]] = {
+    "run": run,
+    "rates": rates,
+    "mesh": mesh,
+    "init": init,
+}

@@ -1,24 +1,29 @@
 """Evaluates one chunk of samples of a difference."""
 
+from collections.abc import Iterator
 from time import perf_counter
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, SampleError, SolverError
-from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.differences import Difference, Solve
 from mifem_dolfinx.estimator.model import Level, Model
 from mifem_dolfinx.estimator.moments import Moments
 from mifem_dolfinx.estimator.samplers import Sampler, reflected
 from mifem_dolfinx.estimator.tally import Tally
 
 
+def sample_points(sampler: Sampler, seed: int, difference: Difference, samples: range) -> Floats:
+    stream = np.random.SeedSequence(seed, spawn_key=difference.index)
+    return sampler.points(stream, samples, difference.terms)
+
+
 def draw(
     model: Model, sampler: Sampler, seed: int, difference: Difference, samples: range
 ) -> Tally:
     start = perf_counter() - model.setup_seconds()
-    stream = np.random.SeedSequence(seed, spawn_key=difference.index)
-    points = sampler.points(stream, samples, difference.terms)
+    points = sample_points(sampler, seed, difference, samples)
     try:
         values = evaluate(model, sampler, difference, points)
     except SampleError as error:
@@ -44,15 +49,25 @@ def draw(
 def evaluate(model: Model, sampler: Sampler, difference: Difference, points: Floats) -> Floats:
     """The solves of a difference, as (sample or twin, solve, quantity, point)."""
     count, quantities = len(points), len(model.quantities)
-    if sampler.has_twin(difference, difference.terms):
-        points = np.vstack([points, reflected(points, difference.old_terms)])
-    values = np.empty((len(points) // count, len(difference.solves), quantities, count))
-    for number, (_, level, terms) in enumerate(difference.solves):
-        batch = points[: count * (1 + sampler.has_twin(difference, terms)), :terms]
-        batch.flags.writeable = False  # the next solve needs the same points
-        result = _checked(model, level, batch)
+    copies = 1 + sampler.has_twin(difference, difference.terms)
+    values = np.empty((copies, len(difference.solves), quantities, count))
+    for number, (solve, batch) in enumerate(batches(sampler, difference, points)):
+        result = _checked(model, solve.level, batch)
         values[:, number] = result.reshape(-1, count, quantities).transpose(0, 2, 1)
     return values
+
+
+def batches(
+    sampler: Sampler, difference: Difference, points: Floats
+) -> Iterator[tuple[Solve, Floats]]:
+    """Each solve with its points, which their twins follow where it has any."""
+    count = len(points)
+    if sampler.has_twin(difference, difference.terms):
+        points = np.vstack([points, reflected(points, difference.old_terms)])
+    for solve in difference.solves:
+        batch = points[: count * (1 + sampler.has_twin(difference, solve.terms)), : solve.terms]
+        batch.flags.writeable = False  # the next solve needs the same points
+        yield solve, batch
 
 
 def signed_sum(difference: Difference, solves: Floats) -> Floats:

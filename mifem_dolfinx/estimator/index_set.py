@@ -14,6 +14,7 @@ _PILOT_SAMPLES_OF_A_VALUE = 32  # it has no neighbour to borrow a variance from
 _PILOT_SECONDS = 5e-4  # cheap indices get what this buys
 _FIRST_LEVELS = (2, 4)  # the start reaches the first, and the second if it is cheap
 _CHEAP_SECONDS = 0.035
+_DEAR_SECONDS = 5
 _HORIZON = 256  # terms that are tried blindly when there is no outlook
 _LONGEST_LIST = 4096  # a finite expansion up to this length is tried to its end
 _MOST_LEVELS, _MOST_TERMS = 100, 1 << 20
@@ -35,6 +36,10 @@ class IndexSets:
         origin = (0,) * (model.directions + 1)
         last = 2 if model.length is None else self.terms.reaching(model.length)
         tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
+        # Where level 0 is large already, the rate waits until the tolerance asks for level 2.
+        far = frozenset(index for index in tops if 2 in index[:-1])
+        if not alike.fits(frozenset(tops)) or alike.extra_cost(frozenset(), far) > _DEAR_SECONDS:
+            tops = [index for index in tops if index not in far]
         for direction in range(model.directions):
             least, most = _FIRST_LEVELS
             axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]

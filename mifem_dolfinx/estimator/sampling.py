@@ -57,7 +57,7 @@ class Sampling:
         workers: Workers,
         progress: Progress,
     ) -> None:
-        self.model, self.sampler, self._seed = model, sampler, seed
+        self.model, self.sampler, self.seed = model, sampler, seed
         self.workers, self.progress = workers, progress
         self.tallies: dict[Difference, Tally] = {}
         self._costs: dict[Difference, float] = {}
@@ -93,7 +93,7 @@ class Sampling:
         missing = {d: range(self.count(d), count) for d, count in counts.items()}
         total = sum(len(samples) * self.cost(d) for d, samples in missing.items())
         done = 0.0
-        for chunks in batched(self._chunks(missing), _CHUNKS_PER_RANK * self.workers.size):
+        for chunks in batched(self.chunks(missing), _CHUNKS_PER_RANK * self.workers.size):
             costs = (len(chunk.samples) * self.cost(chunk.difference) for chunk in chunks)
             *before, done = accumulate(costs, initial=done)
             tasks = [(chunk, work / total) for chunk, work in zip(chunks, before, strict=True)]
@@ -111,9 +111,9 @@ class Sampling:
     def _draw(self, task: tuple[Chunk, float]) -> Tally:
         chunk, fraction = task
         self.progress.advance(fraction)
-        return draw(self.model, self.sampler, self._seed, *chunk)
+        return draw(self.model, self.sampler, self.seed, *chunk)
 
-    def _chunks(self, missing: Mapping[Difference, range]) -> Iterator[Chunk]:
+    def chunks(self, missing: Mapping[Difference, range]) -> Iterator[Chunk]:
         """Expensive samples first, so that cheap ones fill the gaps at the end."""
         for difference in sorted(missing, key=self.cost, reverse=True):
             least, most = _CHUNK_SAMPLES

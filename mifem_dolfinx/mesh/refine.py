@@ -1,91 +1,135 @@
-"""One step of nested refinement, which carries the groups along."""
+"""Nested refinement, which carries groups and curved edges along.
 
+It works on plain arrays because it has to know which edge each new point halves, and in which
+order each cell lists its vertices. DOLFINx's refinement tells neither.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import mesh as dmesh
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array, vstack
 
-from mifem_dolfinx.arrays import Ints
-from mifem_dolfinx.mesh.grading import Grading, edge_lengths
-from mifem_dolfinx.mesh.tagged import Group, TaggedMesh, rows_among
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.groups import Group
+from mifem_dolfinx.mesh.triangulation import Triangulation
 
-# Far below any true barycentric weight or step in cell size, and far above rounding.
-_ROUNDING = 1e-9
+type Patterns = Mapping[int, list[list[int]]]
+"""The children of a simplex, by the bits of its halved edges. The middles follow the vertices."""
+
+_SEGMENT: Patterns = {0: [[0, 1]], 1: [[0, 2], [2, 1]]}
+_REGULAR: dict[int, Patterns] = {
+    1: _SEGMENT,
+    2: {0b111: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]},
+    # Bey's order, in which all descendants of a tetrahedron have one of three shapes.
+    3: {0b111111: [[0, 9, 8, 7], [9, 1, 6, 5], [8, 6, 2, 4], [7, 5, 4, 3],
+                   [9, 8, 7, 5], [9, 8, 6, 5], [8, 7, 5, 4], [8, 6, 5, 4]]},
+}  # fmt: skip
+_BISECTED: dict[int, Patterns] = {
+    1: _SEGMENT,
+    2: {
+        0b000: [[0, 1, 2]],
+        0b001: [[3, 0, 1], [3, 2, 0]],
+        0b011: [[3, 0, 1], [4, 3, 2], [4, 0, 3]],
+        0b101: [[5, 3, 0], [5, 1, 3], [3, 2, 0]],
+        0b111: [[5, 3, 0], [5, 1, 3], [4, 3, 2], [4, 0, 3]],
+    },
+}
 
 
 class Refinement(NamedTuple):
-    fine: TaggedMesh
+    fine: Triangulation
+    """The coarse points keep their numbers."""
     interpolation: csr_array
     """Takes a piecewise linear function from the coarse points to the fine points."""
+    parents: Ints
+    shares: Floats
+    """Of each fine cell in the volume of its parent."""
 
 
-def refine_uniformly(coarse: TaggedMesh) -> Refinement:
-    """Splits every triangle into four similar ones."""
-    coarse.mesh.topology.create_entities(1)
-    fine = dmesh.uniform_refine(coarse.mesh)
-    # Siblings are created one after the other; `_interpolation` would notice if they were not.
-    parents = np.asarray(fine.topology.original_cell_index) // 2**coarse.dim
-    return _inherit(coarse, TaggedMesh(fine, {}), parents)
+def refine_uniformly(coarse: Triangulation) -> Refinement:
+    """Halves every edge: four children for a triangle, and eight for a tetrahedron."""
+    return _refine(coarse, np.unique(sx.edge_keys(coarse.cells)), _REGULAR)
 
 
-def refine_graded(coarse: TaggedMesh, grading: Grading, width: float) -> Refinement:
-    """Bisects triangles across their longest edge until all satisfy the grading for h = `width`.
-
-    On right isosceles triangles this is newest-vertex bisection.
-    """
-    fine, parents = TaggedMesh(coarse.mesh, {}), np.arange(len(coarse.cells))
-    while True:
-        triangles = fine.points[fine.cells]
-        marked = np.flatnonzero(grading.widths(triangles) > width * (1 + _ROUNDING))
-        if len(marked) == 0:
-            return _inherit(coarse, fine, parents)
-        fine.mesh.topology.create_connectivity(2, 1)
-        edges = fine.mesh.topology.connectivity(2, 1).array.reshape(-1, 3)
-        longest = edges[marked, edge_lengths(triangles[marked]).argmax(axis=1)]
-        mesh, previous, _ = dmesh.refine(fine.mesh, np.unique(longest), partitioner=None)
-        fine, parents = TaggedMesh(mesh, {}), parents[previous[mesh.topology.original_cell_index]]
+def bisect(coarse: Triangulation, marked: Ints) -> Refinement:
+    """Newest-vertex bisection of the marked triangles, and of as few others as conformity needs."""
+    keys, edges = np.unique(sx.edge_keys(coarse.cells), return_inverse=True)
+    halved = np.zeros(len(keys), dtype=bool)
+    while len(marked):
+        halved[edges[marked, 0]] = True
+        marked = np.flatnonzero(~halved[edges[:, 0]] & (halved[edges[:, 1]] | halved[edges[:, 2]]))
+    return _refine(coarse, keys[halved], _BISECTED)
 
 
-def _inherit(coarse: TaggedMesh, fine: TaggedMesh, parents: Ints) -> Refinement:
-    interpolation = _interpolation(coarse, fine, parents)
+def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns]) -> Refinement:
+    old, new = len(coarse.points), len(halved)
 
-    def children(group: Group) -> Group:
+    def nodes_of(simplices: Ints) -> tuple[Ints, Ints]:
+        """The vertices and the middles, and the bits of the halved edges."""
+        found = sx.positions(halved, sx.edge_keys(simplices))
+        return np.hstack([simplices, old + found]), (found >= 0) @ (1 << np.arange(found.shape[1]))
+
+    def children(simplices: Ints) -> Ints:
+        if simplices.size == 0 or simplices.min() < 0:  # a group that cannot be used
+            return simplices
+        return _divide(*nodes_of(simplices), patterns[simplices.shape[1] - 1])[0]
+
+    nodes, codes = nodes_of(coarse.cells)
+    cells, parents = _divide(nodes, codes, patterns[coarse.dim])
+    ends = np.column_stack(sx.edge_ends(halved)).ravel()
+    means = csr_array((np.full(2 * new, 0.5), ends, np.arange(0, 2 * new + 1, 2)), (new, old))
+    interpolation = csr_array(vstack([eye_array(old, format="csr"), means]))
+    points, bulges = interpolation @ coarse.points, None
+    if coarse.bulges is not None:
+        middles = nodes[:, coarse.dim + 1 :]
+        points[middles[middles >= old]] += coarse.bulges[middles >= old]
+        bulges = np.concatenate([
+            _bulges(coarse.bulges[codes == code], pattern)
+            for code, pattern in patterns[coarse.dim].items()
+        ])  # fmt: skip
+
+    def inherited(group: Group) -> Group:
         if group.dim == coarse.dim:
-            cells = np.flatnonzero(np.isin(parents, group.entities))
-            return Group(group.dim, cells.astype(np.int32))
-        facets = coarse.simplices(group.dim, group.entities)
-        return Group(group.dim, _facets_within(facets, fine, interpolation))
+            return group._replace(members=np.flatnonzero(np.isin(parents, group.members)))
+        return group._replace(members=children(group.members))
 
-    groups = {name: children(group) for name, group in coarse.groups.items()}
-    return Refinement(TaggedMesh(fine.mesh, groups), interpolation)
-
-
-def _interpolation(coarse: TaggedMesh, fine: TaggedMesh, parents: Ints) -> csr_array:
-    """The barycentric coordinates of each fine point in a coarse cell that holds it."""
-    holder = np.empty(len(fine.points), dtype=parents.dtype)
-    holder[fine.cells] = parents[:, None]
-    vertices = coarse.points[coarse.cells]
-    inverse = np.linalg.inv(vertices[:, 1:] - vertices[:, :1])
-    weights = np.einsum("pi,pij->pj", fine.points - vertices[holder, 0], inverse[holder])
-    weights = np.column_stack([1 - weights.sum(axis=1), weights])
-    if weights.min() < -_ROUNDING:
-        raise RuntimeError("DOLFINx refined a cell into children that lie outside it.")
-    point, vertex = np.nonzero(weights > _ROUNDING)
-    return csr_array(
-        (weights[point, vertex], (point, coarse.cells[holder[point], vertex])),
-        shape=(len(fine.points), len(coarse.points)),
+    fine = replace(
+        coarse,
+        points=points,
+        cells=cells,
+        bulges=bulges,
+        boundary=children(coarse.boundary),
+        groups=tuple(map(inherited, coarse.groups)),
+        patches=tuple(map(inherited, coarse.patches)),
     )
+    shares = [
+        np.tile(np.abs(np.linalg.det(_barycentric(pattern))), np.sum(codes == code))
+        for code, pattern in patterns[coarse.dim].items()
+    ]
+    return Refinement(fine, interpolation, parents, np.concatenate(shares))
 
 
-def _facets_within(coarse_facets: Ints, fine: TaggedMesh, interpolation: csr_array) -> Ints:
-    """A fine facet lies in the coarse one whose points, and no others, interpolate its own."""
-    size = coarse_facets.shape[1]
-    touched = np.isin(np.arange(interpolation.shape[1]), coarse_facets)
-    near = interpolation @ touched.astype(float) > 1 - _ROUNDING
-    facets = fine.simplices(size - 1)
-    candidates = np.flatnonzero(near[facets].all(axis=1))
-    support = csr_array(sum(interpolation[points] for points in facets[candidates].T))
-    flat = np.flatnonzero(np.diff(support.indptr) == size)
-    carriers = support[flat].indices.reshape(-1, size)
-    return candidates[flat[rows_among(carriers, coarse_facets)]].astype(np.int32)
+def _divide(nodes: Ints, codes: Ints, patterns: Patterns) -> tuple[Ints, Ints]:
+    """The children, pattern by pattern, and their parents."""
+    children, parents = [], []
+    for code, pattern in patterns.items():
+        (chosen,) = np.nonzero(codes == code)
+        children.append(nodes[chosen][:, pattern].reshape(-1, len(pattern[0])))
+        parents.append(np.repeat(chosen, len(pattern)))
+    return np.concatenate(children), np.concatenate(parents)
+
+
+def _barycentric(pattern: list[list[int]]) -> Floats:
+    """(child, its vertex, the parent's vertex)"""
+    return sx.quadratic_nodes(len(pattern[0]) - 1)[pattern]
+
+
+def _bulges(parents: Floats, pattern: list[list[int]]) -> Floats:
+    """In a quadratic cell, a segment that spans Δλ has the bulge −Σ Δλᵢ Δλⱼ bulgeᵢⱼ."""
+    barycentric, edges = _barycentric(pattern), sx.EDGES[len(pattern[0]) - 1]
+    spans = barycentric[:, edges[:, 0]] - barycentric[:, edges[:, 1]]
+    weights = -spans[..., edges].prod(axis=-1).reshape(-1, len(edges))
+    return (weights @ parents).reshape(-1, *parents.shape[1:])

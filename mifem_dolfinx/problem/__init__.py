@@ -1,1 +1,1 @@
-"""What is solved: the expansion of the coefficient, the UFL forms and the built-in problems."""
+"""What is solved, as the user states it: in Python or in a problem file."""

@@ -1,52 +1,44 @@
-"""The two experiments of Dick, Feischl and Schwab."""
+"""Where the built-in problem files and their geometries are, and how to start from a copy."""
 
+import re
 from pathlib import Path
 
-import numpy as np
-from ufl import avg, dx
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.problem.values import choice
 
-from mifem_dolfinx.estimator.schedule import Schedule
-from mifem_dolfinx.mesh.grading import Grading
-from mifem_dolfinx.problem.definition import Problem
-from mifem_dolfinx.problem.expansion import Expansion, Field, wave_numbers
+BUILTINS = ("square", "lshape", "cube", "darcy", "cookies", "eigel")
+MESHES = ("square", "lshape", "cube", "cookies")
+_TEMPLATE = "plate"
 
 
-def _geometry(name: str) -> Path:
+def problem_path(name: str) -> Path:
+    return Path(__file__).parent / "files" / f"{name}.toml"
+
+
+def mesh_path(name: str) -> Path:
     """`meshes/` lies inside an installed package, and beside it in a checkout."""
     package = Path(__file__).parents[1]
     root = package if (package / "meshes").is_dir() else package.parent
     return root / "meshes" / f"{name}.geo"
 
 
-def _sine_mode(j: int) -> Field:
-    k1, k2 = wave_numbers(j)
-    return lambda x: np.sin(k1 * np.pi * x[0]) * np.sin(k2 * np.pi * x[1]) / (k1**2 + k2**2) ** 2
-
-
-SINES = Expansion(mean=lambda x: np.full_like(x[0], 0.5), mode=_sine_mode, decay=2)
-
-SQUARE = Problem(
-    name="square",
-    geometry=_geometry("square"),
-    expansion=SINES,
-    load=lambda v, domain: avg(domain.x[0] * v) * domain.measure("diagonal"),
-    quantities={"G": lambda u, domain: u * domain.measure("probe")},
-    default_N=6,
-    schedules={
-        "plain": Schedule(sample_rate=3, term_rate=1),
-        "symmetric": Schedule(sample_rate=3, term_rate=1 / 2),
-    },
-)
-
-# The paper's schedule for it is the balanced one.
-LSHAPE = Problem(
-    name="lshape",
-    geometry=_geometry("lshape"),
-    expansion=SINES,
-    load=lambda v, domain: v * dx,
-    quantities={"G": lambda u, domain: u * domain.measure("probe")},
-    grading=Grading(corner=(0, 0), exponent=1 / 3, shrink=2 ** (-2 / 3)),
-    default_N=6,
-)
-
-BUILTINS = {problem.name: problem for problem in (SQUARE, LSHAPE)}
+def write_copy(builtin: str | None, folder: Path) -> list[Path]:
+    """A problem file and its geometry: a built-in, or a template that shows every key."""
+    name = _TEMPLATE if builtin is None else choice("BUILTIN", builtin, BUILTINS)
+    text, geometry = problem_path(name).read_text(encoding="utf-8"), name
+    if line := re.search(r'^builtin = "(\w+)"', text, re.MULTILINE):
+        text, geometry = text.replace(line[0], f'file = "{name}.geo"'), line[1]
+    files = {
+        folder / f"{name}.toml": text,
+        folder / f"{name}.geo": mesh_path(geometry).read_text(encoding="utf-8"),
+    }
+    for path in files:
+        if path.exists():
+            raise InputError(f"{path}: it exists already, and is left as it is.")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, content in files.items():
+            path.write_text(content, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"{folder}: it cannot be written: {error.strerror}.") from None
+    return list(files)

@@ -1,49 +1,155 @@
-"""A problem: find E[G(u)] where a(A(ω); u, v) = f(v) for all v, and u = 0 on the boundary."""
+"""A problem: find E[G(u)], where a(A(ω); u, v) = f(v) for all v. Imports nothing heavy."""
 
-from collections.abc import Callable, Mapping
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Protocol
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
 
-from ufl import Form, Measure, dx, grad, inner
-from ufl.core.expr import Expr
-
+from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.estimator.schedule import Schedule
-from mifem_dolfinx.mesh.grading import Grading
-from mifem_dolfinx.problem.expansion import Expansion
+from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.fields import FieldLike, UserField
+from mifem_dolfinx.problem.values import choice, numbers, positive, whole
 
+if TYPE_CHECKING:
+    from ufl import Form
+    from ufl.core.expr import Expr
 
-class Domain(Protocol):
-    """What a form may ask of the mesh it is assembled on."""
-
-    @property
-    def x(self) -> Expr:
-        """The position."""
-
-    def measure(self, group: str) -> Measure:
-        """dx on a region, ds on a part of the boundary, dS on an interior line."""
-
-
-type LinearForm = Callable[[Expr, Domain], Form]
-
-
-def diffusion(A: Expr, u: Expr, v: Expr) -> Form:
-    return inner(A * grad(u), grad(v)) * dx
+    from mifem_dolfinx.solve.domain import Domain
 
 
 @dataclass(frozen=True)
+class PointValue:
+    """The quantity u(point)."""
+
+    point: Sequence[float]
+
+
+@dataclass(frozen=True)
+class Flux:
+    """The outflow −∫ A∇u·n through a Dirichlet part, computed from the residual."""
+
+    through: str | int
+
+
+type Quantity = PointValue | Flux | Callable[[Expr, Expr, Domain], Form]
+
+
+@dataclass(frozen=True, kw_only=True)
 class Problem:
-    name: str
-    geometry: Path
-    """The Gmsh script that makes level 0 and names its groups."""
-    expansion: Expansion
-    load: LinearForm
-    quantities: Mapping[str, LinearForm]
-    bilinear: Callable[[Expr, Expr, Expr], Form] = diffusion
-    """Symmetric, linear in A, and made of cell integrals."""
-    grading: Grading | None = None
-    """None refines uniformly."""
+    """What `estimate` solves. Forms are functions, since each level has a mesh of its own.
+
+    Their last argument, `on`, is that level: see `Domain`.
+
+    Args:
+        mesh: The path of a `.geo` or `.msh` file, a DOLFINx mesh, or what DOLFINx's Gmsh reader
+            returns. It is level 0.
+        tags: `MeshTags` of the cells and the facets of a DOLFINx mesh. Each value is a group.
+        coefficient: A.
+        bilinear: A function (A, u, v, on) → form; by default ∫ A∇u·∇v.
+        load: A function (v, on) → form; by default none.
+        dirichlet: The value of u on groups. By default u = 0 on the whole boundary.
+        quantities: By name: a function (A, u, on) → form, a `PointValue` or a `Flux`.
+        degree: 1 to 4.
+        family: "lagrange", or "dg" for the symmetric interior-penalty method.
+        grade_towards: "auto" for the singular corners of a 2D domain, or a list of points.
+        refinement: "nested", or "remesh" to have Gmsh mesh every level of a `.geo` afresh.
+        shrink: The ratio of the cell sizes of two levels in a row.
+        name: For the result.
+    """
+
+    mesh: str | PathLike[str] | Any
+    tags: Sequence[Any] = ()
+    coefficient: Coefficient
+    bilinear: Callable[[Expr, Expr, Expr, Domain], Form] | None = None
+    load: Callable[[Expr, Domain], Form] | None = None
+    dirichlet: Mapping[Any, FieldLike] | None = None
+    quantities: Mapping[str, Quantity]
+    degree: int = 1
+    family: str = "lagrange"
+    grade_towards: str | Sequence[Sequence[float]] = "auto"
+    refinement: str = "nested"
+    shrink: float = 0.5
+    name: str = "problem"
+
+    def __post_init__(self) -> None:
+        checked: dict[str, object] = {
+            "degree": whole("element.degree", self.degree, 1, 4),
+            "family": choice("element.family", self.family, ("lagrange", "dg")),
+            "refinement": choice("mesh.refinement", self.refinement, ("nested", "remesh")),
+            "shrink": (shrink := positive("mesh.shrink", self.shrink)),
+            "grade_towards": _corners(self.grade_towards),
+            "quantities": _quantities(self.quantities),
+        }
+        if not 0.5 <= shrink <= 0.71:
+            raise InputError(f"mesh.shrink: it must lie between 0.5 and 0.71, not {shrink:g}.")
+        if not isinstance(self.coefficient, Coefficient):
+            raise InputError("coefficient: it must be a Coefficient.")
+        for key, arguments in {"bilinear": "A, u, v, on", "load": "v, on"}.items():
+            if getattr(self, key) is not None and not _is_function(getattr(self, key)):
+                raise InputError(
+                    f"{key}: it must be a function of ({arguments}) that gives a form."
+                )
+        if not self.boundary_values and self.bilinear is None:
+            raise InputError("dirichlet: there is no Dirichlet boundary, so u is not unique.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    @cached_property
+    def boundary_values(self) -> dict[str | int, UserField]:
+        if not isinstance(self.dirichlet, Mapping | None):
+            raise InputError("dirichlet: it must give a value for each of some groups.")
+        given = {"": 0} if self.dirichlet is None else self.dirichlet
+        return {on: UserField.scalar(f"dirichlet.{on}", value) for on, value in given.items()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredProblem(Problem):
+    """What a problem file adds."""
+
+    source: str
+    """The file, for messages."""
     default_N: int | None = None
     """If set, a run that asks for nothing else is G_N. Otherwise it goes to a tolerance."""
     schedules: Mapping[str, Schedule] = field(default_factory=dict)
     """The schedules of G_N for the "plain" and the "symmetric" rule, if not the balanced ones."""
+
+
+def source_of(problem: object) -> str:
+    """The file to blame, if there is one."""
+    return problem.source if isinstance(problem, StoredProblem) else ""
+
+
+def _corners(given: object) -> str | list[tuple[float, ...]]:
+    key = "mesh.grade_towards"
+    if isinstance(given, str):
+        return choice(key, given, ["auto"])
+    if not isinstance(given, Sequence) and not hasattr(given, "__array__"):
+        raise InputError(f'{key}: it must be "auto" or a list of points, not {quoted(given)}.')
+    return [numbers(f"{key}[{i}]", point, [2, 3]) for i, point in enumerate(given, start=1)]  # type: ignore[var-annotated, arg-type]
+
+
+def _quantities(given: object) -> dict[str, Quantity]:
+    if not isinstance(given, Mapping) or not given:
+        raise InputError("quantities: give one or more, each with a name.")
+    checked = {}
+    for name, quantity in given.items():
+        if not isinstance(name, str) or not name.strip() or not name.isprintable():
+            raise InputError(f"quantities: {quoted(name)} is no name: it must be printable text.")
+        if isinstance(quantity, PointValue):
+            quantity = PointValue(numbers(f"quantities.{name}.point", quantity.point, [2, 3]))
+        elif not isinstance(quantity, Flux) and not _is_function(quantity):
+            raise InputError(
+                f"quantities.{name}: it must be a function of (A, u, on) that gives a form, "
+                "a PointValue or a Flux."
+            )
+        checked[name] = quantity
+    return checked
+
+
+def _is_function(given: object) -> bool:
+    """A UFL form can be called too, but belongs to one mesh."""
+    return callable(given) and not type(given).__module__.startswith("ufl")

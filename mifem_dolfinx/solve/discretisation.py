@@ -1,61 +1,161 @@
-"""A problem on one mesh: what both solvers start from."""
+"""A problem on one mesh, in UFL: what both solvers start from."""
 
-from typing import Protocol
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from scipy.sparse import csr_array
+from ufl import dx, grad, inner
+from ufl.core.expr import Expr
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.errors import InputError, blame, quoted
+from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.mesh.locate import Located
 from mifem_dolfinx.mesh.tagged import TaggedMesh
-from mifem_dolfinx.problem.definition import LinearForm, Problem
-from mifem_dolfinx.solve.forms import compile_form
-from mifem_dolfinx.solve.quadrature import cell_means
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.definition import Problem
+from mifem_dolfinx.problem.integrals import Integral, Loads
+from mifem_dolfinx.solve.boundary import dirichlet_groups, facet_nodes
+from mifem_dolfinx.solve.coefficient import LevelCoefficient
+from mifem_dolfinx.solve.domain import Domain
+from mifem_dolfinx.solve.penalty import Penalty
 
-NOT_POSITIVE = "the coefficient is not positive and finite in every cell"
+_ANOTHER_MESH = "it refers to another mesh. Each level has its own: use on.x, on.normal or on.mesh."
 
 
-class Solver(Protocol):
-    def solve(self, factors: Floats) -> Floats:
-        """ψ(ω) as (sample, term) → (quantity, sample). Raises `SampleError`."""
-
-    def close(self) -> None:
-        """Frees what the garbage collector would not."""
+def diffusion(A: Expr, u: Expr, v: Expr, on: Domain) -> ufl.Form:
+    return inner(A * grad(u), grad(v)) * dx
 
 
 class Discretisation:
-    """Piecewise linear elements. Their gradients are constant, so A enters by its cell means."""
+    """u = g + (the free unknowns), where g has the Dirichlet values. With DG all are free."""
 
-    def __init__(self, problem: Problem, mesh: TaggedMesh) -> None:
-        self.problem, self.mesh = problem, mesh
-        self.space = fem.functionspace(mesh.mesh, ("Lagrange", 1))
-        self.size = len(mesh.points)
-        self.fixed = fem.locate_dofs_topological(self.space, mesh.dim - 1, mesh.boundary)
-        self.free = np.delete(np.arange(self.size), self.fixed)
-        self.load = self._vector(problem.load)
-        self.quantities = np.array([self._vector(form) for form in problem.quantities.values()])
-        self._coefficient = fem.Function(fem.functionspace(mesh.mesh, ("DG", 0)))
-        self._cell_dofs = self._coefficient.function_space.dofmap.list.ravel()
-        self._table = cell_means([problem.expansion.mean], mesh.points[mesh.cells])
+    def __init__(self, problem: Problem, expansion: Expansion, mesh: Triangulation) -> None:
+        self.problem, degree = problem, problem.degree
+        self.mesh = TaggedMesh(mesh, curved=degree > 1)
+        groups = dirichlet_groups(mesh, problem.boundary_values)
+        parts = {name: self.mesh.entities(group) for name, group in groups.items()}
+        self.dirichlet = np.unique(np.concatenate([np.empty(0, dtype=np.int32), *parts.values()]))
+        self.on = Domain(self.mesh, degree, self.dirichlet)
+        self.coefficient = LevelCoefficient(expansion, self.on, self.mesh.cells, degree)
 
-    def table(self, terms: int) -> Floats:
-        """The cell means of φ₀, φ₁, …, φ_terms, as (field, cell). Each is integrated once."""
-        if terms >= len(self._table):
-            modes = [self.problem.expansion.mode(j) for j in range(len(self._table), terms + 1)]
-            means = cell_means(modes, self.mesh.points[self.mesh.cells])
-            self._table = np.vstack([self._table, means])
-        return self._table[: terms + 1]
+        self.penalty = None
+        if problem.family == "dg":
+            self.space = self.on.broken_space(degree)
+            self.penalty = Penalty(self.on, self.coefficient, self.mesh.cells, degree)
+            if not np.isin(self.dirichlet, self.mesh.boundary).all():
+                raise InputError('dirichlet: with family = "dg", it must lie on the boundary.')
+        else:
+            self.space = fem.functionspace(self.mesh.mesh, ("Lagrange", degree))
+        self.u, self.g = fem.Function(self.space), fem.Function(self.space)
+        self.size = len(self.u.x.array)
+        fixed = np.zeros(self.size, dtype=bool)
+        for name, facets in parts.items():  # where two parts meet, the later one holds
+            cells, local, dofs = facet_nodes(self.mesh, self.space, facets)
+            places = self.mesh.cells[cells].at(self.on.nodes(degree)[local])
+            self.g.x.array[dofs] = problem.boundary_values[name](places)
+            fixed[dofs] = self.penalty is None
+        self.fixed, self.free = np.flatnonzero(fixed).astype(np.int32), np.flatnonzero(~fixed)
+        self.lifted = bool(self.g.x.array.any())
 
-    def bilinear(self, space: fem.FunctionSpace) -> fem.Form:
-        """The bilinear form on `space`, for the coefficient last given to `set_coefficient`."""
-        u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-        return compile_form(self.problem.bilinear(self._coefficient, u, v))
+    def bilinear(self, u: Expr, v: Expr) -> ufl.Form:
+        form = self.user_form(
+            "bilinear", self.problem.bilinear or diffusion, self.coefficient.A, u, v
+        )
+        if self.penalty:
+            form += self.penalty.interior(u, v) + self._weakly_imposed(self.penalty.boundary(u, v))
+        return form
 
-    def set_coefficient(self, means: Floats | float) -> None:
-        self._coefficient.x.array[self._cell_dofs] = means
+    def matrix_form(self, space: fem.FunctionSpace) -> fem.Form:
+        with blame("bilinear"):
+            return self.on.compile(self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space)))
 
-    def _vector(self, form: LinearForm) -> Floats:
-        compiled = compile_form(form(ufl.TestFunction(self.space), self.mesh))
-        vector = fem.assemble_vector(compiled).array.copy()
-        vector[self.fixed] = 0
+    def lifting(self, v: Expr) -> ufl.Form:
+        """What the Dirichlet values add to the load."""
+        if self.penalty:
+            return self._weakly_imposed(self.penalty.outflow(v, 0) * self.g)
+        return -self.bilinear(self.g, v)
+
+    def load_form(self, v: Expr) -> ufl.Form:
+        return self.user_form("load", self.problem.load, v) if self.problem.load else ufl.Form([])
+
+    @cached_property
+    def load(self) -> Floats:
+        return self.vector("load", self.load_form(ufl.TestFunction(self.space)))
+
+    def vector(self, key: str, form: ufl.Form) -> Floats:
+        if form.empty():
+            return np.zeros(self.size)
+        with blame(key):
+            vector = fem.assemble_vector(self.on.compile(form)).array.copy()
+            if not np.isfinite(vector).all():
+                raise InputError("its integral is not finite.")
         return vector
+
+    def user_form(self, key: str, function: Callable[..., Any], *arguments: Expr) -> ufl.Form:
+        """Calls a function that should give a form in these arguments, on this mesh."""
+        with blame("" if isinstance(function, Loads | Integral) else key):  # these know their keys
+            try:
+                form = function(*arguments, self.on)
+            except ValueError as error:
+                if str(error).startswith("Multiple domains"):
+                    raise InputError(_ANOTHER_MESH) from None
+                raise
+        with blame(key):
+            if not isinstance(form, ufl.Form):
+                raise InputError(f"it must give a UFL form, such as … * dx, not {quoted(form)}.")
+            own = self.on.mesh.ufl_domain()
+            if any(domain != own for domain in ufl.domain.extract_domains(form)):
+                raise InputError(_ANOTHER_MESH)
+            wanted = {argument for argument in arguments if isinstance(argument, ufl.Argument)}
+            if not form.empty() and set(form.arguments()) != wanted:
+                raise InputError(
+                    "the form must have the trial and test functions given, and no other."
+                )
+        return form
+
+    def set_coefficient(self, values: Floats) -> None:
+        self.coefficient.set(values)
+        if self.penalty:
+            self.penalty.update(values)
+
+    def probes(self) -> Iterator[tuple[Ints, float]]:
+        """Sets A to a unit at one value of every cell, and to 0 at the others, for each in turn.
+
+        Gives the number of that value in each cell, and the unit. On a broken space no two cells
+        share an unknown, so assembling then shows how a form depends on each value of A.
+        """
+        coefficient = self.coefficient
+        numbers = np.arange(coefficient.size).reshape(coefficient.shape)
+        unit = 2.0 ** np.round(np.log2(np.abs(coefficient.typical()).max()))
+        for slot in numbers.transpose(0, 2, 1).reshape(-1, coefficient.shape[1]):
+            values = np.zeros(coefficient.size)
+            values[slot] = unit
+            coefficient.set(values)
+            yield slot, unit
+
+    @cached_property
+    def broken(self) -> tuple[fem.FunctionSpace, Ints, Ints]:
+        """The broken space, and for each of its unknowns the cell and the unknown of `space`."""
+        space = self.on.broken_space(self.problem.degree)
+        cell, unknown = np.empty((2, space.dofmap.list.size), dtype=np.int32)
+        cell[space.dofmap.list] = np.arange(len(self.mesh.cells))[:, None]
+        unknown[space.dofmap.list] = self.space.dofmap.list
+        return space, cell, unknown
+
+    def evaluation(self, located: Located) -> csr_array:
+        """The matrix that takes u to its values at points, located among `mesh.cells`."""
+        reference = np.ascontiguousarray(located.barycentric[:, 1:])
+        values = self.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+        starts = np.arange(0, values.size + 1, values.shape[1])
+        dofs = self.space.dofmap.list[located.cells]
+        return csr_array((values.ravel(), dofs.ravel(), starts), (len(values), self.size))
+
+    def _weakly_imposed(self, integrand: Expr) -> ufl.Form:
+        if len(self.dirichlet) == 0:
+            return ufl.Form([])
+        return integrand * self.on.subdomain("exterior_facet", self.dirichlet)

@@ -1,9 +1,24 @@
-"""Compiles UFL forms safely when many ranks share one cache."""
+"""Compiles UFL forms safely when many ranks share one cache, and reads their structure."""
+
+from collections.abc import Sequence
+from functools import reduce
+from itertools import product
 
 import ufl
 from dolfinx import fem
+from ufl import classes
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.corealg.traversal import unique_post_traversal
 
 from mifem_dolfinx.cache import cache_directory, compile_lock
+
+type Powers = frozenset[tuple[int, ...]]
+
+_LINEAR = (
+    classes.Sum, classes.Indexed, classes.ComponentTensor, classes.IndexSum, classes.ListTensor,
+    classes.Grad, classes.Restricted, classes.Conj, classes.Real,
+)  # fmt: skip
+_WITHOUT_VALUE = (classes.MultiIndex, classes.Zero)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -16,3 +31,44 @@ def compile_form(form: ufl.Form) -> fem.Form:
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
         return fem.form(form, jit_options={"cache_dir": directory})
+
+
+def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
+    """The powers of the unknowns in each term of the form. 2 stands for anything but 0 and 1.
+
+    Derivatives could not tell: that of (u > 1) vanishes.
+    """
+    constant = frozenset([(0,) * len(unknowns)])
+    found: dict[ufl.core.expr.Expr, Powers] = {}
+
+    def times(a: Powers, b: Powers) -> Powers:
+        return frozenset(
+            tuple(min(i + j, 2) for i, j in zip(p, q, strict=True)) for p, q in product(a, b)
+        )
+
+    def nonlinear(*operands: Powers) -> Powers:
+        terms = constant.union(*operands)
+        return frozenset([tuple(2 * any(column) for column in zip(*terms, strict=True))])
+
+    integrands = [integral.integrand() for integral in apply_algebra_lowering(form).integrals()]
+    for node in (node for root in integrands for node in unique_post_traversal(root)):
+        parts = [found[operand] for operand in node.ufl_operands]
+        if isinstance(node, _WITHOUT_VALUE):
+            found[node] = frozenset()
+        elif not parts:
+            found[node] = frozenset([tuple(int(node is unknown) for unknown in unknowns)])
+        elif isinstance(node, _LINEAR):
+            found[node] = frozenset().union(*parts)
+        elif isinstance(node, classes.Product):
+            found[node] = reduce(times, parts)
+        elif isinstance(node, classes.Division):
+            found[node] = times(parts[0], nonlinear(parts[1]))
+        elif isinstance(node, classes.Conditional):
+            found[node] = times(nonlinear(parts[0]), parts[1] | parts[2])
+        else:
+            found[node] = nonlinear(*parts)
+    return frozenset().union(*(found[root] for root in integrands))
+
+
+def has_interior_facets(form: ufl.Form) -> bool:
+    return bool(form.integrals_by_type("interior_facet"))

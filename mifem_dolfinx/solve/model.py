@@ -3,18 +3,29 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from time import perf_counter
+from zlib import crc32
+
+import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator import model as seam
 from mifem_dolfinx.estimator.schedule import Schedule, balanced_schedule
+from mifem_dolfinx.expansion.bounds import check
+from mifem_dolfinx.expansion.outlook import ModeOutlook
+from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
-from mifem_dolfinx.problem.definition import Problem
-from mifem_dolfinx.solve import costs
+from mifem_dolfinx.problem.definition import Problem, StoredProblem
 from mifem_dolfinx.solve.batched.compiler import kernel_seconds
-from mifem_dolfinx.solve.batched.solver import BatchedSolver
-from mifem_dolfinx.solve.discretisation import Discretisation, Solver
-from mifem_dolfinx.solve.outlook import ModeOutlook
+from mifem_dolfinx.solve.batched.solver import batched_solver
+from mifem_dolfinx.solve.checks import examine
+from mifem_dolfinx.solve.costs import Costs, SolverName, automatic_solver
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.level import Level
 from mifem_dolfinx.solve.petsc import PetscSolver
+from mifem_dolfinx.solve.quantities import LevelQuantity
+
+_MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
 
 
 @dataclass(frozen=True)
@@ -22,79 +33,144 @@ class LevelFacts:
     cells: int
     dofs: int
     solver: str
+    checksum: int
+    """Of the mesh's points: every rank builds its own copy."""
 
 
-class FiniteElementModel(Model):
-    """Builds a level when it is first sampled, and keeps it until `close`."""
+class FiniteElementModel(seam.Model):
+    """Checks the problem on level 0, builds a level when it is first sampled, and keeps it."""
 
     accuracy = 1e-10
 
-    def __init__(self, problem: Problem, hierarchy: Hierarchy, solver: str = "auto") -> None:
-        self.name = problem.name
-        self.quantities = tuple(problem.quantities)
-        self.length = problem.expansion.length
-        self.shrink, self.best_ratio = hierarchy.shrink, hierarchy.shrink**2
-        self.outlook = ModeOutlook(problem.expansion, hierarchy)
-        self._building_seconds = 0.0
-        self._problem, self._hierarchy, self._choice = problem, hierarchy, solver
-        self._solves: Mapping[Level, int] = {}
-        self._built: dict[Level, tuple[Discretisation, Solver]] = {}
+    def __init__(
+        self, problem: Problem, hierarchy: Hierarchy, solver: str = "auto", terms: int | None = None
+    ) -> None:
+        self.problem, self.hierarchy, self._choice = problem, hierarchy, solver
+        self.name, self.quantities = problem.name, tuple(problem.quantities)
+        coarsest = hierarchy.mesh(0)
+        self.expansion = Expansion(problem.coefficient, coarsest, terms)
+        self._bounds = check(self.expansion)
+        self.length, self.shrink = self.expansion.length, hierarchy.shrink
+        # Even convex corners hold most solutions to h⁴, whatever the degree.
+        self.best_ratio = self.shrink ** min(2 * problem.degree, 4)
+        self.outlook = ModeOutlook(self.expansion, self.shrink, problem.degree)
 
-    def expect(self, solves: Mapping[Level, int]) -> None:
+        self._building_seconds = 0.0
+        self._solves: Mapping[seam.Level, int] = {}
+        self._built: dict[seam.Level, Level] = {}
+        self._coarsest = forms, quantities = self._discretise((0,))
+        self._system = examine(forms)
+        self._costs = Costs(
+            coarsest.dim,
+            problem.degree,
+            values=forms.coefficient.size // len(coarsest.cells),
+            mild=self._bounds.contrast <= _MILD,
+            broken=problem.family == "dg",
+            batched=self._system.obstacle is None,
+            assembled=sum(quantity.assembled for quantity in quantities),
+        )
+        self.notes = [*coarsest.notes, *sorted(forms.on.notes)]
+        if self._system.obstacle and solver == "batched":
+            self.notes.append(
+                f"PETSc ran, as the batched solver cannot take {self._system.obstacle}."
+            )
+        if self._costs.assembled:
+            self._try_quantities()
+
+    def expect(self, solves: Mapping[seam.Level, int]) -> None:
         """Tells `auto` how many solves all ranks will do on each level. Otherwise: many."""
         self._solves = solves
 
-    def evaluate(self, level: Level, points: Floats) -> Floats:
-        start = perf_counter()
+    def level(self, level: seam.Level) -> Level:
         if level not in self._built:
-            self._built[level] = self._build(level)
-        built, solver = self._built[level]
-        built.table(points.shape[1])
+            forms, quantities = self._discretise(level) if any(level) else self._coarsest
+            if self._solver(level) == "petsc":
+                solver = PetscSolver(forms, self._system.symmetric, self._costs.mild)
+                self._built[level] = Level(forms, quantities, solver)
+            else:
+                nested = self.hierarchy.interpolations(*level)
+                self._built[level] = Level(
+                    forms, quantities, batched_solver(forms, nested, self._costs.mild)
+                )
+        return self._built[level]
+
+    def evaluate(self, level: seam.Level, points: Floats) -> Floats:
+        start = perf_counter()
+        built = self.level(level)
+        built.forms.coefficient.table(points.shape[1])
         self._building_seconds += perf_counter() - start
         loading = kernel_seconds()
-        values = solver.solve(self._problem.expansion.psi(points))
+        values = built.evaluate(self.expansion.factors(points))
         self._building_seconds += kernel_seconds() - loading
-        return values.T
+        return values
 
     def setup_seconds(self) -> float:
         return self._building_seconds
 
-    def cost(self, level: Level, terms: int) -> float:
-        return costs.sample_seconds(self.expected_cells(level), terms)
+    def cost(self, level: seam.Level, terms: int) -> float:
+        return self._costs.sample_seconds(self.expected_cells(level), terms)
 
-    def setup_cost(self, level: Level, terms: int) -> float:
-        return costs.setup_seconds(self.expected_cells(level), terms)
+    def setup_cost(self, level: seam.Level, terms: int) -> float:
+        return (
+            self._costs.setup_seconds(self.expected_cells(level), terms)
+            + self._overhead(level, terms)[0]
+        )
 
-    def memory(self, level: Level, terms: int) -> float:
-        return costs.level_bytes(self.expected_cells(level), terms, self._solver(level))
+    def memory(self, level: seam.Level, terms: int) -> float:
+        cells, terms = self.expected_cells(level), max(terms, self.expansion.centred)
+        return (
+            self._costs.level_bytes(cells, terms, self._solver(level))
+            + self._overhead(level, terms)[1]
+        )
 
     def schedule(self, symmetrised: bool) -> Schedule:
         """Of G_N."""
-        own = self._problem.schedules.get("symmetric" if symmetrised else "plain")
-        return own or balanced_schedule(self._problem.expansion.decay, self.best_ratio, symmetrised)
+        stated = self.problem.schedules if isinstance(self.problem, StoredProblem) else {}
+        own = stated.get("symmetric" if symmetrised else "plain")
+        return own or balanced_schedule(self._bounds.decay, self.best_ratio, symmetrised)
 
-    def expected_cells(self, level: Level) -> float:
-        return self._hierarchy.expected_cells(*level)
+    def expected_cells(self, level: seam.Level) -> float:
+        return self.hierarchy.expected_cells(*level)
 
-    def facts(self) -> dict[Level, LevelFacts]:
+    def facts(self) -> dict[seam.Level, LevelFacts]:
         """About the levels that this rank has built."""
         return {
-            level: LevelFacts(len(built.mesh.cells), len(built.free), self._solver(level))
-            for level, (built, _) in self._built.items()
+            level: LevelFacts(
+                len(built.forms.mesh.cells),
+                len(built.forms.free),
+                self._solver(level),
+                crc32(built.forms.mesh.triangulation.points.tobytes()),
+            )
+            for level, built in self._built.items()
         }
 
     def close(self) -> None:
         while self._built:
-            self._built.popitem()[1][1].close()
+            self._built.popitem()[1].solver.close()
 
-    def _solver(self, level: Level) -> costs.SolverName:
-        if self._choice == "auto":
-            solves = self._solves.get(level, float("inf"))
-            return costs.automatic_solver(self.expected_cells(level), solves)
-        return "petsc" if self._choice == "petsc" else "batched"
+    def _overhead(self, level: seam.Level, terms: int) -> tuple[float, float]:
+        points = self.expected_cells(level) * self._coarsest[0].coefficient.shape[2]
+        return self.expansion.modes.overhead(points, terms)
 
-    def _build(self, level: Level) -> tuple[Discretisation, Solver]:
-        built = Discretisation(self._problem, self._hierarchy.mesh(*level))
-        if self._solver(level) == "petsc":
-            return built, PetscSolver(built)
-        return built, BatchedSolver(built, self._hierarchy.interpolations(*level))
+    def _solver(self, level: seam.Level) -> SolverName:
+        if self._choice == "petsc" or self._system.obstacle:
+            return "petsc"
+        solves = self._solves.get(level, float("inf"))
+        return (
+            automatic_solver(self.expected_cells(level), solves)
+            if self._choice == "auto"
+            else "batched"
+        )
+
+    def _discretise(self, level: seam.Level) -> tuple[Discretisation, list[LevelQuantity]]:
+        forms = Discretisation(self.problem, self.expansion, self.hierarchy.mesh(*level))
+        return forms, [LevelQuantity(forms, *named) for named in self.problem.quantities.items()]
+
+    def _try_quantities(self) -> None:
+        (values,) = self.level((0,)).evaluate(np.empty((1, 0)))
+        for name, value in zip(self.quantities, values, strict=True):
+            if not np.isfinite(value):
+                self.close()
+                raise InputError(
+                    f"quantities.{name}: it is not finite, even for the mean coefficient."
+                )

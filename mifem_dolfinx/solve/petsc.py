@@ -1,85 +1,99 @@
 """The reference solver: DOLFINx assembles each sample, and PETSc solves it by CG with AMG."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 from mpi4py import MPI
 
 import dolfinx.fem.petsc
-import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, SampleError
-from mifem_dolfinx.solve.discretisation import NOT_POSITIVE, Discretisation
+from mifem_dolfinx.solve.discretisation import Discretisation
 
 PREFIX = "mifem_"
-RTOL = 1e-11  # on the preconditioned residual, which keeps G within 1e-9
+RTOL = 1e-12  # on the preconditioned residual, which keeps G within 1e-9
 _MAX_ITERATIONS = 1000
+_FACTORISED = {2: 10_000, 3: 500}  # linear unknowns: up to here, LU beats an AMG set-up per sample
 
 
 class PetscSolver:
     """Holds one matrix, one KSP and two vectors for all samples of a level.
 
-    The preconditioner is set up once, for the mean coefficient. That is faster than a set-up per
-    sample, and a sample's result does not depend on the samples that came before it.
+    The preconditioner is set up for the mean coefficient. If the samples are `mild` it serves them
+    all, and else each gets its own operators on the mean's coarse spaces. Either way a sample's
+    result does not depend on the samples that came before it.
     """
 
-    def __init__(self, level: Discretisation) -> None:
-        self._level = level
-        self._form = level.bilinear(level.space)
+    lanes = 1
+
+    def __init__(self, level: Discretisation, symmetric: bool, mild: bool) -> None:
+        self._level, self._form = level, level.matrix_form(level.space)
+        self._lifting = None
+        if level.lifted:
+            self._lifting = level.on.compile(level.lifting(ufl.TestFunction(level.space)))
         self._boundary = [fem.dirichletbc(0.0, level.fixed, level.space)]
         self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
-        self._assemble(level.table(0)[0])
-        self._mean = self._matrix.copy()
-        self._mean.setOption(PETSc.Mat.Option.SPD, True)
         self._u, self._load = self._matrix.createVecs()
-        self._load.array[:] = level.load
-        self._ksp = PETSc.KSP().create(MPI.COMM_SELF)
+        self._mean, self._ksp = PETSc.Mat(), PETSc.KSP().create(MPI.COMM_SELF)
         try:
-            self._configure()
-        except PETSc.Error as error:
+            self._assemble(level.coefficient.typical())
+            self._configure(symmetric, shared=mild and symmetric and level.penalty is None)
+        except (PETSc.Error, InputError) as error:
             self.close()
+            if isinstance(error, InputError):
+                raise
             raise InputError(f"PETSc rejects the options for {PREFIX}: {_cause(error)}") from None
 
-    def solve(self, factors: Floats) -> Floats:
-        table = self._level.table(factors.shape[1])
-        values = np.empty((len(self._level.quantities), len(factors)))
-        for row, sample in enumerate(factors):
-            coefficient = table[0] + sample @ table[1:]
-            if not 0 < coefficient.min() <= coefficient.max() < np.inf:
-                raise SampleError(row, NOT_POSITIVE)
+    def solve(self, A: Floats, u: Floats) -> None:
+        for row, coefficient in enumerate(A[:, :-1, 0]):
             self._assemble(coefficient)
             self._u.zeroEntries()  # even if the options ask for a non-zero initial guess
             self._ksp.solve(self._load, self._u)
             if failure := self._failure():
                 raise SampleError(row, f"PETSc did not converge: {failure}")
-            values[:, row] = self._level.quantities @ self._u.array_r
-        return values
+            u[row, :-1, 0] = self._u.array_r[self._level.free]
 
     def close(self) -> None:
         for owned in (self._ksp, self._matrix, self._mean, self._u, self._load):
             owned.destroy()
 
-    def _configure(self) -> None:
-        ksp = self._ksp
+    def _configure(self, symmetric: bool, shared: bool) -> None:
+        ksp, level = self._ksp, self._level
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setType("cg")
+        ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=RTOL, atol=0, max_it=_MAX_ITERATIONS)
         ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
-        ksp.setOperators(self._matrix, self._mean)
-        with _default_option("pc_use_amat", "false"):  # smooth with the mean, not the sample
+        if shared:
+            self._matrix.copy(self._mean)
+            self._mean.setOption(PETSc.Mat.Option.SPD, True)
+            defaults = {"pc_use_amat": "false"}  # smooth with the mean, not the sample
+        elif level.size <= _FACTORISED[level.mesh.dim] * level.problem.degree**2:
+            ksp.pc.setType("lu")
+            defaults = {"pc_factor_mat_ordering_type": "nd"}
+        else:
+            defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        ksp.setOperators(self._matrix, self._mean if shared else self._matrix)
+        with _default_options(defaults):
             ksp.setFromOptions()
-        if ksp.getType() in ("preonly", "none"):  # a direct solve has to factorise the sample
-            ksp.setOperators(self._matrix, self._matrix)
-        ksp.setUp()
+            if ksp.getType() in ("preonly", "none"):  # a direct solve has to factorise the sample
+                ksp.setOperators(self._matrix, self._matrix)
+            ksp.setUp()
 
     def _assemble(self, coefficient: Floats) -> None:
-        self._level.set_coefficient(coefficient)
+        level = self._level
+        level.set_coefficient(coefficient)
         self._matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, bcs=self._boundary)
         self._matrix.assemble()
+        load = self._load.array
+        load[:] = level.load
+        if self._lifting:
+            fem.assemble_vector(load, self._lifting)
+        load[level.fixed] = 0
 
     def _failure(self) -> str | None:
         reason = self._ksp.getConvergedReason()
@@ -107,17 +121,17 @@ def loose_tolerances() -> list[str]:
 
 
 @contextmanager
-def _default_option(name: str, value: str) -> Iterator[None]:
-    """Sets an option that the user has not set, and takes it back afterwards."""
+def _default_options(defaults: Mapping[str, str]) -> Iterator[None]:
+    """Sets the options that the user has not set, and takes them back afterwards."""
     options = PETSc.Options(PREFIX)
-    if name in options:
-        yield
-        return
-    options[name] = value
+    ours = [name for name in defaults if name not in options]
+    for name in ours:
+        options[name] = defaults[name]
     try:
         yield
     finally:
-        del options[name]
+        for name in ours:
+            del options[name]
 
 
 def _cause(error: PETSc.Error) -> str:

@@ -7,6 +7,7 @@ from scipy.sparse import csc_array, csr_array, diags_array, tril
 from scipy.sparse.linalg import splu
 
 from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.solve.batched.assembly import Triangle
 from mifem_dolfinx.solve.batched.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import load, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, compressed
@@ -25,10 +26,11 @@ class Pattern(NamedTuple):
     """Row j lists the earlier steps that change column j, and their entry p in its pivot's row."""
 
 
-def analyse(matrix: csr_array) -> tuple[Pattern, Ints, Ints]:
-    """The factor's pattern for a symmetric matrix, and the row and column of each entry in it."""
+def analyse(triangle: Triangle) -> tuple[Pattern, csr_array]:
+    """The factor's pattern, and the matrix that puts the triangle's entries into it."""
+    numbered = triangle.numbered()
     # SuperLU finds a minimum-degree order and its fill. In an M-matrix nothing cancels.
-    links = (matrix != 0).astype(float)
+    links = (numbered != 0).astype(float)
     dominant = csc_array(diags_array(links.sum(axis=1) + 1e-6) - links)
     lu = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     factor = csc_array(lu.L)
@@ -39,7 +41,12 @@ def analyse(matrix: csr_array) -> tuple[Pattern, Ints, Ints]:
     pivots = np.repeat(unknown[factor.indptr[:-1]], np.diff(factor.indptr))
     positions = csc_array((np.arange(factor.nnz), factor.indices, factor.indptr), factor.shape)
     updates = compressed(tril(positions, k=-1), np.uint32)
-    return Pattern(factor.indptr.astype(np.uint32), unknown, updates), unknown, pivots
+    source = numbered[unknown, pivots] if factor.nnz else np.empty(0, dtype=int)
+    (target,) = np.nonzero(source)  # the entries that elimination adds have no source
+    select = csr_array(
+        (np.ones(len(target)), (target, source[target] - 1)), (factor.nnz, len(target))
+    )
+    return Pattern(factor.indptr.astype(np.uint32), unknown, updates), select
 
 
 @kernel

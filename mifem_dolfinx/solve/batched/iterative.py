@@ -6,63 +6,63 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.solve.batched.assembly import StiffnessMap
-from mifem_dolfinx.solve.batched.coefficient import expand
+from mifem_dolfinx.errors import SampleError
+from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.compiler import kernel
+from mifem_dolfinx.solve.batched.galerkin import SampleCycle, SampleFactor, sample_cycle
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array, load, spread, store
 from mifem_dolfinx.solve.batched.multigrid import preconditioner, unit_diagonal
 from mifem_dolfinx.solve.batched.sparse import compressed, multiply
 
 # On the error in the energy norm, relative to the solution's. It bounds the error in G by
-# _RTOL · ‖u‖ ‖z‖, with z the adjoint solution.
-_RTOL = 1e-10
-_MAX_ITERATIONS = 1000
+# _RTOL · ‖u‖ ‖z‖, with z the adjoint solution. Dirichlet values inflate ‖u‖ by their jump to 0.
+_RTOL, _RTOL_IF_LIFTED = 1e-10, 1e-12
+_MAX_ITERATIONS = 2000
 
 
 class Iterative:
-    """The preconditioner is the mean operator's V-cycle, scaled to each sample's diagonal."""
+    """Given a `mean` matrix, its V-cycle serves all samples, scaled to the diagonal of each."""
+
+    lanes = LANES
 
     def __init__(
-        self,
-        stiffness: StiffnessMap,
-        load: Floats,
-        quantities: Floats,
-        mean: Floats,
-        prolongations: Sequence[csr_array],
+        self, system: SystemMap, prolongations: Sequence[csr_array], mean: csr_array | None
     ) -> None:
-        matrix, scale = unit_diagonal(stiffness.symmetric(stiffness.fill @ mean))
-        self._cycle = preconditioner(matrix, scale, prolongations)
-        self._fill = compressed(stiffness.fill)
-        self._start = np.searchsorted(stiffness.row, np.arange(stiffness.size + 1)).astype(
-            np.uint32
+        self._cycle = (
+            sample_cycle(system.triangle, prolongations)
+            if mean is None
+            else preconditioner(*unit_diagonal(mean), prolongations)
         )
-        self._column = stiffness.column.astype(np.uint32)
-        # The cycle works in single precision, so its input has to be of moderate size.
-        unit = np.abs(scale * load).max() or 1.0
-        self._load, self._quantities = load / unit, compressed(quantities * unit)
-        self._coefficient, self._entries = lane_array(len(mean)), lane_array(len(self._column))
-        self._scale, self._vectors = lane_array(stiffness.size), lane_array(4, stiffness.size)
+        self._triangle, size = system.triangle, system.triangle.size
+        self._fill, self._load = compressed(system.fill), compressed(system.load)
+        self._rtol = _RTOL_IF_LIFTED if system.load[:, :-1].nnz else _RTOL
+        self._entries, self._scale = lane_array(system.fill.shape[0]), lane_array(size)
+        self._scale[:] = 1
+        self._vectors = lane_array(3, size)
 
-    def solve(self, table: Floats, factors: Floats, values: Floats, lowest: Floats) -> None:
-        for group in range(len(factors)):
-            expand(table, factors[group], self._coefficient, lowest[group])
-            if not lowest[group].min() > 0:
-                return
-            multiply(self._fill, self._coefficient, self._entries)
-            u, converged = self._conjugate_gradients()
-            multiply(self._quantities, u, values[group])
-            if not converged.all():
-                values[group][:, ~converged] = np.nan
-                return
+    def solve(self, A: Floats, u: Floats) -> None:
+        for group in range(len(A)):
+            multiply(self._fill, A[group], self._entries)
+            multiply(self._load, A[group], self._vectors[0])
+            if isinstance(self._cycle, SampleCycle | SampleFactor):
+                self._cycle.prepare(self._entries)
+            else:
+                _scale_to_diagonal(self._triangle.start, self._entries, self._scale)
+            if not (converged := self._conjugate_gradients(u[group, :-1])).all():
+                row = group * LANES + int(converged.argmin())
+                raise SampleError(row, "the batched solver did not converge")
 
-    def _conjugate_gradients(self) -> tuple[Floats, np.ndarray]:
-        """The solutions (unknown, lane), and which lanes converged. A lane stops on its own."""
-        u, r, p, q = self._vectors
-        z, scale, matrix = self._cycle.x, self._scale, (self._start, self._column, self._entries)
-        _begin(self._start, self._entries, self._load, scale, u, r, p, z)
+    def close(self) -> None:
+        """Nothing to do: all memory belongs to NumPy."""
+
+    def _conjugate_gradients(self, u: Floats) -> np.ndarray:
+        """Fills in u (unknown, lane), and tells which lanes converged. A lane stops on its own."""
+        r, p, q = self._vectors
+        z, scale, matrix = self._cycle.x, self._scale, (*self._triangle, self._entries)
+        unit = _begin(scale, u, r, p, z)
         self._cycle.apply()
         rho = _inner(scale, r, z)
-        target, beta = _RTOL**2 * rho, np.zeros_like(rho)
+        target, beta = self._rtol**2 * rho, np.zeros_like(rho)
         for _ in range(_MAX_ITERATIONS):
             active = rho > target
             if not active.any():
@@ -72,7 +72,8 @@ class Iterative:
             self._cycle.apply()
             previous, rho = rho, _inner(scale, r, z)
             beta = _quotient(rho, previous, active)
-        return u, ((rho >= 0) & (rho <= target))[0]
+        u *= unit
+        return ((rho >= 0) & (rho <= target))[0]
 
 
 def _quotient(a: Floats, b: Floats, active: np.ndarray) -> Floats:
@@ -80,24 +81,34 @@ def _quotient(a: Floats, b: Floats, active: np.ndarray) -> Floats:
 
 
 @kernel
-def _begin(
-    start: Ints,
-    entries: Floats,
-    f: Floats,
-    scale: Floats,
-    u: Floats,
-    r: Floats,
-    p: Floats,
-    z: Floats,
-) -> None:
-    """scale = diag(K)^(−1/2), u = p = 0, r = f and z = scale · r. All but f are lane arrays."""
-    for i in range(len(u)):
+def _scale_to_diagonal(start: Ints, entries: Floats, scale: Floats) -> None:
+    """scale = diag(K)^(−1/2), on lane arrays."""
+    for i in range(len(scale)):
         for lane in range(LANES):
             scale[i, lane] = 1 / np.sqrt(entries[start[i + 1] - 1, lane])
+
+
+@kernel
+def _begin(scale: Floats, u: Floats, r: Floats, p: Floats, z: Floats) -> Floats:
+    """u = p = 0, r ← r / unit and z = scale · r, on lane arrays. Returns the unit, as (1, lane).
+
+    It makes z of moderate size, for a cycle that works in single precision.
+    """
+    total = spread(0, r)
+    for i in range(len(r)):
+        scaled = load(r, i) * load(scale, i)
+        total += scaled * scaled
+    unit = np.empty((1, LANES))
+    store(unit, 0, total)
+    for lane in range(LANES):
+        unit[0, lane] = np.sqrt(unit[0, lane]) if unit[0, lane] > 0 else 1.0
+    inverse = 1 / load(unit, 0)
+    for i in range(len(u)):
         store(u, i, 0)
         store(p, i, 0)
-        store(r, i, f[i])
-        store(z, i, f[i] * load(scale, i))
+        store(r, i, load(r, i) * inverse)
+        store(z, i, load(r, i) * load(scale, i))
+    return unit
 
 
 @kernel

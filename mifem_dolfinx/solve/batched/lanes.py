@@ -138,5 +138,3 @@ _define_operator("add", "fadd")
 _define_operator("sub", "fsub")
 _define_operator("mul", "fmul")
 _define_operator("truediv", "fdiv")
-
-minimum = _binary(lambda builder, x, y: builder.select(builder.fcmp_ordered("<", x, y), x, y))

@@ -5,22 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array, diags_array, tril
 
-from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.solve.batched.assembly import Triangle
 from mifem_dolfinx.solve.batched.cholesky import analyse, factorise, substitute
 from mifem_dolfinx.solve.batched.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import lane_array, load, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, row_product
-
-_COARSEST = 300  # unknowns; a solve with their factor costs less than more levels would
 
 
 class ExactSolve:
     """The bottom of the cycle. `apply` overwrites `x` (unknown, lane) with K⁻¹x."""
 
     def __init__(self, matrix: csr_array) -> None:
-        self._pattern, row, column = analyse(matrix)
-        factor = lane_array(len(row))
-        factor[:] = matrix[row, column][:, None]
+        self._pattern, select = analyse(Triangle.of(matrix))
+        factor = lane_array(select.shape[0])
+        factor[:] = (select @ tril(matrix, format="csr").sorted_indices().data)[:, None]
         factorise(self._pattern, factor, lane_array(matrix.shape[0]))
         self._factor = factor.astype(np.float32)
         self.x = lane_array(matrix.shape[0], dtype=np.float32)
@@ -60,7 +59,7 @@ def preconditioner(
     matrix: csr_array, scale: Floats, prolongations: Sequence[csr_array]
 ) -> VCycle | ExactSolve:
     """For the result of `unit_diagonal`, and the unscaled prolongations from fine to coarse."""
-    if len(scale) <= _COARSEST or not prolongations or prolongations[0].shape[1] == 0:
+    if not prolongations:
         return ExactSolve(matrix)
     return VCycle(matrix, [diags_array(1 / scale) @ prolongations[0], *prolongations[1:]])
 
@@ -72,17 +71,6 @@ def unit_diagonal(matrix: csr_array) -> tuple[csr_array, Floats]:
     scaled.data[np.abs(scaled.data) < 1e-12] = 0  # what cancelled in a Galerkin product
     scaled.eliminate_zeros()
     return scaled, scale
-
-
-def free_prolongations(interpolations: Sequence[csr_array], points: Ints) -> list[csr_array]:
-    """The interpolations between free unknowns alone, given the finest level's as `points`."""
-    prolongations = []
-    for interpolation in interpolations:
-        rows = interpolation[points]
-        # A coarse point is free if its copy on the finer mesh is: a row with a single entry.
-        points = rows.indices[rows.indptr[:-1][np.diff(rows.indptr) == 1]]
-        prolongations.append(rows[:, points])
-    return prolongations
 
 
 @kernel

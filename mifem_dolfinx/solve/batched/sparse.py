@@ -8,7 +8,7 @@ from scipy.sparse import csr_array, sparray
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.solve.batched.compiler import inlined, kernel
-from mifem_dolfinx.solve.batched.lanes import load, spread, store
+from mifem_dolfinx.solve.batched.lanes import LANES, load, spread, store
 
 
 class Sparse(NamedTuple):
@@ -42,3 +42,23 @@ def multiply(matrix: Sparse, x: Floats, out: Floats) -> None:
     start, column, value = matrix
     for i in range(len(out)):
         store(out, i, row_product(start, column, value, i, x))
+
+
+@kernel
+def pair(row: Ints, column: Ints, weight: Floats, x: Floats, y: Floats, out: Floats) -> None:
+    """out = Σₑ weight[e] · x[row[e]] · y[column[e]].
+
+    Layout: x and y (group, row, lane); out (group, lane). A group may also have a single lane.
+    """
+    for group in range(len(out)):
+        left, right = x[group], y[group]
+        if out.shape[1] == LANES:
+            total = spread(0, out)
+            for e in range(len(weight)):
+                total += weight[e] * load(left, row[e]) * load(right, column[e])
+            store(out, group, total)
+        else:
+            single = 0.0
+            for e in range(len(weight)):
+                single += weight[e] * left[row[e], 0] * right[column[e], 0]
+            out[group, 0] = single

@@ -1,0 +1,81 @@
+"""The modes φ₁, φ₂, … that the user states, as a list or as a family."""
+
+from functools import cache, partial
+from itertools import product
+from math import ceil
+from typing import Protocol
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.mesh.cells import Cells, Places
+from mifem_dolfinx.mesh.quadrature import project
+from mifem_dolfinx.problem.coefficient import WAVE_NUMBERS, Coefficient
+
+
+class Modes(Protocol):
+    """A mode's numbers never depend on which others are asked for, or nothing would telescope."""
+
+    key: str
+    length: int | None
+    horizon: int
+    """So many are cheap enough to look at in advance."""
+    variance: float | None
+    """Σⱼ φⱼ(x)², if it is known."""
+
+    def values(self, numbers: range, places: Places) -> list[Floats]:
+        """For each j: (cell, point), or (row, column, cell, point)."""
+
+    def means(self, numbers: range, cells: Cells) -> list[Floats]:
+        """As `values`, with the mean over each cell as its one point."""
+
+    def overhead(self, points: float, terms: int) -> tuple[float, float]:
+        """The seconds and bytes that they take, beyond what simple formulas would."""
+
+
+class StatedModes:
+    horizon = 1024
+    variance: float | None = None
+
+    def __init__(self, coefficient: Coefficient) -> None:
+        self._family, self._listed = coefficient.family_field, coefficient.listed
+        self.key = "coefficient.family" if self._family else "coefficient.modes"
+        self.length = None if self._family else len(self._listed)
+        names = self._family.names if self._family else set()
+        self._waves = max((n for n, k in enumerate(WAVE_NUMBERS, 1) if k in names), default=0)
+        if (
+            self._waves
+            and not names >= set(WAVE_NUMBERS[: self._waves])
+            and coefficient.terms is None
+        ):
+            raise InputError(
+                f"{self.key}: it has k{self._waves} without all the ones before it, so its modes "
+                "repeat without end and its series does not converge."
+            )
+
+    def values(self, numbers: range, places: Places) -> list[Floats]:
+        return [self._value(j, places) for j in numbers]
+
+    def means(self, numbers: range, cells: Cells) -> list[Floats]:
+        patchy = self._family is None or self._family.jumps
+        return [project(partial(self._value, j), cells, patchy=patchy) for j in numbers]
+
+    def overhead(self, points: float, terms: int) -> tuple[float, float]:
+        return 0, 0
+
+    def _value(self, j: int, places: Places) -> Floats:
+        if self._family is None:
+            return self._listed[j - 1](places)
+        waves = wave_numbers(j, self._waves) if self._waves else ()
+        return self._family(places, j=j, **dict(zip(WAVE_NUMBERS, waves, strict=False)))
+
+
+def wave_numbers(j: int, count: int = 2) -> tuple[int, ...]:
+    """The j-th tuple k₁, k₂, … ≥ 1, ordered by the sum of their squares and then by k₁, k₂."""
+    return _first_wave_numbers(1 << j.bit_length(), count)[j - 1]
+
+
+@cache
+def _first_wave_numbers(tuples: int, count: int) -> list[tuple[int, ...]]:
+    # A cube that holds so many tuples has none of the first beyond its diagonal.
+    reach = range(1, ceil(count**0.5 * ceil(tuples ** (1 / count))) + 1)
+    return sorted(product(reach, repeat=count), key=lambda k: (sum(i * i for i in k), k))[:tuples]

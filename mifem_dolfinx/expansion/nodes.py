@@ -1,0 +1,59 @@
+"""A quadrature rule of a chosen size for a whole domain, whatever its mesh."""
+
+from itertools import product
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.quadrature import rules_for
+
+
+def even_rule(cells: Cells, size: int) -> tuple[Floats, Floats]:
+    """At most `size` evenly spread nodes (node, coordinate), and their weights.
+
+    A grid cuts a much finer rule into boxes. Each box gets the 2^d nodes that have its volume,
+    centre and second moments: for a full box, the Gauss rule.
+    """
+    dim = cells.mesh.dim
+    width = float(sx.volumes(cells.vertices).sum() * 2**dim / size) ** (1 / dim)
+    x, w = _fine_rule(cells, width / (12 if dim == 2 else 4))
+    while (box := _boxes(x, width)).max() >= size >> dim:
+        width *= 1.03
+
+    def box_means(values: Floats) -> Floats:
+        sums = np.transpose([np.bincount(box, w * column) for column in values.T])
+        return sums / np.bincount(box, w)[:, None]
+
+    centres = box_means(x)
+    offsets = x - centres[box]
+    moments = np.stack([box_means(offsets * offsets[:, [i]]) for i in range(x.shape[1])], axis=1)
+    # Any square root of the moments will do. The symmetric one keeps to the grid's axes.
+    squares, axes = np.linalg.eigh(moments)
+    roots = axes * np.sqrt(squares.clip(0))[:, None]
+    roots = roots @ axes.transpose(0, 2, 1) if x.shape[1] == dim else roots[..., -dim:]
+    nodes = centres[:, None] + np.array(list(product((-1, 1), repeat=dim))) @ roots.transpose(
+        0, 2, 1
+    )
+    return nodes.reshape(-1, x.shape[1]), np.repeat(np.bincount(box, w), 2**dim) / 2**dim
+
+
+def _fine_rule(cells: Cells, spacing: float) -> tuple[Floats, Floats]:
+    points, weights = [], []
+    for numbers, barycentric, shares in rules_for(cells, spacing):
+        some = cells[numbers]
+        volumes = sx.volumes(some.vertices)[:, None]
+        if some.curved:
+            volumes = sx.spanned(some.tangents(barycentric))
+        points.append(some.at(barycentric).x.reshape(len(some.nodes), -1).T)
+        weights.append((volumes * shares).ravel())
+    return np.concatenate(points), np.concatenate(weights)
+
+
+def _boxes(x: Floats, width: float) -> Ints:
+    """Numbers the boxes that hold a point. A whole number of them spans each axis."""
+    extent = np.ptp(x, axis=0) * (1 + 1e-9) + 1e-9 * width
+    counts = np.maximum(np.round(extent / width), 1).astype(int)
+    index = ((x - x.min(axis=0)) / extent * counts).astype(int)
+    return np.unique(np.ravel_multi_index(tuple(index.T), tuple(counts)), return_inverse=True)[1]

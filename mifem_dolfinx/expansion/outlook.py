@@ -1,0 +1,135 @@
+"""Looks ahead at the modes, to size what no solve has seen yet.
+
+Differences cannot tell of a mode that the truncation has not reached, or that averages out in
+every cell so far. Its values at scattered points can, at next to no cost.
+"""
+
+from functools import cached_property
+from math import comb, log2
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.expansion.scatter import scatter
+from mifem_dolfinx.expansion.series import Expansion
+
+_EVALUATIONS = 1 << 19  # of all modes up to the horizon together
+_POINTS = (512, 4096)
+_BATCH = 256  # modes at once
+
+
+class ModeOutlook:
+    """A mode changes E[G] by a fraction of the order of its share in Var[A] / E[A]².
+
+    A power law stands in for the modes beyond the horizon.
+    """
+
+    def __init__(self, expansion: Expansion, shrink: float, degree: int) -> None:
+        self._expansion, self._shrink, self._degree = expansion, shrink, degree
+        known = expansion.modes.length or expansion.modes.horizon
+        self._modes = known if expansion.length is None else min(known, expansion.length)
+        count = int(np.clip(_EVALUATIONS // max(self._modes, 1), *_POINTS))
+        # Pairs of points, each pair in one cell of level 0.
+        self._cells, self._start, self._weights = scatter(expansion.mesh, count)
+        self._end = scatter(expansion.mesh, count, seed=1).barycentric
+        # Layers conduct between the two means of A, which lie Var[log A] / 2 from exp E[log A].
+        self._response = 0.5 if expansion.exponential else 1.0
+        self._roughness: dict[int, Floats] = {}
+
+    def omitted(self, terms: int) -> float:
+        """The effect of all modes after the first `terms`."""
+        effects, modes, length = self._effects, self._modes, self._expansion.length
+        if length is not None and max(terms, modes) >= length:
+            return float(effects[terms:].sum())
+        last, before = effects[modes // 2 :].sum(), effects[modes // 4 : modes // 2].sum()
+        ratio = min(float(last / before), 0.95) if before > 0 else 0.95
+        beyond = float(last) * ratio / (1 - ratio)
+        if self._remainder is not None and last > 0:
+            beyond = (
+                max(self._remainder, 0)
+                if self._expansion.law.mean == 0
+                else max(self._remainder, beyond)
+            )
+            ratio = beyond / (beyond + float(last))
+        return float(effects[terms:].sum() + beyond * ratio ** log2(max(terms / modes, 1)))
+
+    def unresolved(self, level: tuple[int, ...], terms: int) -> float:
+        """The effect of what varies inside the cells of `level`, in φ₀ and the first `terms` modes.
+
+        What already falls like the elements' error is left out: the differences measure it.
+        """
+        if level[0] == 0:
+            return self._variation(0, terms)
+        ratio = self._shrink ** (2 * self._degree)
+        excess = self._variation(level[0], terms) - ratio * self._variation(level[0] - 1, terms)
+        return excess / (1 - ratio)
+
+    def _variation(self, level: int, terms: int) -> float:
+        """By finite differences across a cell, of the order that the elements miss."""
+        known, p = self._roughness.get(level, np.empty(0)), self._degree
+        while len(known) <= terms:
+            fields = range(len(known), min(len(known) + _BATCH, terms + 1))
+            step = self._shrink**level * (self._end - self._start) / p
+            change = sum(
+                (-1) ** i * comb(p, i) * self._values(fields, self._start + i * step)
+                for i in range(p + 1)
+            )
+            means, variance = self._factor_means(fields), self._expansion.law.variance
+            power = np.where(np.array(fields) > 0, variance + means**2, 1)[:, None]
+            # However high its contrast, a cell spoils no more than its own share.
+            shares = np.minimum(power * self._squares(np.asarray(change)) / comb(2 * p, p), 1)
+            known = self._roughness[level] = np.append(
+                known, np.sum(shares * self._weights, axis=1)
+            )
+        return self._response * float(known[: terms + 1].sum())
+
+    def _values(self, fields: range, barycentric: Floats) -> Floats:
+        """(field, component, point)"""
+        values = self._expansion.values(fields, self._cells.at(barycentric))
+        return values.reshape(*values.shape[:2], -1)
+
+    def _factor_means(self, fields: range) -> Floats:
+        return self._expansion.law.mean * (np.array(fields) > self._expansion.centred)
+
+    def _squares(self, values: Floats) -> Floats:
+        """Squared sizes relative to E[A]: (field, component, point) → (field, point)."""
+        if (order := self._expansion.order) == 1:
+            return (values[:, 0] * self._scale[:, 0, 0] ** 2) ** 2
+        relative = self._scale @ tensors.matrices(values, order) @ self._scale
+        return np.sum(relative**2, axis=(-1, -2))
+
+    @cached_property
+    def _fields(self) -> Floats:
+        return self._values(range(self._modes + 1), self._start)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """E[A]^(−1/2) at each point, as a matrix. Under exp, modes are relative already."""
+        order = self._expansion.order
+        if self._expansion.exponential:
+            return np.eye(order)[None]
+        means = self._factor_means(range(1, self._modes + 1))
+        expected = self._fields[0] + np.tensordot(means, self._fields[1:], 1)
+        values, axes = np.linalg.eigh(tensors.matrices(expected, order))
+        roots = np.sqrt(np.where(values > 0, values, np.inf))  # the samples will report it
+        return (axes / roots[:, None]) @ axes.transpose(0, 2, 1)
+
+    @cached_property
+    def _effects(self) -> Floats:
+        """Of each mode: second order, and first order if its factor has a mean."""
+        squares = self._squares(self._fields[1:])
+        first = np.abs(self._factor_means(range(1, self._modes + 1)))[:, None] * np.sqrt(squares)
+        return (first + self._response * self._expansion.law.variance * squares) @ self._weights
+
+    @cached_property
+    def _remainder(self) -> float | None:
+        """The effect of the modes beyond the horizon, where a covariance tells it."""
+        if (variance := self._expansion.modes.variance) is None:
+            return None
+        missing = (variance - np.sum(self._fields[1:, 0] ** 2, axis=0)).clip(0)
+        squares = self._squares(
+            np.sqrt(missing)
+            * np.eye(self._expansion.order)[np.triu_indices(self._expansion.order)][None, :, None]
+        )
+        return self._response * self._expansion.law.variance * float(squares[0] @ self._weights)

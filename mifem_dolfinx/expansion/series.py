@@ -1,0 +1,114 @@
+"""A(x, ω) = φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x), or its exponential, on a given domain."""
+
+from functools import cached_property
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.expansion.karhunen_loeve import KarhunenLoeve
+from mifem_dolfinx.expansion.modes import Modes, StatedModes
+from mifem_dolfinx.mesh.cells import Cells, Places
+from mifem_dolfinx.mesh.quadrature import project, rule
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.coefficient import Coefficient
+
+_CENTRED = (16, 256)  # the modes of a long sum, and all of one up to this length
+
+
+class Expansion:
+    """Field 0 is φ₀, and field j is φⱼ. Each has the same components: see `tensors`.
+
+    The first factors are centred, with their means moved into φ₀. A truncation then leaves the
+    later modes at their mean instead of at zero, where A need not be positive.
+    """
+
+    def __init__(
+        self, coefficient: Coefficient, mesh: Triangulation, terms: int | None = None
+    ) -> None:
+        self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
+        self._mean = coefficient.mean_field
+        self.modes: Modes = (
+            KarhunenLoeve(coefficient.covariance, mesh)
+            if coefficient.covariance
+            else StatedModes(coefficient)
+        )
+        stated = coefficient.terms if coefficient.covariance else self.modes.length
+        if terms is not None and terms > (
+            own := min(n for n in (coefficient.terms, stated, terms) if n is not None)
+        ):
+            raise InputError(f"--terms {terms}: the expansion has only {own}.")
+        ends = [n for n in (terms, coefficient.terms, self.modes.length) if n is not None]
+        self.length = min(ends, default=None)
+        few, most = _CENTRED
+        short = self.length is not None and self.length <= most
+        self.centred = 0 if self.law.mean == 0 else self.length or 0 if short else few
+
+    @cached_property
+    def order(self) -> int:
+        """Of the matrix A, which is 1 for a scalar."""
+        dim, looked = self.mesh.dim, self.modes.length or 1
+        place = Cells.of(self.mesh)[:1].at(rule(dim, 2)[0])
+        listed = range(1, 1 + min(looked, looked if self.length is None else self.length))
+        fields = [self._mean(place), *self.modes.values(listed, place)]
+        return len(place.x) if any(field.ndim > 2 for field in fields) else 1
+
+    def factors(self, points: Floats) -> Floats:
+        """(sample, term) of the unit cube → (sample, term)"""
+        factors = self.law.psi(points)
+        if self.centred:
+            factors = factors - self.law.mean * (np.arange(points.shape[1]) < self.centred)
+        return factors
+
+    def values(self, fields: range, places: Places) -> Floats:
+        """(field, component, cell, point)"""
+        modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
+        mean = self._mean(places) if 0 in fields else None
+        return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
+
+    def means(self, fields: range, cells: Cells) -> Floats:
+        """(field, component, cell, 1)"""
+        modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
+        mean = project(self._mean, cells, patchy=self._mean.varies) if 0 in fields else None
+        return self._stack(mean, self.modes.means(modes, cells))[: len(fields)]
+
+    def transform(self, sums: Floats) -> np.ndarray | None:
+        """Turns sums into A in place. If any A is not positive definite, tells which are.
+
+        Layout: sums (group, component, place, sample) → (group, sample).
+        """
+        groups, components, _, samples = sums.shape
+        with np.errstate(all="ignore"):
+            if self.order == 1:
+                if self.exponential:
+                    np.exp(sums, out=sums)
+                if 0 < sums.min() <= sums.max() < np.inf:
+                    return None
+            elif self.exponential:
+                flat = np.nan_to_num(sums.reshape(groups, components, -1), nan=1e300)
+                sums[:] = tensors.exponential(flat, self.order).reshape(sums.shape)
+        good = tensors.positive_definite(sums.reshape(groups, components, -1), self.order)
+        return None if good.all() else good.reshape(groups, -1, samples).all(axis=1)
+
+    def _stack(self, mean: Floats | None, modes: list[Floats]) -> Floats:
+        rows = [self._components(self.modes.key, mode) for mode in modes]
+        if mean is not None:
+            shift = self.law.mean * sum(rows[: self.centred])
+            rows.insert(0, self._components(self._mean.key, mean) + shift)
+        return np.array(rows)
+
+    def _components(self, key: str, field: Floats) -> Floats:
+        upper = np.triu_indices(self.order)
+        if field.ndim == 2:
+            return (
+                field[None] if self.order == 1 else np.eye(self.order)[upper][:, None, None] * field
+            )
+        if len(field) != self.order:
+            raise InputError(
+                f"{key}: a matrix on this mesh is {self.order} by {self.order}, and this is "
+                f"{len(field)} by {len(field)}."
+            )
+        if np.abs(field - field.swapaxes(0, 1)).max() > 1e-12 * np.abs(field).max():
+            raise InputError(f"{key}: the matrix is not symmetric.")
+        return field[upper]

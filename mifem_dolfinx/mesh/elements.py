@@ -1,0 +1,159 @@
+"""Makes a sound triangulation of the elements that a file or a DOLFINx mesh holds."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.groups import Group
+from mifem_dolfinx.mesh.triangulation import Triangulation
+
+_FLAT = 1e-6  # of the diameter: files store coordinates to a few digits
+_ROUNDING = 1e-12
+
+
+class Block(NamedTuple):
+    """Elements of one shape that belong to the same groups."""
+
+    dim: int
+    corners: Ints
+    """The nodes of each simplex, or of each quadrilateral in the order around it."""
+    groups: Sequence[int] = ()
+    curved_entity: int | None = None
+
+
+def from_elements(
+    nodes: Floats, blocks: Sequence[Block], names: Mapping[tuple[int, int], str], arcs: Ints
+) -> Triangulation:
+    """`names` is by dimension and number. `arcs` has the ends and the middle of curved edges."""
+    dim = max((block.dim for block in blocks), default=0)
+    if dim < 2:
+        raise InputError(
+            "it has no triangles or tetrahedra. It needs a surface or a volume, and where there "
+            "are physical groups, Gmsh saves only the elements that belong to one."
+        )
+    if not np.isfinite(nodes).all():
+        raise InputError("a coordinate of a node is not finite.")
+    quadrilaterals = sum(len(b.corners) for b in blocks if b.dim == 2 and b.corners.shape[1] == 4)
+    notes = [f"{quadrilaterals:,} quadrilaterals were split into triangles."] * (quadrilaterals > 0)
+    blocks = [block._replace(corners=_split(block, nodes)) for block in blocks]
+
+    # Format 2.2 lists a cell once for each of its groups.
+    listed = np.concatenate([block.corners for block in blocks if block.dim == dim])
+    _, first, cell_numbers = np.unique(sx.labels(listed), return_index=True, return_inverse=True)
+    used = np.unique(listed)
+    cells = _oriented(sx.positions(used, listed[first]), nodes[used])
+    facets, boundary = _facets(cells, nodes[used])
+
+    members: dict[tuple[int, int], list[Ints]] = {key: [] for key in sorted(names)}
+    patches, start = [], 0
+    for block in blocks:
+        rows = sx.positions(used, block.corners)
+        if block.dim == dim:
+            rows, start = cell_numbers[start : start + len(rows)], start + len(rows)
+        elif block.curved_entity is not None:
+            patches.append(Group(block.dim, block.curved_entity, "", rows[rows.min(axis=1) >= 0]))
+        for number in block.groups:
+            members.setdefault((block.dim, number), []).append(rows)
+    groups = (_group(key, names.get(key, ""), parts, facets) for key, parts in members.items())
+
+    mesh = Triangulation(nodes[used], cells, boundary, tuple(groups), patches=tuple(patches))
+    if (pieces := mesh.pieces().max() + 1) > 1:
+        notes.append(
+            f"the mesh falls into {pieces} separate pieces. If they are meant to be one domain, "
+            "join them, as with BooleanFragments or Coherence."
+        )
+    return _flattened(replace(mesh, bulges=_bulges(used[cells], nodes, arcs), notes=tuple(notes)))
+
+
+def _split(block: Block, nodes: Floats) -> Ints:
+    """Cuts each quadrilateral along its shorter diagonal, or along the one that lies inside it."""
+    if block.corners.shape[1] == block.dim + 1:
+        return block.corners
+    cuts = block.corners[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
+    areas = sx.volumes(nodes[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
+    total = areas.sum(axis=2)
+    unfit = (total > 1.000001 * total.min(axis=1)[:, None]) | (areas.min(axis=2) < 1e-6 * total)
+    lengths = np.linalg.norm(nodes[cuts[:, :, 0, 0]] - nodes[cuts[:, :, 0, 2]], axis=2)
+    choice = np.where(unfit, np.inf, lengths * [1, 1 + 1e-9]).argmin(axis=1)
+    return cuts[np.arange(len(cuts)), choice].reshape(-1, 3)
+
+
+def _oriented(cells: Ints, points: Floats) -> Ints:
+    """Orders the vertices for refinement, which then keeps the cells as well shaped as it can."""
+    vertices = points[cells]
+    lengths = sx.edge_lengths(vertices)
+    flat = sx.volumes(vertices) <= _ROUNDING * lengths.max(axis=1) ** (cells.shape[1] - 1)
+    if flat.any():
+        raise InputError(f"the cell at {_place(vertices[flat.argmax()])} is flat: it has no size.")
+    if cells.shape[1] == 3:  # bisection cuts the edge opposite vertex 0: the longest
+        orders = np.array([[0, 1, 2], [1, 2, 0], [2, 0, 1]])
+        choice = lengths.argmax(axis=1)
+    else:  # the inner octahedron is cut from edge 02 to edge 13: the longest opposite pair
+        orders = np.array([[0, 2, 1, 3], [0, 1, 2, 3], [0, 1, 3, 2]])
+        a, b = lengths[:, [5, 4, 3]], lengths[:, :3]
+        choice = (a**2 + b**2 + 1e-3 * a * b).argmax(axis=1)
+    return np.take_along_axis(cells, orders[choice], axis=1)
+
+
+def _facets(cells: Ints, points: Floats) -> tuple[Ints, Ints]:
+    """All facets, and those on the boundary."""
+    facets = sx.facets_of(cells)
+    _, first, counts = np.unique(sx.labels(facets), return_index=True, return_counts=True)
+    if counts.max() > 2:
+        raise InputError(f"cells overlap at {_place(points[facets[first[counts.argmax()]]])}.")
+    return facets[first], facets[first[counts == 1]]
+
+
+def _group(key: tuple[int, int], name: str, parts: list[Ints], facets: Ints) -> Group:
+    """Of other dimensions than cells and facets, only the name is of use."""
+    dim, size = key[0], facets.shape[1]
+    if dim == size:
+        return Group(*key, name, np.unique(np.concatenate([np.empty(0, dtype=int), *parts])))
+    if dim != size - 1 or not parts:
+        return Group(*key, name, np.empty((0, dim + 1), dtype=int))
+    rows = np.unique(np.sort(np.concatenate(parts), axis=1), axis=0)
+    found = facets[sx.rows_among(facets, rows[rows[:, 0] >= 0])]
+    return Group(*key, name, found if len(found) == len(rows) else np.full((1, size), -1))
+
+
+def _bulges(cells: Ints, nodes: Floats, arcs: Ints) -> Floats | None:
+    a, b, middle = nodes[arcs.T]
+    offsets = middle - (a + b) / 2
+    bent = np.linalg.norm(offsets, axis=1) > 1e-9 * np.linalg.norm(a - b, axis=1)
+    if not bent.any():
+        return None
+    keys, first = np.unique(sx.pair_keys(arcs[bent, 0], arcs[bent, 1]), return_index=True)
+    return np.vstack([offsets[bent][first], np.zeros(3)])[sx.positions(keys, sx.edge_keys(cells))]
+
+
+def _flattened(mesh: Triangulation) -> Triangulation:
+    """Drops z where it is constant. Any other plane keeps its three coordinates."""
+    if mesh.dim == 3:
+        return mesh
+    centred = mesh.points - mesh.points.mean(axis=0)
+    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
+    depth = np.ptp(centred @ normal)
+    if mesh.bulges is not None:
+        depth = max(depth, np.abs(mesh.bulges @ normal).max())
+    if depth > _FLAT * mesh.diameter:
+        raise InputError(
+            "it is not planar: its triangles do not lie in one plane, and it has no tetrahedra. "
+            "A solid needs a Volume, in a physical group if there are any."
+        )
+    if np.ptp(mesh.points[:, 2]) > _FLAT * mesh.diameter:
+        return mesh
+    return replace(
+        mesh,
+        points=mesh.points[:, :2].copy(),
+        height=float(np.median(mesh.points[:, 2])),
+        bulges=None if mesh.bulges is None else mesh.bulges[..., :2],
+    )
+
+
+def _place(vertices: Floats) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in vertices.mean(axis=0))})"

@@ -1,0 +1,56 @@
+"""Gmsh's physical groups, and which of them a name or a number means."""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from mifem_dolfinx.arrays import Ints
+from mifem_dolfinx.errors import InputError, quoted, suggestion
+from mifem_dolfinx.files import folded
+
+KINDS = ("point", "curve", "surface", "volume")
+_LISTED = 40
+
+
+class Group(NamedTuple):
+    dim: int
+    number: int
+    name: str
+    members: Ints
+    """The numbers of its cells. For a lower dimension, a row of points for each simplex."""
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{KINDS[self.dim]} {self.number}"
+
+
+def find_groups(groups: Sequence[Group], name: str | int, dims: Collection[int]) -> list[Group]:
+    """All groups of that name, of one dimension among `dims`. Empty if there is no such name.
+
+    Gmsh numbers each dimension on its own, so "curve 1" and "surface 1" are names too.
+    """
+    text = str(name)
+    matches = [
+        [g for g in groups if g.name == text and isinstance(name, str)],
+        [g for g in groups if g.name and folded(g.name) == folded(text) and isinstance(name, str)],
+        [g for g in groups if folded(text) in (str(g.number), f"{KINDS[g.dim]} {g.number}")],
+        [g for g in groups if g.name == text],
+    ]
+    for found in matches:
+        usable = [group for group in found if group.dim in dims]
+        if len({(group.dim, group.name) for group in usable}) > 1:
+            choices = " or ".join(f'"{KINDS[group.dim]} {group.number}"' for group in usable)
+            raise InputError(f"{quoted(name)} means more than one group. Write {choices}.")
+        if usable:
+            return usable
+    return []
+
+
+def missing_group(groups: Sequence[Group], name: str | int, dims: Collection[int]) -> InputError:
+    if other := find_groups(groups, name, range(len(KINDS))):
+        wanted = " or a ".join(KINDS[dim] for dim in dims)
+        return InputError(f"the group {quoted(name)} is a {KINDS[other[0].dim]}, not a {wanted}.")
+    known = sorted({group.label for group in groups})
+    listed = ", ".join(quoted(label)[1:-1] for label in known[:_LISTED])
+    more = f" and {len(known) - _LISTED} more" if len(known) > _LISTED else ""
+    has = f"It has: {listed}{more}." if known else 'It has none; "boundary" is its whole boundary.'
+    return InputError(f"the mesh has no group {quoted(name)}.{suggestion(str(name), known)} {has}")

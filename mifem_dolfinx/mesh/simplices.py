@@ -1,0 +1,84 @@
+"""Array operations on simplices: rows of point numbers, or arrays (simplex, vertex, coordinate)."""
+
+from math import factorial
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats, Ints
+
+EDGES = {
+    0: np.empty((0, 2), dtype=int),
+    1: np.array([[0, 1]]),
+    2: np.array([[1, 2], [0, 2], [0, 1]]),
+    3: np.array([[2, 3], [1, 3], [1, 2], [0, 3], [0, 2], [0, 1]]),
+}
+"""The ends of each edge, by dimension, in the order of DOLFINx."""
+
+
+def quadratic_nodes(dim: int) -> Floats:
+    """The barycentric coordinates of the vertices, and then of the middles of the edges."""
+    unit = np.eye(dim + 1)
+    return np.vstack([unit, unit[EDGES[dim]].mean(axis=1)])
+
+
+def pair_keys(a: Ints, b: Ints) -> Ints:
+    """One number for each pair of points, whichever comes first."""
+    return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
+
+
+def edge_keys(simplices: Ints) -> Ints:
+    """Layout: (simplex, edge)."""
+    first, second = EDGES[simplices.shape[1] - 1].T
+    return pair_keys(simplices[:, first], simplices[:, second])
+
+
+def edge_ends(keys: Ints) -> tuple[Ints, Ints]:
+    return keys >> 32, keys & 0xFFFFFFFF
+
+
+def positions(ordered: Ints, wanted: Ints) -> Ints:
+    """Where each wanted value stands in an ordered array, and −1 where it does not."""
+    if len(ordered) == 0:
+        return np.full(wanted.shape, -1)
+    found = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
+    return np.where(ordered[found] == wanted, found, -1)
+
+
+def labels(simplices: Ints) -> Ints:
+    """Numbers from 0 up, equal for simplices that have the same points."""
+    rows = np.sort(simplices, axis=1)
+    numbers = np.zeros(len(rows), dtype=np.int64)
+    for column in rows.T:
+        numbers = np.unique(numbers << 32 | column, return_inverse=True)[1]
+    return numbers
+
+
+def rows_among(simplices: Ints, wanted: Ints) -> Ints:
+    """The numbers of the `simplices` that have the same points as one of `wanted`."""
+    (near,) = np.nonzero(np.isin(simplices, wanted).all(axis=1))
+    numbers = labels(np.concatenate([simplices[near], wanted]))
+    return near[np.isin(numbers[: len(near)], numbers[len(near) :])].astype(np.int32)
+
+
+def facets_of(cells: Ints) -> Ints:
+    """Those of the first cell, then of the second, and so on. Facet i lies opposite vertex i."""
+    size = cells.shape[1]
+    return cells[:, [np.delete(np.arange(size), i) for i in range(size)]].reshape(-1, size - 1)
+
+
+def edge_lengths(vertices: Floats) -> Floats:
+    first, second = EDGES[vertices.shape[1] - 1].T
+    return np.linalg.norm(vertices[:, first] - vertices[:, second], axis=2)
+
+
+def volumes(vertices: Floats) -> Floats:
+    return spanned(vertices[:, 1:] - vertices[:, :1])
+
+
+def spanned(sides: Floats) -> Floats:
+    """The volume of the simplex on these vectors. Layout: (…, vector, coordinate)."""
+    dim, space = sides.shape[-2:]
+    if dim == space:
+        return np.abs(np.linalg.det(sides)) / factorial(dim)
+    normal = sides[..., 0, :] if dim == 1 else np.cross(sides[..., 0, :], sides[..., 1, :])
+    return np.linalg.norm(normal, axis=-1) / dim

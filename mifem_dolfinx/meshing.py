@@ -1,0 +1,70 @@
+"""`mifem mesh`: exports and draws the levels of a problem."""
+
+from dataclasses import replace
+from itertools import count
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from mifem_dolfinx.errors import InputError, blame
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.groups import KINDS
+from mifem_dolfinx.options import MeshOptions
+from mifem_dolfinx.parallel.memory import spare_memory
+from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.definition import Problem, source_of
+from mifem_dolfinx.report import output
+from mifem_dolfinx.report.drawing import draw_levels
+from mifem_dolfinx.report.result import FORMAT
+from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
+
+_CELLS = 2000  # by default, the last level is the first that has so many
+_BYTES_PER_CELL = 1000
+_MOST_DRAWN = 200_000  # cells: beyond this a picture is black
+
+
+def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
+    """What `--json` prints."""
+    if options.degree:
+        problem = replace(problem, degree=options.degree)
+    with Ranks(MPI.COMM_WORLD) as ranks, blame(source_of(problem)):
+        geometry, spare = read_geometry(problem, ranks), spare_memory(ranks, inf)
+
+        def export() -> dict[str, Any]:
+            hierarchy, last = build_hierarchy(problem, geometry), options.levels
+            if last is None:
+                last = next(n for n in count() if hierarchy.expected_cells(n) >= _CELLS)
+            if _BYTES_PER_CELL * (cells := hierarchy.expected_cells(min(last, 50))) > spare:
+                raise InputError(
+                    f"--levels {last}: {cells:.3g} cells or more do not fit in the memory."
+                )
+            folder = Path(options.output or f"{problem.name}-levels")
+            output.prepare(folder)
+            meshes = [hierarchy.mesh(level) for level in range(last + 1)]
+            for level, mesh in enumerate(meshes):
+                output.write_vtu(folder / f"level{level}.vtu", mesh, {})
+            draw_levels(
+                [m for m in meshes if m is meshes[0] or len(m.cells) <= _MOST_DRAWN],
+                folder / "levels.png",
+            )
+            sizes = [sx.edge_lengths(mesh.points[mesh.cells]).max(axis=1) for mesh in meshes]
+            return {
+                "format": FORMAT,
+                "problem": problem.name,
+                "output": str(folder),
+                "groups": [
+                    {"name": group.name or None, "number": group.number, "kind": KINDS[group.dim]}
+                    for group in meshes[0].groups
+                ],
+                "corners": hierarchy.grading.corners.tolist() if hierarchy.grading else [],
+                "levels": [
+                    {"level": level, "cells": len(mesh.cells), "points": len(mesh.points)}
+                    | {"smallest": float(size.min()), "largest": float(size.max())}
+                    for level, (mesh, size) in enumerate(zip(meshes, sizes, strict=True))
+                ],
+                "warnings": list(meshes[0].notes),
+            }
+
+        return ranks.on_root(export)

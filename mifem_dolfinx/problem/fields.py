@@ -1,0 +1,113 @@
+"""Functions of position, given as numbers, expressions, Python functions or matrices of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.errors import InputError, blame
+from mifem_dolfinx.problem.formula import POSITION, evaluate, formula
+from mifem_dolfinx.problem.syntax import COMPARISONS, Node
+
+if TYPE_CHECKING:
+    from mifem_dolfinx.mesh.cells import Places
+
+type FieldLike = float | str | Callable[..., Any] | Sequence[Sequence[FieldLike]]
+
+
+@dataclass(frozen=True)
+class UserField:
+    """Gives (cell, point), or (row, column, cell, point) for a matrix. Its values are finite."""
+
+    key: str
+    """Where the user gave it, for messages."""
+    entries: Node | Callable[..., Any] | tuple[tuple[UserField, ...], ...]
+
+    @staticmethod
+    def of(key: str, given: FieldLike, counters: Collection[str] = ()) -> UserField:
+        """`counters` are the names that number the members of a family."""
+        if callable(given):
+            return UserField(key, given)
+        if not isinstance(given, list | tuple | np.ndarray):
+            with blame(key):
+                return UserField(key, formula(given, (*POSITION, *counters)))
+        if len(given) not in (2, 3) or not all(
+            isinstance(row, list | tuple | np.ndarray)
+            and len(row) == len(given)
+            and not any(isinstance(entry, list | tuple | np.ndarray) for entry in row)
+            for row in given
+        ):
+            raise InputError(f"{key}: a matrix is a list of 2 rows of 2, or of 3 rows of 3.")
+        return UserField(
+            key, tuple(tuple(UserField.of(key, e, counters) for e in r) for r in given)
+        )
+
+    @staticmethod
+    def scalar(key: str, given: FieldLike) -> UserField:
+        if isinstance((field := UserField.of(key, given)).entries, tuple):
+            raise InputError(f"{key}: it must be a scalar, not a matrix.")
+        return field
+
+    @property
+    def names(self) -> set[str]:
+        return {str(node.value) for node in self._nodes() if node and node.operation == "name"}
+
+    @property
+    def constant(self) -> float | None:
+        is_number = isinstance(self.entries, Node) and self.entries.operation == "number"
+        return float(self.entries.value) if is_number else None  # type: ignore[union-attr]
+
+    @property
+    def varies(self) -> bool:
+        """Whether it may vary inside a cell."""
+        return any(node is None or node.value in POSITION for node in self._nodes())
+
+    @property
+    def jumps(self) -> bool:
+        """Whether it has a comparison or the like, which can confine it to a small patch."""
+        return any(
+            node and node.operation in (*COMPARISONS, "min", "max") for node in self._nodes()
+        )
+
+    def _nodes(self) -> Iterator[Node | None]:
+        """None stands for a Python function."""
+        if isinstance(self.entries, tuple):
+            yield from (node for row in self.entries for entry in row for node in entry._nodes())
+        else:
+            yield from self.entries.walk() if isinstance(self.entries, Node) else [None]
+
+    def __call__(self, places: Places, **counters: int) -> Floats:
+        if isinstance(self.entries, tuple):
+            return np.array([[entry(places, **counters) for entry in row] for row in self.entries])
+        with blame(self.key):
+            values = self._values(places, counters)
+            if not np.isfinite(values).all():
+                wrong = ~np.isfinite(values).reshape(-1, *places.shape).all(axis=0)
+                member = f" for j = {counters['j']}" if counters else ""
+                raise InputError(f"it is not finite at {places.describe(wrong.argmax())}{member}.")
+        return values
+
+    def _values(self, places: Places, counters: dict[str, int]) -> Floats:
+        position = {name: places.coordinate(axis) for axis, name in enumerate(POSITION)}
+        if isinstance(self.entries, Node):
+            values = evaluate(self.entries, position | counters, places.inside)
+            return np.broadcast_to(values, places.shape)
+        assert callable(self.entries)
+        x = np.array([np.broadcast_to(axis, places.shape).ravel() for axis in position.values()])
+        found = self.entries(counters["j"], x) if counters else self.entries(x)
+        rows = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else None
+        try:
+            if rows is None:
+                return np.broadcast_to(np.asarray(found, float), x.shape[1]).reshape(places.shape)
+            if any(len(row) != len(rows) for row in rows):
+                raise ValueError
+            matrix = [[np.broadcast_to(entry, x.shape[1]) for entry in row] for row in rows]
+            return np.array(matrix, float).reshape(len(rows), len(rows), *places.shape)
+        except (ValueError, TypeError):
+            raise InputError(
+                "for x of shape (3, n), the function must give n values or a square matrix of them."
+            ) from None

@@ -1,0 +1,114 @@
+"""The problem file: from its tables to a `Problem`."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from mifem_dolfinx.errors import InputError, blame, quoted
+from mifem_dolfinx.estimator.schedule import Schedule
+from mifem_dolfinx.files import resolve
+from mifem_dolfinx.problem.builtin import MESHES, mesh_path
+from mifem_dolfinx.problem.coefficient import Coefficient, Covariance
+from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity, StoredProblem
+from mifem_dolfinx.problem.formula import POSITION, formula
+from mifem_dolfinx.problem.integrals import Integral, Load, Loads
+from mifem_dolfinx.problem.tables import named, one_of, read_toml, table
+from mifem_dolfinx.problem.values import choice, positive, whole
+
+FORMAT = 1
+_TABLES = (
+    "format",
+    "mesh",
+    "element",
+    "coefficient",
+    "load",
+    "dirichlet",
+    "quantities",
+    "schedule",
+)
+
+
+def read_problem(path: Path, source: str) -> StoredProblem:
+    with blame(source):
+        entries = read_toml(path)
+        if isinstance(version := entries.get("format"), int) and version > FORMAT:
+            raise InputError(f"format: {version} needs a later release. This one reads {FORMAT}.")
+        top = table("", entries, _TABLES, needed=("mesh", "coefficient", "quantities"))
+        whole("format", top.get("format", FORMAT), 1, FORMAT)
+        quantities = named("quantities", top["quantities"])
+        return StoredProblem(
+            name=path.stem,
+            source=source,
+            **_mesh(top["mesh"], path.parent),
+            **table("element", top.get("element", {}), ("degree", "family")),
+            coefficient=_coefficient(top["coefficient"]),
+            load=_loads(top.get("load", [])),
+            dirichlet=named("dirichlet", top["dirichlet"]) if "dirichlet" in top else None,
+            quantities={name: _quantity(f"quantities.{name}", q) for name, q in quantities.items()},
+            **_schedule(top.get("schedule", {})),
+        )
+
+
+def _mesh(given: object, folder: Path) -> dict[str, Any]:
+    entries = table("mesh", given, ("file", "builtin", "grade_towards", "refinement", "shrink"))
+    if one_of("mesh", entries, ("file", "builtin")) == "builtin":
+        return {
+            "mesh": mesh_path(choice("mesh.builtin", entries.pop("builtin"), MESHES)),
+            **entries,
+        }
+    if not isinstance(name := entries.pop("file"), str):
+        raise InputError(f"mesh.file: it must be a path in quotes, not {quoted(name)}.")
+    return {"mesh": resolve(folder, name).absolute(), **entries}
+
+
+def _coefficient(given: object) -> Coefficient:
+    entries = table("coefficient", given, [field.name for field in fields(Coefficient)])
+    if "covariance" in entries:
+        known = [field.name for field in fields(Covariance)]
+        stated = table("coefficient.covariance", entries["covariance"], known, ("kind", "length"))
+        entries["covariance"] = Covariance(**stated)
+    return Coefficient(**entries)
+
+
+def _loads(given: object) -> Loads | None:
+    loads, several = [], isinstance(given, list) and len(given) > 1
+    for number, load in enumerate(given if isinstance(given, list) else [given], start=1):
+        key = f"load[{number}]" if several else "load"
+        entries = table(key, load, ("value", "on"), needed=["value"])
+        with blame(f"{key}.value"):
+            value = formula(entries["value"], POSITION)
+        loads.append(Load(key, value, _group(f"{key}.on", entries.get("on", ""))))
+    return Loads(tuple(loads)) if loads else None
+
+
+def _quantity(key: str, given: object) -> Quantity:
+    entries = table(key, given, ("integral", "over", "point", "flux"))
+    kind = one_of(key, entries, ("integral", "point", "flux"))
+    if kind != "integral" and "over" in entries:
+        raise InputError(f"{key}.over: it goes with integral, not with {kind}.")
+    if kind == "point":
+        return PointValue(entries["point"])
+    if kind == "flux":
+        return Flux(_group(f"{key}.flux", entries["flux"]))
+    with blame(f"{key}.integral"):
+        integrand = formula(entries["integral"], ("u", "A", *POSITION))
+    return Integral(key, integrand, _group(f"{key}.over", entries.get("over", "")))
+
+
+def _group(key: str, given: object) -> str | int:
+    if not isinstance(given, str | int) or isinstance(given, bool):
+        raise InputError(f"{key}: it must be a group's name or number, not {quoted(given)}.")
+    return given
+
+
+def _schedule(given: object) -> dict[str, Any]:
+    entries, schedules = table("schedule", given, ("N", "plain", "symmetric")), {}
+    N = whole("schedule.N", entries.pop("N"), 0, 100) if "N" in entries else None
+    for rule, rates in entries.items():
+        key, names = f"schedule.{rule}", ("samples", "terms")
+        stated = table(key, rates, names, needed=names)
+        samples, terms = (positive(f"{key}.{name}", stated[name]) for name in names)
+        if max(samples, terms) > 10:
+            raise InputError(f"{key}: its rates are exponents of 2, and their limit is 10.")
+        schedules[rule] = Schedule(samples, terms)
+    return {"default_N": N, "schedules": schedules}

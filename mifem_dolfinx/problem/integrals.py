@@ -1,0 +1,62 @@
+"""The loads and the integral quantities of a problem file, as functions that give UFL forms."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import ufl
+from ufl.core.expr import Expr
+
+from mifem_dolfinx.errors import blame
+from mifem_dolfinx.problem.symbolic import Translator
+from mifem_dolfinx.problem.syntax import Node
+
+if TYPE_CHECKING:
+    from mifem_dolfinx.solve.domain import Domain
+
+
+@dataclass(frozen=True)
+class Load:
+    key: str
+    value: Node
+    group: str | int
+
+
+@dataclass(frozen=True)
+class Loads:
+    loads: tuple[Load, ...]
+
+    def __call__(self, v: Expr, on: Domain) -> ufl.Form:
+        form = ufl.Form([])
+        for load in self.loads:
+            with blame(f"{load.key}.on"):
+                measures = on.measures(load.group, natural=True)
+            if not measures:
+                on.notes.add(f"{load.key} lies on a Dirichlet boundary, where it has no effect.")
+            for measure in measures:
+                translator = Translator(f"{load.key}.value", on, measure, {})
+                form += _integral(translator.integrand(load.value) * v, measure)
+        return form
+
+
+@dataclass(frozen=True)
+class Integral:
+    key: str
+    integrand: Node
+    group: str | int
+
+    def __call__(self, A: Expr, u: Expr, on: Domain) -> ufl.Form:
+        with blame(f"{self.key}.over"):
+            measures = on.measures(self.group)
+        form = ufl.Form([])
+        for measure in measures:
+            translator = Translator(f"{self.key}.integral", on, measure, {"u": u, "A": A})
+            form += _integral(translator.integrand(self.integrand), measure)
+        return form
+
+
+def _integral(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
+    """On an interior line, both sides count half."""
+    inner = measure.integral_type() == "interior_facet"
+    return (ufl.avg(integrand) if inner else integrand) * measure

@@ -1,0 +1,44 @@
+"""Checks of the plain values in a problem. Each names its key."""
+
+from collections.abc import Sequence
+from numbers import Real
+
+import numpy as np
+
+from mifem_dolfinx.errors import InputError, blame, quoted, suggestion
+from mifem_dolfinx.files import folded
+from mifem_dolfinx.problem.formula import number
+
+
+def choice(key: str, given: object, choices: Sequence[str]) -> str:
+    if isinstance(given, str) and folded(given) in choices:
+        return folded(given)
+    raise InputError(
+        f"{key}: it must be one of {', '.join(choices)}, not {quoted(given)}."
+        f"{suggestion(str(given), choices)}"
+    )
+
+
+def whole(key: str, given: object, least: int, most: int) -> int:
+    if isinstance(given, Real) and not isinstance(given, bool):
+        value: float = given  # type: ignore[assignment]
+        if least <= value <= most and value == int(value):
+            return int(value)
+    raise InputError(
+        f"{key}: it must be a whole number from {least} to {most:,}, not {quoted(given)}."
+    )
+
+
+def positive(key: str, given: object, zero: bool = False) -> float:
+    with blame(key):
+        if (value := number(given)) < 0 or (value == 0 and not zero):
+            raise InputError(f"it must be positive, not {value:g}.")
+    return value
+
+
+def numbers(key: str, given: object, lengths: Sequence[int]) -> tuple[float, ...]:
+    with blame(key):
+        if not isinstance(given, list | tuple | np.ndarray) or len(given) not in lengths:
+            count = " or ".join(map(str, lengths))
+            raise InputError(f"it must be a list of {count} numbers, not {quoted(given)}.")
+        return tuple(map(number, given))

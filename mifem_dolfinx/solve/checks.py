@@ -1,0 +1,94 @@
+"""What has to hold on level 0 before any long work starts, and what kind of system it shows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import connected_components
+
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.locate import locate
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.definition import PointValue
+from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.forms import has_interior_facets, powers
+
+
+class System(NamedTuple):
+    symmetric: bool
+    obstacle: str | None
+    """Why the batched solver cannot take it."""
+
+
+def examine(level: Discretisation) -> System:
+    problem, mesh = level.problem, level.mesh.triangulation
+    level.load_form(ufl.TestFunction(level.space))
+    for name, quantity in problem.quantities.items():
+        if isinstance(quantity, PointValue):
+            check_point(f"quantities.{name}.point", quantity.point, mesh)
+    symmetric = _check_own_form(level) if problem.bilinear else _check_pieces(level)
+
+    form = level.bilinear(ufl.TrialFunction(level.space), ufl.TestFunction(level.space))
+    obstacles = {
+        "discontinuous elements": problem.family == "dg",
+        "an unsymmetric form": not symmetric,
+        "a form with interior facets": has_interior_facets(form),
+        "a form that is not linear in A": (2,) in powers(form, [level.coefficient.function]),
+    }
+    return System(symmetric, next((name for name, found in obstacles.items() if found), None))
+
+
+def check_point(key: str, given: "tuple[float, ...] | object", mesh: Triangulation) -> np.ndarray:
+    """The point in the mesh's coordinates."""
+    point, space = np.array(given, dtype=float), mesh.points.shape[1]
+    if len(point) < space:
+        raise InputError(f"{key}: it needs {space} coordinates on this mesh.")
+    cells = Cells.of(mesh)
+    holder, barycentric = locate(cells, point[None, :space])
+    found = mesh.in_space(cells[holder].at(barycentric).x.reshape(1, -1))[0, : len(point)]
+    # Level 0 follows a curved boundary only so closely.
+    slack = 1e-2 if mesh.bulges is not None and mesh.bulges[holder].any() else 1e-6
+    if barycentric.min() < -slack or np.linalg.norm(found - point) > 1e-5 * mesh.diameter:
+        low, high = (
+            ", ".join(f"{x:.6g}" for x in end)
+            for end in (mesh.points.min(axis=0), mesh.points.max(axis=0))
+        )
+        raise InputError(
+            f"{key}: ({', '.join(f'{x:g}' for x in point)}) lies outside the mesh, which spans "
+            f"({low}) to ({high})."
+        )
+    return point[:space]
+
+
+def _check_pieces(level: Discretisation) -> bool:
+    mesh = level.mesh.triangulation
+    pieces = mesh.pieces()
+    held = pieces[all_facets(mesh, dirichlet_groups(mesh, level.problem.boundary_values).values())]
+    if len(loose := np.flatnonzero(~np.isin(pieces, held))):
+        place = ", ".join(f"{x:.4g}" for x in mesh.points[loose[0]])
+        raise InputError(
+            f"dirichlet: the piece of the mesh at ({place}) has no Dirichlet boundary, so u is not "
+            "unique. If it should be joined to the rest, use BooleanFragments or Coherence."
+        )
+    return True
+
+
+def _check_own_form(level: Discretisation) -> bool:
+    """Whether it is symmetric. Constants must not be in its kernel."""
+    level.set_coefficient(level.coefficient.typical())
+    matrix = csr_array(fem.assemble_matrix(level.matrix_form(level.space)).to_scipy())
+    if not np.isfinite(matrix.data).all():
+        raise InputError("bilinear: its integral is not finite.")
+    pieces = connected_components(matrix != 0, directed=False)[1]
+    held = np.abs(matrix.sum(axis=1)) > 1e-13 * abs(matrix).sum(axis=1)
+    held[level.fixed] = True
+    if not np.isin(pieces, pieces[held]).all():
+        raise InputError(
+            "dirichlet: there is no Dirichlet boundary, and no term of the form takes its place, "
+            "so u is not unique."
+        )
+    return bool(np.all(abs(matrix - matrix.T).sum(axis=1) <= 1e-12 * abs(matrix).sum(axis=1)))

@@ -1,0 +1,59 @@
+"""The facet terms of the symmetric interior-penalty method."""
+
+import numpy as np
+import ufl
+from ufl import avg, dot, grad, jump
+from ufl.core.expr import Expr
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.solve.coefficient import LevelCoefficient
+from mifem_dolfinx.solve.domain import Domain
+
+
+class Penalty:
+    """σ follows each sample of A, at twice the least value that proves the form coercive."""
+
+    def __init__(
+        self, on: Domain, coefficient: LevelCoefficient, cells: Cells, degree: int
+    ) -> None:
+        self._on, self._coefficient = on, coefficient
+        dim, vertices = cells.mesh.dim, cells.vertices
+        sides = np.stack([sx.volumes(np.delete(vertices, i, axis=1)) for i in range(dim + 1)])
+        # The sharp trace inequality for gradients, which have degree p − 1, on d + 1 facets.
+        trace = degree * (degree + dim - 1) / dim * sides.max(axis=0) / sx.volumes(vertices)
+        self._geometric = 2 * (dim + 1) * trace
+        self._sigma = on.piecewise(0, self._geometric[:, None])
+
+    def update(self, values: Floats) -> None:
+        """σ ∝ max A² / min A in each cell."""
+        coefficient = self._coefficient
+        components, cells, _ = coefficient.shape
+        on_facets = coefficient.trace.x.array.reshape(-1, components)[
+            coefficient.trace.function_space.dofmap.list
+        ]
+        both = np.concatenate(
+            [values.reshape(coefficient.shape), on_facets.transpose(2, 0, 1)], axis=2
+        )
+        spectra = both[0, ..., None]
+        if (order := coefficient.expansion.order) > 1:
+            spectra = np.linalg.eigvalsh(tensors.matrices(both.transpose(1, 0, 2), order))
+        least = spectra[:, : coefficient.shape[2]].reshape(cells, -1).min(axis=1)
+        most = np.abs(spectra).reshape(cells, -1).max(axis=1)
+        self._sigma.x.array[self._sigma.function_space.dofmap.list[:, 0]] = (
+            self._geometric * most * (most / least)
+        )
+
+    def interior(self, u: Expr, v: Expr) -> ufl.Form:
+        A, n = self._coefficient.A, self._on.normal
+        consistency = dot(avg(A * grad(u)), jump(v, n)) + dot(avg(A * grad(v)), jump(u, n))
+        return (avg(self._sigma) / 2 * jump(u) * jump(v) - consistency) * ufl.dS
+
+    def outflow(self, u: Expr, g: Expr) -> Expr:
+        """The method's own flux through a facet where u = g is imposed."""
+        return self._sigma * (u - g) - dot(self._coefficient.A * grad(u), self._on.normal)
+
+    def boundary(self, u: Expr, v: Expr) -> Expr:
+        return self.outflow(v, 0) * u - dot(self._coefficient.A * grad(u), self._on.normal) * v
