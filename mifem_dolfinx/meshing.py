@@ -9,7 +9,6 @@ from typing import Any
 from mpi4py import MPI
 
 from mifem_dolfinx.errors import InputError, blame
-from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.groups import KINDS
 from mifem_dolfinx.options import MeshOptions
 from mifem_dolfinx.parallel.memory import spare_memory
@@ -49,7 +48,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
                 [m for m in meshes if m is meshes[0] or len(m.cells) <= _MOST_DRAWN],
                 folder / "levels.png",
             )
-            sizes = [sx.edge_lengths(mesh.points[mesh.cells]).max(axis=1) for mesh in meshes]
+            sizes = [mesh.cell_diameters for mesh in meshes]
             return {
                 "format": FORMAT,
                 "problem": problem.name,

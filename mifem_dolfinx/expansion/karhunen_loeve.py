@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.expansion.covariance import covariances
+from mifem_dolfinx.expansion.modes import Effort
 from mifem_dolfinx.expansion.nodes import even_rule
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.quadrature import rules_for
@@ -62,18 +63,20 @@ class KarhunenLoeve:
                 min(numbers.stop, _modes_before(tier + 1) + 1),
             )
             # The modes of a tier vary no faster than its nodes are spaced.
-            spacing = (self._volume / (_NODES_PER_MODE * _FIRST_MODES << tier)) ** (1 / dim)
+            spacing = (self._volume / _nodes(tier)) ** (1 / dim)
             for chosen, barycentric, weights in rules_for(cells, 1.5 * spacing) if part else ():
                 x = cells[chosen].at(barycentric).x.transpose(1, 2, 0)
                 rows = slice(part.start - numbers.start, part.stop - numbers.start)
                 means[rows, chosen, 0] = self._averages(part, x, weights)
         return list(means)
 
-    def overhead(self, points: float, terms: int) -> tuple[float, float]:
-        nodes = [float(_NODES_PER_MODE * _FIRST_MODES << t) for t in range(_tier_count(terms))]
-        evaluation = points * sum(nodes) * (2e-8 + 5e-11 * min(terms, max(nodes, default=0) / 4))
-        later = nodes[1:]
-        return evaluation + sum(1.5e-10 * n**3 for n in later), 36 * max(later, default=0) ** 2
+    def finding(self, terms: int) -> Effort:
+        later = [float(_nodes(tier)) for tier in range(1, _tier_count(terms))]
+        return Effort(sum(1.5e-10 * nodes**3 for nodes in later), 36 * max(later, default=0) ** 2)
+
+    def seconds_per_point(self, terms: int) -> float:
+        tiers = range(_tier_count(terms))
+        return sum(_nodes(t) * (2e-8 + 5e-11 * min(terms, _FIRST_MODES << t)) for t in tiers)
 
     def _averages(self, numbers: range, x: Floats, weights: Floats) -> Floats:
         """Weighted sums over each row's points: (row, point, coordinate) → (j, row)."""
@@ -105,7 +108,7 @@ class KarhunenLoeve:
 
     def _add_tier(self) -> None:
         size, known = _FIRST_MODES << len(self._tiers), _modes_before(len(self._tiers))
-        nodes, weights = even_rule(self._cells, _NODES_PER_MODE * size)
+        nodes, weights = even_rule(self._cells, _nodes(len(self._tiers)))
         if not self._tiers:
             self._volume = float(weights.sum())
         earlier = self._averages(range(1, known + 1), nodes[:, None], np.ones(1))
@@ -123,6 +126,10 @@ class KarhunenLoeve:
         eigenvalues[:kept] = values[::-1][:kept]
         scaled[:, :kept] = roots[:, None] * vectors / np.sqrt(eigenvalues[:kept])
         self._tiers.append(_Tier(nodes, scaled, earlier @ scaled, eigenvalues))
+
+
+def _nodes(tier: int) -> int:
+    return _NODES_PER_MODE * _FIRST_MODES << tier
 
 
 def _modes_before(tier: int) -> int:

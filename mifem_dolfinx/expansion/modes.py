@@ -3,13 +3,18 @@
 from functools import cache, partial
 from itertools import product
 from math import ceil
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.quadrature import project
 from mifem_dolfinx.problem.coefficient import WAVE_NUMBERS, Coefficient
+
+
+class Effort(NamedTuple):
+    seconds: float
+    bytes: float
 
 
 class Modes(Protocol):
@@ -28,8 +33,11 @@ class Modes(Protocol):
     def means(self, numbers: range, cells: Cells) -> list[Floats]:
         """As `values`, with the mean over each cell as its one point."""
 
-    def overhead(self, points: float, terms: int) -> tuple[float, float]:
-        """The seconds and bytes that they take, beyond what simple formulas would."""
+    def finding(self, terms: int) -> Effort:
+        """What it takes, once, to find so many."""
+
+    def seconds_per_point(self, terms: int) -> float:
+        """For the values of so many, beyond what simple formulas would take."""
 
 
 class StatedModes:
@@ -59,8 +67,11 @@ class StatedModes:
         patchy = self._family is None or self._family.jumps
         return [project(partial(self._value, j), cells, patchy=patchy) for j in numbers]
 
-    def overhead(self, points: float, terms: int) -> tuple[float, float]:
-        return 0, 0
+    def finding(self, terms: int) -> Effort:
+        return Effort(0, 0)
+
+    def seconds_per_point(self, terms: int) -> float:
+        return 0
 
     def _value(self, j: int, places: Places) -> Floats:
         if self._family is None:

@@ -16,7 +16,10 @@ from mifem_dolfinx.expansion.series import Expansion
 
 _EVALUATIONS = 1 << 19  # of all modes up to the horizon together
 _POINTS = (512, 4096)
-_BATCH = 256  # modes at once
+_BATCH = 512  # modes at once
+# Fine isotropic scales of log A change the conductivity by only (1/2 − 1/d) times their variance.
+# These leave room for the boundary, and for scales that a mesh half resolves.
+_ISOTROPIC_RESPONSE = {2: 0.15, 3: 0.25}
 
 
 class ModeOutlook:
@@ -25,7 +28,10 @@ class ModeOutlook:
     A power law stands in for the modes beyond the horizon.
     """
 
-    def __init__(self, expansion: Expansion, shrink: float, degree: int) -> None:
+    def __init__(
+        self, expansion: Expansion, shrink: float, degree: int, homogenises: bool = False
+    ) -> None:
+        """If the problem `homogenises`, its quantities see fine scales of A only through u."""
         self._expansion, self._shrink, self._degree = expansion, shrink, degree
         known = expansion.modes.length or expansion.modes.horizon
         self._modes = known if expansion.length is None else min(known, expansion.length)
@@ -34,7 +40,16 @@ class ModeOutlook:
         self._cells, self._start, self._weights = scatter(expansion.mesh, count)
         self._end = scatter(expansion.mesh, count, seed=1).barycentric
         # Layers conduct between the two means of A, which lie Var[log A] / 2 from exp E[log A].
-        self._response = 0.5 if expansion.exponential else 1.0
+        self._response = self._response_in_cells = 0.5 if expansion.exponential else 1.0
+        if (
+            homogenises
+            and expansion.exponential
+            and expansion.modes.variance is not None
+            and expansion.order == 1
+        ):
+            self._response = _ISOTROPIC_RESPONSE[expansion.mesh.dim]
+            if degree == 1:  # point values would alias, where cell means average
+                self._response_in_cells = self._response
         self._roughness: dict[int, Floats] = {}
 
     def omitted(self, terms: int) -> float:
@@ -82,7 +97,7 @@ class ModeOutlook:
             known = self._roughness[level] = np.append(
                 known, np.sum(shares * self._weights, axis=1)
             )
-        return self._response * float(known[: terms + 1].sum())
+        return self._response_in_cells * float(known[: terms + 1].sum())
 
     def _values(self, fields: range, barycentric: Floats) -> Floats:
         """(field, component, point)"""

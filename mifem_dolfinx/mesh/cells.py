@@ -46,33 +46,33 @@ class Cells:
 
     mesh: Triangulation
     numbers: Ints
-    nodes: Floats
-    """(coordinate, cell, node): the vertices, and then the bulges if the cells are curved."""
+    curved: bool
 
     @staticmethod
     def of(mesh: Triangulation, curved: bool = True) -> "Cells":
-        nodes = mesh.points[mesh.cells]
-        if curved and mesh.bulges is not None:
-            nodes = np.concatenate([nodes, mesh.bulges], axis=1)
-        return Cells(mesh, np.arange(len(nodes)), np.ascontiguousarray(nodes.transpose(2, 0, 1)))
+        return Cells(mesh, np.arange(len(mesh.cells)), curved and mesh.bulges is not None)
 
     def __len__(self) -> int:
         return len(self.numbers)
 
     def __getitem__(self, selection: slice | Ints) -> "Cells":
-        return Cells(self.mesh, self.numbers[selection], self.nodes[:, selection])
-
-    @property
-    def curved(self) -> bool:
-        return self.nodes.shape[2] > self.mesh.dim + 1
+        return Cells(self.mesh, self.numbers[selection], self.curved)
 
     @property
     def vertices(self) -> Floats:
-        return self.nodes[..., : self.mesh.dim + 1].transpose(1, 2, 0)
+        return self.mesh.points.take(self.mesh.cells.take(self.numbers, axis=0), axis=0)
+
+    @property
+    def diameters(self) -> Floats:
+        return self.mesh.cell_diameters[self.numbers]
 
     @cached_property
-    def diameters(self) -> Floats:
-        return sx.edge_lengths(self.vertices).max(axis=1)
+    def nodes(self) -> Floats:
+        """(coordinate, cell, node): the vertices, and then the bulges if the cells are curved."""
+        nodes = self.vertices
+        if self.curved and self.mesh.bulges is not None:
+            nodes = np.concatenate([nodes, self.mesh.bulges[self.numbers]], axis=1)
+        return np.ascontiguousarray(nodes.transpose(2, 0, 1))
 
     def at(self, barycentric: Floats) -> Places:
         """Layout: (point, vertex) for all cells alike, or (cell, point, vertex)."""

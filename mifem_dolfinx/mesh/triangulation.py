@@ -12,6 +12,7 @@ from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.files import folded
 from mifem_dolfinx.mesh.groups import Group, find_groups, missing_group
+from mifem_dolfinx.mesh.simplices import edge_lengths
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class Triangulation:
     def diameter(self) -> float:
         """Of the bounding box."""
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    @cached_property
+    def cell_diameters(self) -> Floats:
+        parts = np.array_split(self.cells, 1 + len(self.cells) // 4096)  # each stays in cache
+        return np.concatenate([edge_lengths(self.points[part]).max(axis=1) for part in parts])
 
     def group(self, name: str | int, dims: Collection[int]) -> Group:
         """Where no group has these names, "all", "domain" and "boundary" mean the whole."""

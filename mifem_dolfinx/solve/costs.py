@@ -4,10 +4,13 @@ The constants are fitted to one core of the machine named in docs/performance.md
 """
 
 from dataclasses import dataclass
-from math import comb, factorial
+from math import comb
 from typing import Literal
 
 type SolverName = Literal["petsc", "batched"]
+
+# By dimension and degree: about a cell's share in the lower triangle of the matrix.
+_ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
 
 
 @dataclass(frozen=True)
@@ -26,12 +29,12 @@ class Costs:
 
     def sample_seconds(self, cells: float, terms: int) -> float:
         """An entry of the matrix costs more as the mesh outgrows each cache."""
-        entries = cells * self._entries
-        growth = (entries / 1536) ** (1 / 3 if self.dim == 2 else 1 / 2)
-        solve = entries * min(max(2 * growth, 2), 18 if self.mild and self.degree == 1 else 30)
-        nanoseconds = (
-            solve + 30 + 4 * terms + cells * self.values * (0.06 * terms + 0.12 * (self._local - 6))
-        )
+        entries, dearest = cells * self._entries, 18 if self.dim == 2 else 11
+        per_entry = min(max(2 * (entries / 1536) ** (1 / 3), 2), dearest)
+        if not self.mild and entries > 30_000:  # the sample's own V-cycle
+            per_entry *= 2.3
+        per_value = 0.06 * terms + 0.08 * (self._local - 6)
+        nanoseconds = entries * per_entry + 30 + 4 * terms + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
         if not self.batched:
             nanoseconds += 100_000 + 400 * entries
@@ -39,25 +42,20 @@ class Costs:
 
     def setup_seconds(self, cells: float, terms: int) -> float:
         """Refining, assembling, the solver's set-up, and integrating the modes."""
-        per_cell = (
-            2e-6 * self._entries + 0.1e-6 * self.values * (self._local - 6) + 3e-6 * (self.dim - 2)
-        )
+        per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 3 * (self.dim - 2)
         # A coarse mesh needs as many points as its modes have waves, however few its cells are.
-        per_mode = (
-            0.5e-6 * max(cells, 10 * terms) if self.degree == 1 else 0.05e-6 * cells * self.values
-        )
-        return 0.015 + per_cell * cells + terms * (2e-4 + per_mode)
+        per_mode = 0.5 * max(cells, 10 * terms) if self.degree == 1 else 0.05 * cells * self.values
+        return 0.015 + 1e-6 * (per_cell * cells + terms * (200 + per_mode))
 
     def level_bytes(self, cells: float, terms: int, solver: SolverName) -> float:
         """At the peak of the set-up. The table of modes exists three times while it grows."""
         system = 100 * self._entries
         if solver == "batched":
-            system += (60 + 120 * (not self.mild)) * self._entries + self.values * (
-                64 + 45 * self._local
-            )
-        elif self.broken:
-            system *= 4
-        return cells * (200 * self.dim - 150 + system + 24 * self.values * (terms + 1))
+            system += (60 if self.mild else 140) * self._entries
+            system += self.values * (64 + 28 * self._local)
+        elif not self.mild or self.broken:
+            system *= 2
+        return cells * (150 * self.dim + system + 24 * self.values * (terms + 1))
 
     @property
     def _nodes(self) -> int:
@@ -70,14 +68,9 @@ class Costs:
 
     @property
     def _entries(self) -> float:
-        """What the work per cell is in proportion to: about its share of the matrix."""
         if self.broken:
             return (self.dim + 2) * self._nodes**2 / 2
-        return (
-            self._local
-            / 2
-            * (self.degree**self.dim / factorial(self.dim) * 2 / self._nodes * 3) ** 0.5
-        )
+        return _ENTRIES[self.dim][self.degree - 1]
 
 
 def automatic_solver(cells: float, solves: float) -> SolverName:

@@ -53,13 +53,14 @@ class FiniteElementModel(seam.Model):
         self.length, self.shrink = self.expansion.length, hierarchy.shrink
         # Even convex corners hold most solutions to h⁴, whatever the degree.
         self.best_ratio = self.shrink ** min(2 * problem.degree, 4)
-        self.outlook = ModeOutlook(self.expansion, self.shrink, problem.degree)
 
         self._building_seconds = 0.0
         self._solves: Mapping[seam.Level, int] = {}
         self._built: dict[seam.Level, Level] = {}
         self._coarsest = forms, quantities = self._discretise((0,))
         self._system = examine(forms)
+        homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
+        self.outlook = ModeOutlook(self.expansion, self.shrink, problem.degree, homogenises)
         self._costs = Costs(
             coarsest.dim,
             problem.degree,
@@ -111,17 +112,18 @@ class FiniteElementModel(seam.Model):
         return self._costs.sample_seconds(self.expected_cells(level), terms)
 
     def setup_cost(self, level: seam.Level, terms: int) -> float:
+        cells, modes = self.expected_cells(level), self.expansion.modes
+        points = cells * self._coarsest[0].coefficient.shape[2]
+        once = 0 if any(level) else modes.finding(terms).seconds
         return (
-            self._costs.setup_seconds(self.expected_cells(level), terms)
-            + self._overhead(level, terms)[0]
+            self._costs.setup_seconds(cells, terms) + points * modes.seconds_per_point(terms) + once
         )
 
     def memory(self, level: seam.Level, terms: int) -> float:
-        cells, terms = self.expected_cells(level), max(terms, self.expansion.centred)
-        return (
-            self._costs.level_bytes(cells, terms, self._solver(level))
-            + self._overhead(level, terms)[1]
+        held = self._costs.level_bytes(
+            self.expected_cells(level), max(terms, self.expansion.centred), self._solver(level)
         )
+        return held + self.expansion.modes.finding(terms).bytes
 
     def schedule(self, symmetrised: bool) -> Schedule:
         """Of G_N."""
@@ -147,10 +149,6 @@ class FiniteElementModel(seam.Model):
     def close(self) -> None:
         while self._built:
             self._built.popitem()[1].solver.close()
-
-    def _overhead(self, level: seam.Level, terms: int) -> tuple[float, float]:
-        points = self.expected_cells(level) * self._coarsest[0].coefficient.shape[2]
-        return self.expansion.modes.overhead(points, terms)
 
     def _solver(self, level: seam.Level) -> SolverName:
         if self._choice == "petsc" or self._system.obstacle:

@@ -39,6 +39,11 @@ class LevelQuantity:
         penalised = level.penalty is not None and isinstance(quantity, Flux)
         self.assembled = not self._powers <= _SIMPLE or couples_cells or penalised
 
+    @property
+    def homogenises(self) -> bool:
+        """Whether it depends on the fine scales of A only as a mean of u or a flux does."""
+        return isinstance(self._quantity, Flux) or self._powers <= {(0, 0), (1, 0)}
+
     def prepare(self) -> None:
         _ = self._compiled if self.assembled else self._matrix
 

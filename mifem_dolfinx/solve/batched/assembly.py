@@ -11,8 +11,6 @@ from scipy.sparse import csr_array, sparray, tril, triu
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.solve.discretisation import Discretisation
 
-type _Entries = tuple[Floats, Ints, Ints]
-
 
 class Triangle(NamedTuple):
     """A symmetric matrix's lower triangle, in compressed rows that end with the diagonal."""
@@ -51,54 +49,75 @@ class SystemMap:
 
 
 def system_map(level: Discretisation) -> SystemMap:
-    space, cell, dof = level.broken
-    form, size, one = level.matrix_form(space), len(level.free), level.coefficient.size
-    elements = fem.create_matrix(form)
-    number = np.full(level.size, -1, dtype=np.int32)
-    number[level.free] = np.arange(size)
-    rows = np.repeat(np.arange(len(dof), dtype=np.int32), np.diff(elements.indptr))
-    row, column = number[dof[rows]], number[dof[elements.indices]]
-    (inner,) = np.nonzero((column >= 0) & (row >= column))
-    (lifted,) = np.nonzero((row >= 0) & (column < 0))
-    g = level.g.x.array[dof[elements.indices[lifted]]]
+    elements, size, one = _Elements(level), len(level.free), level.coefficient.size
+    # At high degrees these are the largest arrays of a run, so they are filled in place.
+    room = len(elements.inner) * (1 + one // len(level.mesh.cells))
+    weights, (places, values) = np.empty(room), np.empty((2, room), dtype=np.int32)
+    load = csr_array(
+        (level.load[level.free], np.full(size, one), np.arange(size + 1)), (size, one + 1)
+    )
+    filled = 0
+    for value, data in elements.parts():
+        kept = elements.significant(data)
+        span = slice(filled, filled := filled + len(kept))
+        weights[span], places[span], values[span] = data[kept], kept, value[elements.cell[kept]]
+        load += elements.lifting(value, data, load.shape)
 
-    def assembled() -> Floats:
-        elements.data[:] = 0
-        return fem.assemble_matrix(elements, form).data
-
-    def parts() -> Iterator[tuple[Ints, Floats]]:
-        """A value of A in each cell, and what it adds to that cell's matrix."""
-        level.coefficient.set(np.zeros(one))
-        base = assembled().copy()
-        if base.any():
-            yield np.full(len(level.mesh.cells), one), base
-        for value, unit in level.probes():
-            yield value, (assembled() - base) / unit
-
-    matrix: list[_Entries] = []
-    load: list[_Entries] = [(level.load[level.free], np.arange(size), np.full(size, one))]
-    for value, data in parts():
-        largest = np.zeros(len(value))
-        np.maximum.at(largest, cell[rows[inner]], np.abs(data[inner]))
-        # The entry opposite a right angle is zero up to rounding. Without it, stencils are shorter.
-        kept = inner[np.abs(data[inner]) > 1e-14 * largest[cell[rows[inner]]]]
-        matrix.append((data[kept], kept, value[cell[rows[kept]]].astype(np.int32)))
-        load.append((-data[lifted] * g, row[lifted], value[cell[rows[lifted]]]))
-
-    used, entry = np.zeros(len(rows), dtype=bool), np.empty(len(rows), dtype=np.int32)
-    for _, kept, _ in matrix:
-        used[kept] = True
-    keys, entry[used] = np.unique(row[used] * np.int64(size) + column[used], return_inverse=True)
+    used, entry = np.zeros(len(elements.row), dtype=bool), np.empty_like(elements.row)
+    used[places[:filled]] = True
+    pairs = elements.row[used] * np.int64(size) + elements.column[used]
+    keys, entry[used] = np.unique(pairs, return_inverse=True)
+    entry.take(places[:filled], out=places[:filled], mode="clip")
+    fill = csr_array((weights[:filled], (places[:filled], values[:filled])), (len(keys), one + 1))
+    load.eliminate_zeros()
     start = np.searchsorted(keys, np.arange(size + 1) * np.int64(size))
     return SystemMap(
-        Triangle(start.astype(np.uint32), (keys % max(size, 1)).astype(np.uint32)),
-        _summed([(data, entry[kept], value) for data, kept, value in matrix], (len(keys), one + 1)),
-        _summed(load, (size, one + 1)),
+        Triangle(start.astype(np.uint32), (keys % max(size, 1)).astype(np.uint32)), fill, load
     )
 
 
-def _summed(parts: list[_Entries], shape: tuple[int, int]) -> csr_array:
-    data, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-    matrix = csr_array((data, (rows, columns)), shape)
-    matrix.eliminate_zeros()
-    return matrix
+class _Elements:
+    """The matrices of all cells, as the entries of one matrix on the broken space."""
+
+    def __init__(self, level: Discretisation) -> None:
+        space, cell, dof = level.broken
+        self._level, self._form = level, level.matrix_form(space)
+        self._matrix = fem.create_matrix(self._form)
+        number = np.full(level.size, -1, dtype=np.int32)
+        number[level.free] = np.arange(len(level.free))
+        lengths, columns = np.diff(self._matrix.indptr), self._matrix.indices
+        self.cell, self.row = np.repeat(cell, lengths), np.repeat(number[dof], lengths)
+        self.column = number[dof][columns]
+        self.inner = np.flatnonzero((self.column >= 0) & (self.row >= self.column)).astype(np.int32)
+        self._lifted = np.flatnonzero((self.row >= 0) & (self.column < 0))
+        self._g = level.g.x.array[dof[columns[self._lifted]]]
+
+    def parts(self) -> Iterator[tuple[Ints, Floats]]:
+        """The number of a value of A in each cell, and what a unit of it adds to the entries."""
+        one = self._level.coefficient.size
+        self._level.coefficient.set(np.zeros(one))
+        base = self._assembled()
+        base = base.copy() if base.any() else np.zeros(1)
+        if base.any():
+            yield np.full(len(self._level.mesh.cells), one), base
+        for value, unit in self._level.probes():
+            data = self._assembled()
+            data -= base
+            data /= unit
+            yield value, data
+
+    def significant(self, data: Floats) -> Ints:
+        """The entry opposite a right angle is only rounding, and would lengthen the stencil."""
+        sizes, cells = np.abs(data[self.inner]), self.cell[self.inner]
+        largest = np.zeros(len(self._level.mesh.cells))
+        np.maximum.at(largest, cells, sizes)
+        return self.inner[sizes > (1e-14 * largest)[cells]]
+
+    def lifting(self, value: Ints, data: Floats, shape: tuple[int, int]) -> csr_array:
+        """What the Dirichlet values move to the load."""
+        at = self._lifted
+        return csr_array((-data[at] * self._g, (self.row[at], value[self.cell[at]])), shape)
+
+    def _assembled(self) -> Floats:
+        self._matrix.data[:] = 0
+        return fem.assemble_matrix(self._matrix, self._form).data

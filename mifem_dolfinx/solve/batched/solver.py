@@ -20,7 +20,7 @@ def batched_solver(
 ) -> Direct | Iterative:
     """If the samples are `mild`, the mean operator preconditions them all."""
     system, degree = system_map(level), level.problem.degree
-    if len(level.free) <= DIRECT_LIMIT[level.mesh.dim] * (degree if mild else 1 + degree):
+    if len(level.free) <= DIRECT_LIMIT[level.mesh.dim] * (max(degree - 1, 1) + (not mild)):
         return Direct(system)
     mean = system.triangle.symmetric(system.fill @ np.append(level.coefficient.typical(), 1))
     return Iterative(system, prolongations(level, interpolations, mean), mean if mild else None)

@@ -21,10 +21,13 @@ class Sparse(NamedTuple):
 
 def compressed(matrix: sparray | Floats, dtype: DTypeLike = np.float64) -> Sparse:
     # Unsigned indices spare Numba its test for negative ones.
-    rows = csr_array(matrix).sorted_indices()
-    return Sparse(
-        rows.indptr.astype(np.uint32), rows.indices.astype(np.uint32), rows.data.astype(dtype)
+    rows = csr_array(matrix)
+    if not rows.has_sorted_indices:
+        rows = rows.sorted_indices()
+    start, column = (
+        a.astype(np.int32, copy=False).view(np.uint32) for a in (rows.indptr, rows.indices)
     )
+    return Sparse(start, column, rows.data.astype(dtype, copy=False))
 
 
 @inlined
