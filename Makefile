@@ -3,7 +3,7 @@ BIN := .venv/bin
 RANKS ?= 1
 MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 
-.PHONY: run setup test lint bench coverage work
+.PHONY: run setup test lint bench builtins coverage work
 
 run: setup
 	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
@@ -24,6 +24,9 @@ lint: setup
 
 bench: setup
 	$(BIN)/python -m benchmarks.samples $(ARGS)
+
+builtins: setup
+	$(BIN)/python -m benchmarks.builtins $(ARGS)
 
 coverage: setup
 	$(MPIRUN) $(BIN)/python -m benchmarks.coverage $(ARGS)

@@ -16,13 +16,18 @@ from benchmarks.references import REFERENCES
 
 TARGET = 0.93
 BUILTIN_RTOL = {"square": 3e-4, "lshape": 2e-3}
+ON_REQUEST_RTOL = {"eigel": 3e-3, "cookies": 3e-3, "darcy": 1e-2, "cube": 2e-2}
 
 
 def case(name):
     """What to estimate, to which tolerance, and its true mean."""
     if name in CASES:
         return *CASES[name], CASES[name].model.mean
-    return mifem.load_problem(name), {"rtol": BUILTIN_RTOL[name]}, REFERENCES[name]["G"].mean
+    return (
+        mifem.load_problem(name),
+        {"rtol": (BUILTIN_RTOL | ON_REQUEST_RTOL)[name]},
+        REFERENCES[name]["G"].mean,
+    )
 
 
 def trials(name, seeds, **options):

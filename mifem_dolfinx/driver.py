@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from mifem_dolfinx.errors import InputError, SolverError, blame, quoted
 from mifem_dolfinx.estimator.adaptive import Outcome, estimate_adaptively
+from mifem_dolfinx.estimator.differences import most_terms
 from mifem_dolfinx.estimator.fixed import run_plan
 from mifem_dolfinx.estimator.goal import Goal
 from mifem_dolfinx.estimator.methods import METHODS
@@ -54,7 +55,8 @@ def run(
         summary, limit = _estimate(sampling, options, spare, start)
         levels, notes, fields = {}, [], None
         if isinstance(model, FiniteElementModel):
-            levels, notes = _agreed(ranks.gather(model.facts)), model.notes
+            levels = _agreed(ranks.gather(model.facts))
+            notes = model.warnings(*max(most_terms(summary.tallies).items()))
             fields = estimate_fields(model, sampling, summary, ranks) if options.fields else None
         setup = max(ranks.gather(lambda: before_sampling + model.setup_seconds()))
         total = max(ranks.gather(lambda: perf_counter() - start))

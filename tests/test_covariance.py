@@ -84,7 +84,7 @@ def test_the_modes_reproduce_the_covariance_and_are_orthogonal(covariance, name,
     assert np.linalg.eigvalsh(missing).min() > -1e-9  # so its diagonal bounds the rest
 
     cells = Cells.of(hierarchy_of(DOMAINS[name]).mesh(4))
-    means = np.array(modes.means(range(1, 9), cells))[..., 0]
+    means = np.array(modes.discrete(range(1, 9), cells, 1))[..., 0]
     gram = means * volumes(cells.vertices) @ means.T
     assert gram == pytest.approx(np.diag(modes.eigenvalues(8)), abs=2e-3 * modes.eigenvalues(1)[0])
 

@@ -5,7 +5,7 @@ import re
 import gmsh
 import numpy as np
 import pytest
-from support import TORSION, hierarchy_of, torsion_problem, values_on
+from support import SQUARE, TORSION, hierarchy_of, torsion_problem, values_on
 
 import mifem_dolfinx as mifem
 
@@ -169,3 +169,17 @@ def test_a_piece_without_a_dirichlet_boundary_is_refused(tmp_path):
     (tmp_path / "apart.geo").write_text(HALVES + 'Physical Curve("left") = {4};')
     with pytest.raises(mifem.InputError, match=r"piece .* no Dirichlet boundary"):
         mifem.estimate(torsion_problem(1, mesh=tmp_path / "apart.geo", dirichlet={"left": 0}))
+
+
+@pytest.mark.parametrize("own_session", [False, True])
+def test_a_rejected_script_leaves_nothing_behind_for_the_next(tmp_path, own_session):
+    (tmp_path / "bad.geo").write_text("Spline(1) = {1:6}; Curve Loop(1) = {1}; Surface(1) = {1};")
+    if own_session:
+        gmsh.initialize(interruptible=False)
+    try:
+        with pytest.raises(mifem.InputError, match="Gmsh rejects it: Unknown control point"):
+            torsion(tmp_path / "bad.geo")
+        assert torsion(SQUARE.mesh, 4) == pytest.approx(TORSION, rel=3e-5)
+    finally:
+        if own_session:
+            gmsh.finalize()

@@ -44,7 +44,7 @@ def test_cell_means_are_exact_however_many_waves_a_cell_holds(problem, level, j)
     mesh = hierarchy_of(problem).mesh(level)
     triangles = mesh.points[mesh.cells]
     amplitude = np.sum(np.square(wave_numbers(j))) ** -2.0
-    means = expansion_of(problem).means(range(j, j + 1), Cells.of(mesh)).ravel()
+    means = expansion_of(problem).discrete(range(j, j + 1), Cells.of(mesh), 1).ravel()
     assert np.abs(means - [exact_mean(j, t) for t in triangles]).max() < 1e-9 * amplitude
 
 
@@ -63,13 +63,13 @@ def test_the_outlook_sizes_the_omitted_modes(terms):
     # Var[ω] = 1/12, a product of sines has mean square 1/4, and E[A]² = 1/4.
     amplitudes = np.sum(np.square([wave_numbers(j) for j in range(1, 60000)]), axis=1) ** -2.0
     expected = np.sum(amplitudes[terms:] ** 2) / 12
-    outlook = ModeOutlook(expansion_of(SQUARE), 0.5, 1)
+    outlook = ModeOutlook(expansion_of(SQUARE), hierarchy_of(SQUARE), 1)
     assert outlook.omitted(terms) == pytest.approx(expected, rel=0.2)
 
 
 def test_the_outlook_sees_a_mode_that_coarse_cells_average_out():
     problem = torsion_problem(1, lambda x: np.sin(64 * np.pi * x[0]))
-    outlook = ModeOutlook(expansion_of(problem), 0.5, 1)
+    outlook = ModeOutlook(expansion_of(problem), hierarchy_of(problem), 1)
     share = 1 / 12 / 2
     assert [outlook.unresolved((level,), 1) for level in range(4)] == pytest.approx(
         [share] * 4, rel=0.15
@@ -121,3 +121,25 @@ def test_a_matrix_acts_as_a_matrix(transform):
     A = mean + 0.3 * mode - 0.1 * np.eye(2)
     expected = -((expm(A) if transform else A) @ [1, 2])[0]
     assert values_on(problem, [1], [[0.8, 0.1]]).item() == pytest.approx(expected, rel=1e-12)
+
+
+def layers(mean, degree):
+    quantities, ends = {"flux": mifem.Flux("right")}, {"left": 1, "right": 0}
+    return torsion_problem(mean, load=None, dirichlet=ends, quantities=quantities, degree=degree)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(("jump", "rtol"), [(0.2, 1e-3), (9, 0.1)])
+@pytest.mark.parametrize("place", [0.3, 1 / 3, 0.49, 0.77])
+def test_the_error_holds_when_a_jump_cuts_through_cells(place, jump, rtol, degree):
+    result = mifem.estimate(layers(f"1 + {jump} * (x > {place})", degree), rtol=rtol)
+    flux = result.quantities["flux"]
+    assert abs(flux.mean - 1 / (place + (1 - place) / (1 + jump))) <= flux.error
+    assert "jumps inside cells" in result.warnings[0]
+
+
+@pytest.mark.parametrize("mean", ["1 + (x > 0.125)", lambda x: 1 + (x[0] > 0.125)])
+def test_a_jump_that_finer_levels_follow_costs_nothing(mean):
+    result = mifem.estimate(layers(mean, 1), rtol=1e-8)
+    assert result.quantities["flux"].mean == pytest.approx(1 / (0.125 + 0.875 / 2), rel=1e-8)
+    assert (result.converged, result.warnings) == (True, [])

@@ -71,7 +71,8 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
             return Outcome(
                 best, "budget" if spent else "memory" if state.blocked.any() else "precision"
             )
-        sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round")
+        wait = f" (about {step.cost / 60:.0f} min of work)" if step.cost > 60 else ""
+        sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round{wait}")
 
 
 def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.decay import STEPS, Grid, first_ratio, fitted_decay
+from mifem_dolfinx.estimator.decay import STEPS, Decay, Grid, first_ratio, fitted_decay
 from mifem_dolfinx.estimator.differences import Index, Terms, shifted
 from mifem_dolfinx.estimator.model import Model, Outlook
 
@@ -45,8 +45,12 @@ class Arm(NamedTuple):
 
 def arms(grid: Grid, model: Model, terms: Terms) -> list[Arm]:
     """Arms cross outside the set, so their sum counts most of what is missing more than once."""
+    *finest, last = max(grid)
+    known = model.outlook.known_ratio(tuple(finest), terms(last)) if model.outlook else 0
     levels = [
-        arm for d in range(model.directions) for arm in _fitted_arms(grid, d, model.best_ratio)
+        arm
+        for d in range(model.directions)
+        for arm in _fitted_arms(grid, d, model.best_ratio, known)
     ]
     if model.outlook is None:
         truncations = list(_fitted_arms(grid, model.directions, _BEST_TRUNCATION_RATIO))
@@ -70,9 +74,11 @@ def _forecast(
     return Forecast(source, signal * np.maximum(factor, firm_factor), firm * firm_factor)
 
 
-def _fitted_arms(grid: Grid, direction: int, best: float) -> Iterator[Arm]:
+def _fitted_arms(grid: Grid, direction: int, best: float, known: float = 0) -> Iterator[Arm]:
     """Geometric series, from each of the last few differences: one may vanish by chance."""
     decays = [fitted_decay(grid, direction, best, cautious) for cautious in (True, False)]
+    if known:
+        decays = [Decay(*np.full((2, 1), known))] * 2
     first = first_ratio(grid, direction)
     for index in _ends(grid, direction):
         forecasts = []

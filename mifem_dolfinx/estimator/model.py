@@ -19,6 +19,12 @@ class Outlook(Protocol):
     def unresolved(self, level: Level, terms: int) -> float:
         """The effect of the first `terms` terms that is still invisible on `level`."""
 
+    def known_ratio(self, level: Level, terms: int) -> float:
+        """The factor by which the error falls from `level` on, if a fit would be misled. Else 0."""
+
+    def cheap_end(self, terms: int) -> int:
+        """The most terms, up to `terms`, after which the next would be much dearer. Else 0."""
+
 
 class Model(ABC):
     """A function of random numbers that converges as its level and its number of terms grow.

@@ -37,4 +37,5 @@ class Truncations:
         choices = range(2 * terms, 4 * terms + 1) if terms else range(1, _MOST_FIRST_TERMS + 1)
         goal = outlook.omitted(terms) / _REDUCTION
         first = bisect_left(choices, True, key=lambda choice: outlook.omitted(choice) <= goal)
-        return choices[min(first, len(choices) - 1)]
+        chosen = choices[min(first, len(choices) - 1)]
+        return end if (end := outlook.cheap_end(chosen)) > 1.5 * terms else chosen

@@ -27,8 +27,7 @@ class Bounds(NamedTuple):
 
 def check(expansion: Expansion) -> Bounds:
     """Looks at scattered points and at the vertices. The solvers check each sample again."""
-    known = expansion.modes.length or expansion.modes.horizon
-    terms = known if expansion.length is None else min(expansion.length, known)
+    terms = expansion.horizon
     places = _places(expansion, terms)
     fields = expansion.values(range(terms + 1), places).reshape(
         terms + 1, -1, np.prod(places.shape)

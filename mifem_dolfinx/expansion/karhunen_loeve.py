@@ -13,6 +13,7 @@ from scipy.linalg import eigh
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.expansion.covariance import covariances
+from mifem_dolfinx.expansion.discrete import coefficient_rule
 from mifem_dolfinx.expansion.modes import Effort
 from mifem_dolfinx.expansion.nodes import even_rule
 from mifem_dolfinx.mesh.cells import Cells, Places
@@ -55,7 +56,9 @@ class KarhunenLoeve:
         x = places.x.reshape(len(places.x), -1, 1).transpose(1, 2, 0)
         return list(self._averages(numbers, x, np.ones(1)).reshape(-1, *places.shape))
 
-    def means(self, numbers: range, cells: Cells) -> list[Floats]:
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+        if degree > 1:
+            return self.values(numbers, cells.at(coefficient_rule(cells.mesh.dim, degree)[0]))
         means, dim = np.empty((len(numbers), len(cells), 1)), cells.mesh.dim
         for tier in range(_tier_count(numbers.stop - 1)):
             part = range(
@@ -70,9 +73,15 @@ class KarhunenLoeve:
                 means[rows, chosen, 0] = self._averages(part, x, weights)
         return list(means)
 
+    def may_jump(self, j: int) -> bool:
+        return False
+
     def finding(self, terms: int) -> Effort:
         later = [float(_nodes(tier)) for tier in range(1, _tier_count(terms))]
         return Effort(sum(1.5e-10 * nodes**3 for nodes in later), 36 * max(later, default=0) ** 2)
+
+    def cheap_end(self, terms: int) -> int:
+        return _modes_before(_tier_count(terms + 1) - 1)
 
     def seconds_per_point(self, terms: int) -> float:
         tiers = range(_tier_count(terms))

@@ -7,8 +7,8 @@ from typing import NamedTuple, Protocol
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.expansion.discrete import discrete_values
 from mifem_dolfinx.mesh.cells import Cells, Places
-from mifem_dolfinx.mesh.quadrature import project
 from mifem_dolfinx.problem.coefficient import WAVE_NUMBERS, Coefficient
 
 
@@ -30,11 +30,17 @@ class Modes(Protocol):
     def values(self, numbers: range, places: Places) -> list[Floats]:
         """For each j: (cell, point), or (row, column, cell, point)."""
 
-    def means(self, numbers: range, cells: Cells) -> list[Floats]:
-        """As `values`, with the mean over each cell as its one point."""
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+        """As `values`, at the points by which they enter elements of this degree."""
+
+    def may_jump(self, j: int) -> bool:
+        """Inside a cell."""
 
     def finding(self, terms: int) -> Effort:
         """What it takes, once, to find so many."""
+
+    def cheap_end(self, terms: int) -> int:
+        """The last number up to `terms` after which `finding` takes a step, or 0."""
 
     def seconds_per_point(self, terms: int) -> float:
         """For the values of so many, beyond what simple formulas would take."""
@@ -63,12 +69,21 @@ class StatedModes:
     def values(self, numbers: range, places: Places) -> list[Floats]:
         return [self._value(j, places) for j in numbers]
 
-    def means(self, numbers: range, cells: Cells) -> list[Floats]:
-        patchy = self._family is None or self._family.jumps
-        return [project(partial(self._value, j), cells, patchy=patchy) for j in numbers]
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+        stated = (self._family or self._listed[j - 1] for j in numbers)
+        return [
+            discrete_values(partial(self._value, j), cells, degree, field)
+            for j, field in zip(numbers, stated, strict=True)
+        ]
+
+    def may_jump(self, j: int) -> bool:
+        return (self._family or self._listed[j - 1]).may_jump
 
     def finding(self, terms: int) -> Effort:
         return Effort(0, 0)
+
+    def cheap_end(self, terms: int) -> int:
+        return 0
 
     def seconds_per_point(self, terms: int) -> float:
         return 0

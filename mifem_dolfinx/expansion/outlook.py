@@ -9,10 +9,14 @@ from math import comb, log2
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.expansion.cuts import cut_effect
+from mifem_dolfinx.expansion.jumps import jumps_between
 from mifem_dolfinx.expansion.scatter import scatter
 from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.hierarchy import Hierarchy
 
 _EVALUATIONS = 1 << 19  # of all modes up to the horizon together
 _POINTS = (512, 4096)
@@ -29,44 +33,36 @@ class ModeOutlook:
     """
 
     def __init__(
-        self, expansion: Expansion, shrink: float, degree: int, homogenises: bool = False
+        self, expansion: Expansion, hierarchy: Hierarchy, degree: int, homogenises: bool = False
     ) -> None:
         """If the problem `homogenises`, its quantities see fine scales of A only through u."""
-        self._expansion, self._shrink, self._degree = expansion, shrink, degree
-        known = expansion.modes.length or expansion.modes.horizon
-        self._modes = known if expansion.length is None else min(known, expansion.length)
+        self._expansion, self._hierarchy, self._degree = expansion, hierarchy, degree
+        self._modes = expansion.horizon
         count = int(np.clip(_EVALUATIONS // max(self._modes, 1), *_POINTS))
         # Pairs of points, each pair in one cell of level 0.
         self._cells, self._start, self._weights = scatter(expansion.mesh, count)
         self._end = scatter(expansion.mesh, count, seed=1).barycentric
         # Layers conduct between the two means of A, which lie Var[log A] / 2 from exp E[log A].
         self._response = self._response_in_cells = 0.5 if expansion.exponential else 1.0
-        if (
-            homogenises
-            and expansion.exponential
-            and expansion.modes.variance is not None
-            and expansion.order == 1
-        ):
+        isotropic = expansion.modes.variance is not None and expansion.order == 1
+        if homogenises and isotropic and expansion.exponential:
             self._response = _ISOTROPIC_RESPONSE[expansion.mesh.dim]
             if degree == 1:  # point values would alias, where cell means average
                 self._response_in_cells = self._response
         self._roughness: dict[int, Floats] = {}
+        self._cuts: dict[int, list[float]] = {}
 
     def omitted(self, terms: int) -> float:
         """The effect of all modes after the first `terms`."""
         effects, modes, length = self._effects, self._modes, self._expansion.length
         if length is not None and max(terms, modes) >= length:
             return float(effects[terms:].sum())
-        last, before = effects[modes // 2 :].sum(), effects[modes // 4 : modes // 2].sum()
-        ratio = min(float(last / before), 0.95) if before > 0 else 0.95
-        beyond = float(last) * ratio / (1 - ratio)
+        last, before = (float(effects[modes // n : 2 * modes // n].sum()) for n in (2, 4))
+        ratio = min(last / before, 0.95) if before > 0 else 0.95
+        beyond = last * ratio / (1 - ratio)
         if self._remainder is not None and last > 0:
-            beyond = (
-                max(self._remainder, 0)
-                if self._expansion.law.mean == 0
-                else max(self._remainder, beyond)
-            )
-            ratio = beyond / (beyond + float(last))
+            beyond = max(self._remainder, beyond if self._expansion.law.mean else 0)
+            ratio = beyond / (beyond + last)
         return float(effects[terms:].sum() + beyond * ratio ** log2(max(terms / modes, 1)))
 
     def unresolved(self, level: tuple[int, ...], terms: int) -> float:
@@ -74,30 +70,55 @@ class ModeOutlook:
 
         What already falls like the elements' error is left out: the differences measure it.
         """
-        if level[0] == 0:
-            return self._variation(0, terms)
-        ratio = self._shrink ** (2 * self._degree)
-        excess = self._variation(level[0], terms) - ratio * self._variation(level[0] - 1, terms)
-        return excess / (1 - ratio)
+        excess = self._variation(level[0], terms)
+        if level[0] > 0:
+            ratio = self._hierarchy.shrink ** (2 * self._degree)
+            excess = (excess - ratio * self._variation(level[0] - 1, terms)) / (1 - ratio)
+        return excess + self._cut_effect(level[0], terms)
+
+    def known_ratio(self, level: tuple[int, ...], terms: int) -> float:
+        """Where a jump cuts cells, the error falls like h, but in erratic steps."""
+        return self._hierarchy.shrink**0.75 * (self._cut_effect(level[0], terms) > 0)
+
+    def cheap_end(self, terms: int) -> int:
+        return self._expansion.modes.cheap_end(terms)
 
     def _variation(self, level: int, terms: int) -> float:
         """By finite differences across a cell, of the order that the elements miss."""
         known, p = self._roughness.get(level, np.empty(0)), self._degree
+        step = self._hierarchy.shrink**level * (self._end - self._start) / p
         while len(known) <= terms:
             fields = range(len(known), min(len(known) + _BATCH, terms + 1))
-            step = self._shrink**level * (self._end - self._start) / p
-            change = sum(
-                (-1) ** i * comb(p, i) * self._values(fields, self._start + i * step)
-                for i in range(p + 1)
-            )
-            means, variance = self._factor_means(fields), self._expansion.law.variance
-            power = np.where(np.array(fields) > 0, variance + means**2, 1)[:, None]
+            values = [self._values(fields, self._start + i * step) for i in range(p + 1)]
+            squares = self._squares(np.diff(values, p, axis=0)[0]) / comb(2 * p, p)
+            for row, j in enumerate(fields):
+                if self._expansion.may_jump(j):  # the real cells tell whether a jump cuts them
+                    squares[row, self._jumping(j, self._start + p * step)] = 0
             # However high its contrast, a cell spoils no more than its own share.
-            shares = np.minimum(power * self._squares(np.asarray(change)) / comb(2 * p, p), 1)
-            known = self._roughness[level] = np.append(
-                known, np.sum(shares * self._weights, axis=1)
-            )
+            shares = np.minimum(self._powers(fields)[:, None] * squares, 1)
+            known = self._roughness[level] = np.append(known, np.sum(shares * self._weights, 1))
         return self._response_in_cells * float(known[: terms + 1].sum())
+
+    def _jumping(self, j: int, end: Floats) -> Ints:
+        """The points between which and their `end` field j jumps."""
+        cells, per_cell, vertices = end.shape
+        ends = np.stack([self._start, end], axis=2).reshape(-1, 2, vertices)
+        holders = self._cells[np.repeat(np.arange(cells), per_cell)]
+        return jumps_between(self._expansion.field(j), holders, ends).cells
+
+    def _cut_effect(self, level: int, terms: int) -> float:
+        known, expansion = self._cuts.setdefault(level, []), self._expansion
+        for j in range(len(known), terms + 1):
+            known.append(0)
+            if expansion.may_jump(j):
+                cells = Cells.of(self._hierarchy.mesh(level), curved=self._degree > 1)
+                known[j] = cut_effect(expansion, cells, j, self._powers(range(j, j + 1))[0])
+        return sum(known[: terms + 1])
+
+    def _powers(self, fields: range) -> Floats:
+        """The mean square of each field's factor."""
+        squares = self._expansion.law.variance + self._factor_means(fields) ** 2
+        return np.where(np.array(fields) > 0, squares, 1)
 
     def _values(self, fields: range, barycentric: Floats) -> Floats:
         """(field, component, point)"""

@@ -7,10 +7,11 @@ import numpy as np
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.expansion.discrete import discrete_values
 from mifem_dolfinx.expansion.karhunen_loeve import KarhunenLoeve
 from mifem_dolfinx.expansion.modes import Modes, StatedModes
-from mifem_dolfinx.mesh.cells import Cells, Places
-from mifem_dolfinx.mesh.quadrature import project, rule
+from mifem_dolfinx.mesh.cells import Cells, Field, Places
+from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.coefficient import Coefficient
 
@@ -41,6 +42,9 @@ class Expansion:
             raise InputError(f"--terms {terms}: the expansion has only {own}.")
         ends = [n for n in (terms, coefficient.terms, self.modes.length) if n is not None]
         self.length = min(ends, default=None)
+        known = self.modes.length or self.modes.horizon
+        self.horizon = known if self.length is None else min(known, self.length)
+        """The modes that are looked at in advance."""
         few, most = _CENTRED
         short = self.length is not None and self.length <= most
         self.centred = 0 if self.law.mean == 0 else self.length or 0 if short else few
@@ -67,11 +71,20 @@ class Expansion:
         mean = self._mean(places) if 0 in fields else None
         return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
 
-    def means(self, fields: range, cells: Cells) -> Floats:
-        """(field, component, cell, 1)"""
+    def field(self, j: int) -> Field:
+        return lambda places: self.values(range(j, j + 1), places)[0]
+
+    def may_jump(self, j: int) -> bool:
+        """Inside a cell."""
+        if j:
+            return self.modes.may_jump(j)
+        return self._mean.may_jump or any(map(self.modes.may_jump, range(1, self.centred + 1)))
+
+    def discrete(self, fields: range, cells: Cells, degree: int) -> Floats:
+        """As `values`, at the points by which they enter elements of this degree."""
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
-        mean = project(self._mean, cells, patchy=self._mean.varies) if 0 in fields else None
-        return self._stack(mean, self.modes.means(modes, cells))[: len(fields)]
+        mean = discrete_values(self._mean, cells, degree, self._mean) if 0 in fields else None
+        return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
 
     def transform(self, sums: Floats) -> np.ndarray | None:
         """Turns sums into A in place. If any A is not positive definite, tells which are.

@@ -16,7 +16,8 @@ MOST_MESH_BYTES = 4_000_000_000
 
 # What a caller's own session may have changed, and a script is likely to.
 _OPTIONS = {
-    "General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2,
+    "General.Terminal": 0, "General.Verbosity": 1, "General.AbortOnError": 1,
+    "General.NumThreads": 1,
     "Mesh.ElementOrder": 1, "Mesh.SecondOrderLinear": 0, "Mesh.HighOrderOptimize": 0,
     "Mesh.RecombineAll": 0, "Mesh.SubdivisionAlgorithm": 0,
     "Mesh.Algorithm": 6, "Mesh.Algorithm3D": 1,
@@ -70,14 +71,28 @@ def opened(content: str | bytes) -> Iterator[None]:
     with _scratch_model(), TemporaryDirectory(prefix="mifem-") as folder:
         path = Path(folder) / ("input.geo" if isinstance(content, str) else "input.msh")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        try:
+        with _errors_raised(path):
             gmsh.open(str(path))  # unlike merge, it forgets the macros of earlier scripts
+        with _errors_raised(path):
             yield
-        except Exception as error:
-            if type(error) is not Exception:  # Gmsh raises nothing more specific
-                raise
-            cause = " ".join(str(error).replace(f"'{path}', ", "").replace(str(path), "").split())
-            raise InputError(f"Gmsh rejects it: {cause.rstrip('.')}.") from None
+
+
+@contextmanager
+def _errors_raised(path: Path) -> Iterator[None]:
+    """Gmsh only logs them. If it threw, it would stay locked, with half a script left to run."""
+    gmsh.logger.start()
+    try:
+        yield
+    except Exception as error:
+        if type(error) is not Exception:  # Gmsh raises nothing more specific
+            raise
+        raise InputError(f"Gmsh rejects it: {error}.") from None
+    finally:
+        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
+        gmsh.logger.stop()
+        if errors:
+            cause = errors[0].partition(":")[2].replace(f"'{path}', ", "").replace(str(path), "it")
+            raise InputError(f"Gmsh rejects it: {' '.join(cause.split()).rstrip('.')}.") from None
 
 
 @contextmanager

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 type FieldLike = float | str | Callable[..., Any] | Sequence[Sequence[FieldLike]]
 
+_ABRUPT = (*COMPARISONS, "floor", "min", "max")
+
 
 @dataclass(frozen=True)
 class UserField:
@@ -26,15 +29,16 @@ class UserField:
     key: str
     """Where the user gave it, for messages."""
     entries: Node | Callable[..., Any] | tuple[tuple[UserField, ...], ...]
+    family: bool = False
 
     @staticmethod
     def of(key: str, given: FieldLike, counters: Collection[str] = ()) -> UserField:
         """`counters` are the names that number the members of a family."""
         if callable(given):
-            return UserField(key, given)
+            return UserField(key, given, bool(counters))
         if not isinstance(given, list | tuple | np.ndarray):
             with blame(key):
-                return UserField(key, formula(given, (*POSITION, *counters)))
+                return UserField(key, formula(given, (*POSITION, *counters)), bool(counters))
         if len(given) not in (2, 3) or not all(
             isinstance(row, list | tuple | np.ndarray)
             and len(row) == len(given)
@@ -42,9 +46,8 @@ class UserField:
             for row in given
         ):
             raise InputError(f"{key}: a matrix is a list of 2 rows of 2, or of 3 rows of 3.")
-        return UserField(
-            key, tuple(tuple(UserField.of(key, e, counters) for e in r) for r in given)
-        )
+        rows = tuple(tuple(UserField.of(key, entry, counters) for entry in row) for row in given)
+        return UserField(key, rows, bool(counters))
 
     @staticmethod
     def scalar(key: str, given: FieldLike) -> UserField:
@@ -61,17 +64,23 @@ class UserField:
         is_number = isinstance(self.entries, Node) and self.entries.operation == "number"
         return float(self.entries.value) if is_number else None  # type: ignore[union-attr]
 
-    @property
+    @cached_property
     def varies(self) -> bool:
         """Whether it may vary inside a cell."""
         return any(node is None or node.value in POSITION for node in self._nodes())
 
-    @property
+    @cached_property
     def jumps(self) -> bool:
-        """Whether it has a comparison or the like, which can confine it to a small patch."""
+        """Whether it compares or rounds the position, and so may jump inside a cell."""
         return any(
-            node and node.operation in (*COMPARISONS, "min", "max") for node in self._nodes()
+            node and node.operation in _ABRUPT and node.names & set(POSITION)
+            for node in self._nodes()
         )
+
+    @cached_property
+    def may_jump(self) -> bool:
+        """Of a Python function nothing is known."""
+        return self.jumps or None in self._nodes()
 
     def _nodes(self) -> Iterator[Node | None]:
         """None stands for a Python function."""

@@ -1,8 +1,4 @@
-"""The coefficient on one level: the values by which it enters the forms.
-
-Gradients of linear elements are constant, so there A enters by its cell means. Higher degrees take
-its values at quadrature points, which keep it positive where a projection would overshoot.
-"""
+"""The coefficient on one level, as a UFL function and as a table of its modes."""
 
 import basix.ufl
 import numpy as np
@@ -12,17 +8,11 @@ from dolfinx import fem
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.expansion.discrete import coefficient_rule
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
-from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal, rule
+from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
 from mifem_dolfinx.solve.domain import Domain
-
-_CELLS = 1 << 13  # evaluated at once
-
-
-def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
-    """Exact to degree 2p − 1, which keeps the order 2p of a quantity."""
-    return rule(dim, 2 * degree - 1)
 
 
 class LevelCoefficient:
@@ -31,7 +21,7 @@ class LevelCoefficient:
     def __init__(self, expansion: Expansion, on: Domain, cells: Cells, degree: int) -> None:
         self.expansion, self._cells, self._degree = expansion, cells, degree
         order, dim = expansion.order, cells.mesh.dim
-        self._points, weights = coefficient_rule(dim, degree)
+        points, weights = coefficient_rule(dim, degree)
         self.shape = order * (order + 1) // 2, len(cells), len(weights)
         self.size = int(np.prod(self.shape))
         self._table = np.empty((0, self.size))
@@ -42,12 +32,12 @@ class LevelCoefficient:
             element = basix.ufl.quadrature_element(
                 SHAPES[dim],
                 vector,
-                points=self._points[:, 1:].copy(),
+                points=points[:, 1:].copy(),
                 weights=weights / (2 if dim == 2 else 6),
             )
             self.function = fem.Function(fem.functionspace(on.mesh, element))
             on.on_facets[self.function] = self.trace
-            tests = weights[:, None] * orthonormal(degree - 1, self._points)
+            tests = weights[:, None] * orthonormal(degree - 1, points)
             self._projection = tests @ orthonormal(degree - 1, on.nodes(degree - 1)).T
         self.A = self.function
         if order > 1:
@@ -58,17 +48,8 @@ class LevelCoefficient:
         """The values of φ₀, φ₁, …, φ_terms, as (field, value). Each is computed once."""
         if terms >= len(self._table):
             fields = range(len(self._table), terms + 1)
-            table = np.empty((terms + 1, *self.shape))
-            table[: fields.start] = self._table.reshape(-1, *self.shape)
-            if self._degree == 1:
-                table[fields.start :] = self.expansion.means(fields, self._cells)
-            else:
-                for first in range(0, len(self._cells), _CELLS):
-                    places = self._cells[first : first + _CELLS].at(self._points)
-                    table[fields.start :, :, first : first + _CELLS] = self.expansion.values(
-                        fields, places
-                    )
-            self._table = table.reshape(terms + 1, -1)
+            new = self.expansion.discrete(fields, self._cells, self._degree)
+            self._table = np.vstack([self._table, new.reshape(len(fields), self.size)])
         return self._table[: terms + 1]
 
     def typical(self) -> Floats:

@@ -26,6 +26,10 @@ from mifem_dolfinx.solve.petsc import PetscSolver
 from mifem_dolfinx.solve.quantities import LevelQuantity
 
 _MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
+_CUT = (
+    "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
+    "interface in the geometry and use inside('group')."
+)
 
 
 @dataclass(frozen=True)
@@ -60,7 +64,7 @@ class FiniteElementModel(seam.Model):
         self._coarsest = forms, quantities = self._discretise((0,))
         self._system = examine(forms)
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
-        self.outlook = ModeOutlook(self.expansion, self.shrink, problem.degree, homogenises)
+        self.outlook = ModeOutlook(self.expansion, hierarchy, problem.degree, homogenises)
         self._costs = Costs(
             coarsest.dim,
             problem.degree,
@@ -70,9 +74,9 @@ class FiniteElementModel(seam.Model):
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
         )
-        self.notes = [*coarsest.notes, *sorted(forms.on.notes)]
+        self._notes = [*coarsest.notes, *sorted(forms.on.notes)]
         if self._system.obstacle and solver == "batched":
-            self.notes.append(
+            self._notes.append(
                 f"PETSc ran, as the batched solver cannot take {self._system.obstacle}."
             )
         if self._costs.assembled:
@@ -133,6 +137,11 @@ class FiniteElementModel(seam.Model):
 
     def expected_cells(self, level: seam.Level) -> float:
         return self.hierarchy.expected_cells(*level)
+
+    def warnings(self, level: seam.Level, terms: int) -> list[str]:
+        """For a run whose finest solve was this one."""
+        cut = self.outlook is not None and self.outlook.known_ratio(level, terms) > 0
+        return self._notes + [_CUT] * cut
 
     def facts(self) -> dict[seam.Level, LevelFacts]:
         """About the levels that this rank has built."""

@@ -1,0 +1,58 @@
+"""Each built-in against its reference value, with the wall time of the whole command.
+
+python -m benchmarks.builtins [--ranks 2]
+"""
+
+import json
+import subprocess
+import sys
+from argparse import ArgumentParser
+from pathlib import Path
+from time import perf_counter
+
+from benchmarks.references import REFERENCES
+
+RUNS = [
+    *(f"{name} --rtol 1e-3" for name in ("square", "lshape", "eigel", "cookies", "darcy")),
+    "cube --rtol 3e-3",
+    "cube --rtol 3e-3 --degree 2",
+    "square --rtol 1e-5",
+    "square --rtol 1e-7 --degree 3",
+]
+PATIENCE = 60  # seconds
+
+
+def run(line, ranks):
+    mpirun = Path(sys.executable).with_name("mpirun")
+    command = [mpirun if mpirun.exists() else "mpirun", "-n", str(ranks), sys.executable]
+    start = perf_counter()
+    process = subprocess.run(
+        [*command, "-m", "mifem_dolfinx.run", *line.split(), "--json"],
+        capture_output=True,
+        check=True,
+    )
+    return json.loads(process.stdout), perf_counter() - start
+
+
+def main():
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("--ranks", type=int, default=2)
+    ranks, missed = parser.parse_args().ranks, []
+    print("| run | quantity | estimate | `error` | off the reference by | finest cells | seconds |")
+    print("| --- | --- " + "| ---: " * 5 + "|")
+    for line in RUNS:
+        result, seconds = run(line, ranks)
+        cells = max(index["cells"] for index in result["indices"])
+        for name, reference in REFERENCES[result["problem"]].items():
+            mean, error = (result["quantities"][name][key] for key in ("mean", "error"))
+            off = abs(mean - reference.mean)
+            row = f"{mean:.9g} | {error:.1e} | {off:.1e} | {cells:,} | {seconds:.1f}"
+            print(f"| `{line}` | {name} | {row} |", flush=True)
+            if off > error + reference.uncertainty or seconds > PATIENCE:
+                missed.append(line)
+    if missed:
+        sys.exit(f"Wrong or slow: {'; '.join(missed)}.")
+
+
+if __name__ == "__main__":
+    main()
