@@ -43,7 +43,7 @@ def moment(mesh, group):
     on = domain(mesh)
     measure = on.measure(group)
     x = ufl.avg(on.x[0]) if measure.integral_type() == "interior_facet" else on.x[0]
-    return fem.assemble_scalar(on.compile(x * measure))
+    return fem.assemble_scalar(on.subdomains.compile(x * measure))
 
 
 @pytest.mark.parametrize("level", range(5))

@@ -125,7 +125,7 @@ def test_letter_case_and_paths_as_people_type_them(tmp_path):
         (MODES, 'covariance = {kind = "matern", length = 1}', "coefficient.covariance.smoothness"),
         (MODES, 'covariance = {kind = "gausian", length = 1}', 'coefficient.cov.*mean "gaussian"'),
         ('value = "1"', 'value = "sqrt(x - 0.5)"', "load.value: it is not finite"),
-        ('value = "1"', 'value = "log(-x)"\non = "top"', "load: its integral is not finite"),
+        ('value = "1"', 'value = "log(-x)"\non = "top"', "load.value: it is not finite at .*, 1"),
         ('value = "1"', 'value = 1\non = "prob"', 'load.on: .*Did you mean "probe". It has: b'),
         ('left = "0"', "", "dirichlet: there is no Dirichlet boundary"),
         ('left = "0"', "probe = 0", "dirichlet.probe: .* is a surface, not a curve"),

@@ -93,6 +93,9 @@ CLOSED_FORMS = {
     'integral = "floor(2 * (u - x * (1 - x)) - 1)"': -1 / 2,
     'integral = "(u > -1) + max(u, 5, x)"': 6,
     "integral = \"u * inside('probe')\"": 1 / 24 + 3 / 16,
+    'integral = "u * (x < 0.3)"': 0.045 - 0.009 + 0.15,
+    'integral = "u * (x < 0.49)", over = "diagonal"': 2**0.5 * (0.49 - 0.49**3 / 3),
+    'integral = "u * (x + y < 0.3)", over = "boundary"': 0.045 - 0.009 + 0.045,
     'integral = "u", over = "diagonal"': 2**0.5 * 2 / 3,
     'integral = "A * u * x", over = "top"': 3 * (1 / 12 + 1 / 2),
     'integral = "u * exp(-((x - 0.3)^2 + (y - 0.6)^2) / 1e-4) / (pi * 1e-4)"': 0.81 - 5e-5,
@@ -116,4 +119,29 @@ def test_a_small_source_is_not_missed_by_coarse_cells(tmp_path):
     quantities.out.flux = "boundary"
     """
     found = values_on(problem_file(tmp_path, text), range(4)).ravel()
-    assert found == pytest.approx(np.full(4, np.pi * 1e-4), rel=0.05)
+    assert found == pytest.approx(np.full(4, np.pi * 1e-4), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("mesh", "load", "total", "accuracy"),
+    [
+        ("square", 'value = "(x < 0.3) * (y > 0.137)"', 0.3 * 0.863, 1e-6),
+        ("square", 'value = "y < 0.49", on = "left"', 0.49, 1e-7),
+        ("cube", 'value = "x + y + z < 0.7"', 0.7**3 / 6, 1e-6),
+        ("cube", 'value = "x^2 + y^2 + z^2 < 0.3"', np.pi / 6 * 0.3**1.5, 1e-3),  # as it warns
+        ("cube", 'value = "y^2 + z^2 < 0.3", on = "left"', np.pi / 4 * 0.3, 1e-6),
+    ],
+)
+def test_a_load_that_jumps_inside_cells_is_integrated_on_every_level(
+    tmp_path, mesh, load, total, accuracy
+):
+    # An error that coarse levels share would show in no difference.
+    text = f"""
+    mesh.builtin = "{mesh}"
+    coefficient.mean = 1
+    load = {{ {load} }}
+    dirichlet.right = 0
+    quantities.out.flux = "right"
+    """
+    found = values_on(problem_file(tmp_path, text), range(2)).ravel()
+    assert found == pytest.approx([total, total], rel=accuracy)

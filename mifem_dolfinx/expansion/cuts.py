@@ -3,21 +3,21 @@
 import numpy as np
 
 from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.jumps import jumps_inside
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.jumps import jumps_inside
 
-_QUADRATURE = 0.05  # of a jump: by so much, a rule may miss the mean of a cut cell
 _MOST = 2  # times its share of the domain is what a cell can spoil, however high its contrast
 
 
 def cut_effect(expansion: Expansion, cells: Cells, j: int, power: float) -> float:
     """Of field j, whose factor has the mean square `power`, relative to the quantity.
 
-    Under a relative jump δ, a cell conducts by up to δ²/4 less than its mean says.
+    Under a relative jump δ, a cell conducts by up to δ²/4 less than its mean says. Twice that
+    allows for a flow that crowds there.
     """
-    cut, sides = jumps_inside(expansion.field(j), cells)
+    cut, _, sides = jumps_inside(expansion.field(j), cells)
     if len(cut) == 0:
         return 0.0
     places = cells[cut].at(sides)
@@ -26,6 +26,4 @@ def cut_effect(expansion: Expansion, cells: Cells, j: int, power: float) -> floa
         mean = tensors.matrices(expansion.field(0)(places).transpose(1, 0, 2), expansion.order)
         delta /= np.abs(np.linalg.eigvalsh(mean)).min(axis=(1, 2))
     volumes = sx.volumes(cells.vertices)
-    return float(
-        volumes[cut] @ np.minimum(delta**2 / 4 + _QUADRATURE * delta, _MOST) / volumes.sum()
-    )
+    return float(volumes[cut] @ np.minimum(delta**2 / 2, _MOST) / volumes.sum())

@@ -7,9 +7,10 @@ its values at quadrature points, which keep A positive where a projection would 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.expansion.jumps import jumps_inside
 from mifem_dolfinx.mesh.cells import Cells, Field
-from mifem_dolfinx.mesh.quadrature import project, rule
+from mifem_dolfinx.mesh.jumps import jumps_inside
+from mifem_dolfinx.mesh.projection import project, project_by_pieces
+from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.problem.fields import UserField
 
 _CELLS = 1 << 12  # evaluated at once
@@ -23,11 +24,11 @@ def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
 def discrete_values(field: Field, cells: Cells, degree: int, stated: UserField) -> Floats:
     """(…, cell, point). `stated` is the field, or its family, as the user gave it."""
     if degree == 1 and stated.varies:
-        return project(field, cells, patchy=stated.jumps or not stated.family)
+        return project(field, cells, 0, stated.jumps or not stated.family, stated.may_jump)
     points, _ = coefficient_rule(cells.mesh.dim, degree)
     parts = (cells[first : first + _CELLS] for first in range(0, len(cells), _CELLS))
     values = np.concatenate([field(part.at(points)) for part in parts], axis=-2)
     # Points would move a jump inside a cell by an erratic amount, where a mean keeps its place.
     if stated.may_jump and len(cut := jumps_inside(field, cells).cells):
-        values[..., cut, :] = project(field, cells[cut])
+        values[..., cut, :] = project_by_pieces(field, cells[cut], 0)
     return values

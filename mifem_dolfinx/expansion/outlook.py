@@ -12,11 +12,11 @@ import numpy as np
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.expansion import tensors
 from mifem_dolfinx.expansion.cuts import cut_effect
-from mifem_dolfinx.expansion.jumps import jumps_between
 from mifem_dolfinx.expansion.scatter import scatter
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
+from mifem_dolfinx.mesh.jumps import jumps_between
 
 _EVALUATIONS = 1 << 19  # of all modes up to the horizon together
 _POINTS = (512, 4096)

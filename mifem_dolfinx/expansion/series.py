@@ -15,7 +15,8 @@ from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.coefficient import Coefficient
 
-_CENTRED = (16, 256)  # the modes of a long sum, and all of one up to this length
+_SHORT_SUM = 256  # terms, which are all centred
+_CENTRED_OF_A_LONG_SUM = 16
 
 
 class Expansion:
@@ -35,27 +36,24 @@ class Expansion:
             if coefficient.covariance
             else StatedModes(coefficient)
         )
-        stated = coefficient.terms if coefficient.covariance else self.modes.length
-        if terms is not None and terms > (
-            own := min(n for n in (coefficient.terms, stated, terms) if n is not None)
-        ):
-            raise InputError(f"--terms {terms}: the expansion has only {own}.")
-        ends = [n for n in (terms, coefficient.terms, self.modes.length) if n is not None]
-        self.length = min(ends, default=None)
+        # A smooth covariance runs out of modes, and further terms are then zero.
+        stated = _least(coefficient.terms, None if coefficient.covariance else self.modes.length)
+        if terms != _least(terms, stated) and terms is not None:
+            raise InputError(f"--terms {terms}: the expansion has only {stated}.")
+        self.length = _least(terms, stated, self.modes.length)
         known = self.modes.length or self.modes.horizon
         self.horizon = known if self.length is None else min(known, self.length)
         """The modes that are looked at in advance."""
-        few, most = _CENTRED
-        short = self.length is not None and self.length <= most
-        self.centred = 0 if self.law.mean == 0 else self.length or 0 if short else few
+        self.centred = _CENTRED_OF_A_LONG_SUM if self.law.mean else 0
+        if self.law.mean and self.length is not None and self.length <= _SHORT_SUM:
+            self.centred = self.length
 
     @cached_property
     def order(self) -> int:
         """Of the matrix A, which is 1 for a scalar."""
-        dim, looked = self.mesh.dim, self.modes.length or 1
-        place = Cells.of(self.mesh)[:1].at(rule(dim, 2)[0])
-        listed = range(1, 1 + min(looked, looked if self.length is None else self.length))
-        fields = [self._mean(place), *self.modes.values(listed, place)]
+        place = Cells.of(self.mesh)[:1].at(rule(self.mesh.dim, 2)[0])
+        kinds = min(self.horizon, self.modes.length or 1)  # the members of a family are alike
+        fields = [self._mean(place), *self.modes.values(range(1, kinds + 1), place)]
         return len(place.x) if any(field.ndim > 2 for field in fields) else 1
 
     def factors(self, points: Floats) -> Floats:
@@ -125,3 +123,7 @@ class Expansion:
         if np.abs(field - field.swapaxes(0, 1)).max() > 1e-12 * np.abs(field).max():
             raise InputError(f"{key}: the matrix is not symmetric.")
         return field[upper]
+
+
+def _least(*ends: int | None) -> int | None:
+    return min((end for end in ends if end is not None), default=None)

@@ -31,25 +31,37 @@ class TaggedMesh:
         shape = "triangle" if self.dim == 2 else "tetrahedron"
         element = basix.ufl.element("Lagrange", shape, 1 + cells.curved, shape=points.shape[1:])
         self.mesh = dmesh.create_mesh(MPI.COMM_SELF, nodes, element, points)
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
         self.cells = cells[np.asarray(self.mesh.topology.original_cell_index)]
         """In the order of DOLFINx, which keeps the order of each cell's vertices."""
 
     @cached_property
     def boundary(self) -> Ints:
         """The facets that have one cell."""
-        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
-        self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
         return dmesh.exterior_facet_indices(self.mesh.topology)
 
     def entities(self, group: Group) -> Ints:
         if group.dim == self.dim:
             return np.flatnonzero(np.isin(self.cells.numbers, group.members)).astype(np.int32)
-        boundary = self.boundary
         if group.members is self.triangulation.boundary:
-            return boundary
+            return self.boundary
         cells = self.triangulation.cells[self.cells.numbers]
         (near,) = np.nonzero(np.isin(cells, group.members).sum(axis=1) >= self.dim)
-        facets = self.mesh.topology.connectivity(self.dim, self.dim - 1).array.reshape(cells.shape)
-        return np.unique(
-            facets[near].ravel()[sx.rows_among(sx.facets_of(cells[near]), group.members)]
+        found = sx.rows_among(sx.facets_of(cells[near]), group.members)
+        return np.unique(self._facets[near].ravel()[found])
+
+    def sides(self, facets: Ints) -> tuple[Ints, Ints, Ints]:
+        """For each cell of each facet: the facet's position, the cell, and its opposite vertex."""
+        holders = self.mesh.topology.connectivity(self.dim - 1, self.dim)
+        starts, stops = holders.offsets[facets], holders.offsets[facets + 1]
+        owners, second = np.nonzero(starts[:, None] + [0, 1] < stops[:, None])
+        cells = holders.array[starts[owners] + second]
+        return owners, cells, (self._facets[cells] == facets[owners, None]).argmax(axis=1)
+
+    @property
+    def _facets(self) -> Ints:
+        """(cell, opposite vertex)"""
+        return self.mesh.topology.connectivity(self.dim, self.dim - 1).array.reshape(
+            -1, self.dim + 1
         )

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.errors import blame
@@ -14,6 +16,8 @@ from mifem_dolfinx.problem.syntax import Node
 
 if TYPE_CHECKING:
     from mifem_dolfinx.solve.domain import Domain
+
+_MOST_DEGREE = 15
 
 
 @dataclass(frozen=True)
@@ -59,4 +63,7 @@ class Integral:
 def _integral(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
     """On an interior line, both sides count half."""
     inner = measure.integral_type() == "interior_facet"
+    # UFL adds up the degrees of all factors, and a rule beyond this one only takes long to compile.
+    if estimate_total_polynomial_degree(apply_algebra_lowering(integrand)) > _MOST_DEGREE:
+        measure = measure(degree=_MOST_DEGREE)
     return (ufl.avg(integrand) if inner else integrand) * measure

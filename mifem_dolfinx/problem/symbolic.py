@@ -60,8 +60,7 @@ class Translator:
     unknowns: Mapping[str, Expr]
 
     def integrand(self, node: Node) -> Expr:
-        in_cells = self.measure.integral_type() == "cell"
-        if (value := self._weighted(node) if in_cells else self._exact(node)).ufl_shape:
+        if (value := self._weighted(node)).ufl_shape:
             raise InputError(f"{self.key}: it is a vector or a matrix, not a scalar. Use dot(…).")
         return value
 
@@ -71,7 +70,7 @@ class Translator:
         A fixed rule would miss a narrow weight on coarse cells. It also spares a compilation.
         """
         if _is_weight(node):
-            return self.on.weight(UserField(self.key, node))
+            return self.on.weight(UserField(self.key, node), self.measure)
         if node.operation not in ("sum", "product", "negative"):
             return self._exact(node)
         operands = list(node.operands)

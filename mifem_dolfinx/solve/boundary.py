@@ -39,12 +39,9 @@ def all_facets(mesh: Triangulation, groups: Iterable[Group]) -> Ints:
 def facet_nodes(
     mesh: TaggedMesh, space: fem.FunctionSpace, facets: Ints
 ) -> tuple[Ints, Ints, Ints]:
-    """For each facet: a cell that has it, and its nodes in that cell and in the space."""
-    dim, topology = mesh.dim, mesh.mesh.topology
-    holders = topology.connectivity(dim - 1, dim)
-    cells = holders.array[holders.offsets[facets]]
-    sides = topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells] == facets[:, None]
+    """The cells that have these facets, and the facets' nodes in those cells and in the space."""
+    _, cells, sides = mesh.sides(facets)
     degree, variant = space.element.basix_element.degree, basix.LagrangeVariant.gll_warped
-    element = basix.create_element(basix.ElementFamily.P, SHAPES[dim], degree, variant)
-    local = np.array(element.entity_closure_dofs[dim - 1])[sides.argmax(axis=1)]
+    element = basix.create_element(basix.ElementFamily.P, SHAPES[mesh.dim], degree, variant)
+    local = np.array(element.entity_closure_dofs[mesh.dim - 1])[sides]
     return cells, local, space.dofmap.list[cells[:, None], local]

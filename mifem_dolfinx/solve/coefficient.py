@@ -36,7 +36,7 @@ class LevelCoefficient:
                 weights=weights / (2 if dim == 2 else 6),
             )
             self.function = fem.Function(fem.functionspace(on.mesh, element))
-            on.on_facets[self.function] = self.trace
+            on.subdomains.on_facets[self.function] = self.trace
             tests = weights[:, None] * orthonormal(degree - 1, points)
             self._projection = tests @ orthonormal(degree - 1, on.nodes(degree - 1)).T
         self.A = self.function

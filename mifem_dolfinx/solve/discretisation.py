@@ -72,7 +72,9 @@ class Discretisation:
 
     def matrix_form(self, space: fem.FunctionSpace) -> fem.Form:
         with blame("bilinear"):
-            return self.on.compile(self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space)))
+            return self.on.subdomains.compile(
+                self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
+            )
 
     def lifting(self, v: Expr) -> ufl.Form:
         """What the Dirichlet values add to the load."""
@@ -91,7 +93,7 @@ class Discretisation:
         if form.empty():
             return np.zeros(self.size)
         with blame(key):
-            vector = fem.assemble_vector(self.on.compile(form)).array.copy()
+            vector = fem.assemble_vector(self.on.subdomains.compile(form)).array.copy()
             if not np.isfinite(vector).all():
                 raise InputError("its integral is not finite.")
         return vector
@@ -158,4 +160,4 @@ class Discretisation:
     def _weakly_imposed(self, integrand: Expr) -> ufl.Form:
         if len(self.dirichlet) == 0:
             return ufl.Form([])
-        return integrand * self.on.subdomain("exterior_facet", self.dirichlet)
+        return integrand * self.on.subdomains.measure("exterior_facet", self.dirichlet)

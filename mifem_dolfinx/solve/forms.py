@@ -30,7 +30,10 @@ def compile_form(form: ufl.Form) -> fem.Form:
         for source in directory.glob("*.c"):
             if not source.with_suffix(".c.cached").exists():
                 source.unlink()
-        return fem.form(form, jit_options={"cache_dir": directory})
+        flags = ["-O2", "-g0", "-w"]  # DOLFINx's own, without warnings about generated code
+        return fem.form(
+            form, jit_options={"cache_dir": directory, "cffi_extra_compile_args": flags}
+        )
 
 
 def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:

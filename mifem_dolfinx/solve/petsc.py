@@ -34,7 +34,9 @@ class PetscSolver:
         self._level, self._form = level, level.matrix_form(level.space)
         self._lifting = None
         if level.lifted:
-            self._lifting = level.on.compile(level.lifting(ufl.TestFunction(level.space)))
+            self._lifting = level.on.subdomains.compile(
+                level.lifting(ufl.TestFunction(level.space))
+            )
         self._boundary = [fem.dirichletbc(0.0, level.fixed, level.space)]
         self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
         self._u, self._load = self._matrix.createVecs()

@@ -64,7 +64,7 @@ class LevelQuantity:
     @cached_property
     def _compiled(self) -> fem.Form:
         with blame(self.key):
-            return self._level.on.compile(self._form)
+            return self._level.on.subdomains.compile(self._form)
 
     @cached_property
     def _matrix(self) -> tuple[Ints, Ints, Floats]:
@@ -97,7 +97,9 @@ class LevelQuantity:
         terms = [(np.array([one]), np.array([level.size]), np.array([constant]))]
         if (1, 1) in self._powers:
             space, cell, dof = level.broken
-            form = level.on.compile(ufl.derivative(self._form, level.u, ufl.TestFunction(space)))
+            form = level.on.subdomains.compile(
+                ufl.derivative(self._form, level.u, ufl.TestFunction(space))
+            )
             base = fem.assemble_vector(form).array.copy()
             terms.append((np.full(len(dof), one), dof, base))
             for value, unit in level.probes():
@@ -121,7 +123,7 @@ def _flux(level: Discretisation, name: str | int) -> ufl.Form:
             f"{quoted(name)} is not a Dirichlet part. Elsewhere, the load sets the flux."
         )
     if level.penalty:
-        return level.penalty.outflow(u, level.g) * on.subdomain("exterior_facet", facets)
+        return level.penalty.outflow(u, level.g) * on.subdomains.measure("exterior_facet", facets)
     w = fem.Function(level.space)
     w.x.array[facet_nodes(mesh, level.space, facets)[2]] = 1
     form = level.load_form(w) - level.bilinear(u, w)
@@ -130,6 +132,6 @@ def _flux(level: Discretisation, name: str | int) -> ufl.Form:
         form += (
             ufl.dot(level.coefficient.A * ufl.grad(u), on.normal)
             * w
-            * on.subdomain("exterior_facet", others)
+            * on.subdomains.measure("exterior_facet", others)
         )
     return form
