@@ -30,7 +30,19 @@ def blame(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}" if place else str(error)) from None
+        raise InputError(f"{place}: {error}" if place else str(error)) from error.__cause__
+
+
+@contextmanager
+def calling(arguments: str) -> Iterator[None]:
+    """Around a user's function: the usual slips become an `InputError`, with their cause."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0][:200]}"
+        raise InputError(f"called with ({arguments}), it raised {cause}") from error
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:

@@ -21,8 +21,10 @@ def make_plan(sampling: Sampling, options: Options) -> Plan:
     model, sampler = sampling.model, sampling.sampler
     refuse_huge(model, options.N or options.level or 0, options.terms or 0, options.samples or 0)
     if options.level is not None and options.terms is not None and options.samples is not None:
-        if model.length is not None and options.terms > model.length:
-            raise InputError(f"--terms {options.terms}: the expansion has only {model.length}.")
+        # A finite element problem has checked this, and knows which of its modes are merely zero.
+        length = None if isinstance(model, FiniteElementModel) else model.length
+        if length is not None and options.terms > length:
+            raise InputError(f"--terms {options.terms}: the expansion has only {length}.")
         return {single_solve((options.level,) * model.directions, options.terms): options.samples}
     schedule = balanced_schedule(2, model.best_ratio, sampler.symmetrised)
     if isinstance(model, FiniteElementModel):

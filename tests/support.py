@@ -59,6 +59,12 @@ def sampling_of(model, sampler):
         yield Sampling(model, SAMPLERS[sampler], 0, ranks, Silence())
 
 
+def for_seeds(problem, count, **options):
+    """A result for each seed, from levels that are built once."""
+    with model_of(problem) as model:
+        return [mifem.estimate(model, **options, seed=seed) for seed in range(count)]
+
+
 def tallies_of(model, sampler, counts):
     with sampling_of(model, sampler) as sampling:
         sampling.extend(counts)

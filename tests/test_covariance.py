@@ -1,10 +1,9 @@
-import json
 from functools import cache
 
 import numpy as np
 import pytest
 from scipy.special import gamma, kv
-from support import CUBE, LSHAPE, SQUARE, hierarchy_of, torsion_problem, without_clocks
+from support import CUBE, LSHAPE, SQUARE, hierarchy_of, torsion_problem
 from ufl import dx, ln
 
 import mifem_dolfinx as mifem
@@ -118,8 +117,3 @@ def test_moments_of_a_lognormal_field():
     found = mifem.estimate(problem, rtol=5e-3).quantities.values()
     for quantity, exact in zip(found, [3 * np.exp(0.25), 1.5], strict=True):
         assert abs(quantity.mean - exact) <= quantity.error <= 5e-3 * quantity.mean
-
-
-def test_all_ranks_have_the_same_modes(cli):
-    one, three = (json.loads(cli("darcy -N 2 --json", ranks=n).stdout) for n in (1, 3))
-    assert without_clocks(one) == without_clocks(three)

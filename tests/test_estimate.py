@@ -3,7 +3,7 @@ from math import ceil, log
 
 import numpy as np
 import pytest
-from support import TORSION, torsion_problem, without_clocks
+from support import TORSION, for_seeds, torsion_problem, without_clocks
 
 import mifem_dolfinx as mifem
 from benchmarks.references import REFERENCES
@@ -16,7 +16,7 @@ SQUARE = mifem.load_problem("square")
 def test_the_error_holds_the_reference_and_is_not_much_larger(name, sampler):
     mean, _, variance = REFERENCES[name]["G"]
     problem = mifem.load_problem(name)
-    runs = [mifem.estimate(problem, sampler=sampler, seed=s).quantities["G"] for s in range(8)]
+    runs = [run.quantities["G"] for run in for_seeds(problem, 8, N=6, sampler=sampler)]
     true, reported = np.array([(abs(run.mean - mean), run.error) for run in runs]).T
     assert np.all(true <= reported)
     assert reported.mean() < 5 * true.mean()
@@ -25,7 +25,7 @@ def test_the_error_holds_the_reference_and_is_not_much_larger(name, sampler):
 
 @pytest.mark.parametrize("sampler", ["plain", "symmetric"])
 def test_the_standard_error_matches_the_scatter_between_seeds(sampler):
-    runs = [mifem.estimate(SQUARE, N=3, sampler=sampler, seed=s).quantities["G"] for s in range(50)]
+    runs = [run.quantities["G"] for run in for_seeds(SQUARE, 50, N=3, sampler=sampler)]
     reported = np.sqrt(np.mean([run.standard_error**2 for run in runs]))
     assert reported == pytest.approx(np.std([run.mean for run in runs], ddof=1), rel=0.4)
 

@@ -1,10 +1,11 @@
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.special import exp1, zeta
-from support import LSHAPE, SQUARE, TORSION, hierarchy_of, torsion_problem, values_on
+from support import LSHAPE, SQUARE, TORSION, for_seeds, hierarchy_of, torsion_problem, values_on
 from ufl import dx
 
 import mifem_dolfinx as mifem
@@ -12,6 +13,7 @@ from mifem_dolfinx.expansion.modes import wave_numbers
 from mifem_dolfinx.expansion.outlook import ModeOutlook
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.problem.formula import evaluate
 from mifem_dolfinx.solve.discretisation import Discretisation
 
 
@@ -143,3 +145,24 @@ def test_a_jump_that_finer_levels_follow_costs_nothing(mean):
     result = mifem.estimate(layers(mean, 1), rtol=1e-8)
     assert result.quantities["flux"].mean == pytest.approx(1 / (0.125 + 0.875 / 2), rel=1e-8)
     assert (result.converged, result.warnings) == (True, [])
+
+
+@pytest.mark.parametrize(
+    "barrier", ["(0.3 < x < 0.32)", "(0.3 < x < 0.302)", "exp(-((x - 0.3) / 0.004)^8)"]
+)
+def test_a_thin_barrier_that_the_levels_miss_is_in_the_error(barrier):
+    problem = layers(f"1 - 0.99 * {barrier}", 1)
+    x = (np.arange(10**6) + 0.5) / 10**6
+    exact = 1 / np.mean(1 / evaluate(problem.coefficient.mean_field.entries, {"x": x}))
+    flux = mifem.estimate(problem, N=4).quantities["flux"]
+    assert 0.1 < abs(flux.mean - exact) <= flux.error
+
+
+@pytest.mark.parametrize(("psi", "rtol"), [("9 * (t < 0.1)", 1e-3), ("900 * (t < 0.001)", 3e-2)])
+def test_a_law_with_a_step_or_a_rare_value_does_not_fool_the_replicates(psi, rtol):
+    # The flux is A itself, so E[flux] = 1.9.
+    problem = replace(layers(1, 1), coefficient=mifem.Coefficient(mean=1, modes=[1], psi=psi))
+    runs = [run.quantities["flux"] for run in for_seeds(problem, 20, rtol=rtol)]
+    ratios = np.array([abs(run.mean - 1.9) / run.error for run in runs])
+    assert np.sum(ratios <= 1) >= 17
+    assert ratios.max() < 2

@@ -141,6 +141,17 @@ OTHER = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
         ({"load": lambda v, on: v * dx(OTHER)}, "load: it refers to another mesh"),
         ({"load": lambda v, on: v * ds(99)}, "load: the mesh has no group 99"),
         ({"load": ufl.SpatialCoordinate(OTHER)[0] * dx}, "load: it must be a function of (v, on)"),
+        ({"load": lambda v: v * dx}, "load: called with (v, on), it raised TypeError"),
+        ({"load": lambda v, on: v * ufl.dS}, "load: UFL rejects the form"),
+        ({"bilinear": lambda A, u, v, on: u * u * v * dx}, "bilinear: the form is not linear"),
+        ({"dirichlet": {"left": ufl.SpatialCoordinate(OTHER)[0]}}, "dirichlet.left: UFL belongs"),
+        (
+            {
+                "mesh": mesh.create_unit_square(MPI.COMM_SELF, 2, 2),
+                "tags": mesh.meshtags(OTHER, 2, np.arange(1), 1),
+            },
+            "tags: they were made for another mesh",
+        ),
         ({"quantities": {}}, "quantities: give one or more"),
         (
             {"dirichlet": {}, "bilinear": lambda A, u, v, on: inner(grad(u), grad(v)) * dx},

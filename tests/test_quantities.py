@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import problem_file, values_on
+from support import for_seeds, problem_file, values_on
 
 import mifem_dolfinx as mifem
 
@@ -49,7 +49,7 @@ def test_the_mean_flux_of_a_layered_medium(tmp_path):
     a, b = np.meshgrid(nodes + 2, nodes + 2)
     flux = weights @ (2 * a * b / (a + b)) @ weights / 4
     problem = problem_file(tmp_path, LAYERS.format(mesh="square", east=[1, 0]))
-    runs = [mifem.estimate(problem, rtol=1e-4, seed=seed) for seed in range(20)]
+    runs = for_seeds(problem, 20, rtol=1e-4)
     # With no bias to spare, a 95 % interval misses more than 3 of 20 only once in 60 trials.
     assert (
         sum(abs(r.quantities["outflow"].mean - flux) <= r.quantities["outflow"].error for r in runs)
@@ -145,3 +145,34 @@ def test_a_load_that_jumps_inside_cells_is_integrated_on_every_level(
     """
     found = values_on(problem_file(tmp_path, text), range(2)).ravel()
     assert found == pytest.approx([total, total], rel=accuracy)
+
+
+INLET = """
+mesh.builtin = "square"
+coefficient.mean = 1
+dirichlet = {{ left = "{left}", right = 0 }}
+quantities.G = {{ {quantity} }}
+"""
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize(
+    ("left", "mean"),
+    [("0.2 < y < 0.6", 0.4), ("1 + (0.27 < y < 0.28)", 1.01), ("cos(32*pi*y)^2", 0.5)],
+)
+def test_dirichlet_values_between_the_nodes_count(tmp_path, left, mean, degree):
+    # Between insulated sides, the flux is the mean of the values on the left.
+    problem = problem_file(tmp_path, INLET.format(left=left, quantity='flux = "right"'))
+    found = values_on(replace(problem, degree=degree), range(3)).ravel()
+    assert found == pytest.approx(np.full(3, mean), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("condition", "area"), [("u > 0.7", 0.3), ("u > 0.99", 0.01), ("0.58 < u < 0.6", 0.02)]
+)
+def test_the_error_holds_for_a_threshold_on_u(tmp_path, condition, area):
+    # u = 1 − x
+    problem = problem_file(tmp_path, INLET.format(left=1, quantity=f'integral = "{condition}"'))
+    result = mifem.estimate(problem, rtol=0.2)
+    assert abs(result.quantities["G"].mean - area) <= result.quantities["G"].error
+    assert "switches inside cells" in result.warnings[0]

@@ -12,21 +12,27 @@ def result_of(process):
     return json.loads(process.stdout)
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        "square",
-        "lshape -N 3 --sampler plain --solver petsc --seed 7",
-        "--level 5 --terms 3 --samples 301",
-        "--level 1 --terms 2 --samples 2",
-        "square --rtol 3e-4 --seed 3",
-        "lshape --rtol 5e-3 --method mlmc --sampler plain",
-    ],
-)
-def test_any_number_of_ranks_gives_the_same_bits(cli, line):
-    one, two, three = (result_of(cli(f"{line} --json", ranks=ranks)) for ranks in (1, 2, 3))
-    assert (one["ranks"], two["ranks"], three["ranks"]) == (1, 2, 3)
-    assert without_clocks(one) == without_clocks(two) == without_clocks(three)
+def test_any_number_of_ranks_gives_the_same_bits(python):
+    script = """
+import json
+from support import *
+runs = [
+    mifem.estimate(SQUARE),
+    mifem.estimate(LSHAPE, N=3, sampler="plain", solver="petsc", seed=7),
+    mifem.estimate(SQUARE, level=5, terms=3, samples=301),
+    mifem.estimate(SQUARE, level=1, terms=2, samples=2),
+    mifem.estimate(SQUARE, rtol=3e-4, seed=3),
+    mifem.estimate(LSHAPE, rtol=5e-3, method="mlmc", sampler="plain"),
+    mifem.estimate(mifem.load_problem("darcy"), N=2),
+    mifem.estimate(torsion_problem(1, 1, mesh=LSHAPE.mesh, refinement="remesh"), N=3),
+]
+if MPI.COMM_WORLD.rank == 0:
+    print(json.dumps([run.to_dict() for run in runs]))
+"""
+    found = (result_of(python("-c", script, ranks=ranks, cwd=TESTS)) for ranks in (1, 2, 3))
+    for one, two, three in zip(*found, strict=True):
+        assert (one["ranks"], two["ranks"], three["ranks"]) == (1, 2, 3)
+        assert without_clocks(one) == without_clocks(two) == without_clocks(three)
 
 
 def test_eight_ranks_share_a_cold_cache(cli, tmp_path):

@@ -43,6 +43,7 @@ def draw(
         replicate_counts=np.array([part.shape[-1] for part in replicates]),
         zeros=np.sum(rows[0] == 0, axis=-1),
         seconds=perf_counter() - model.setup_seconds() - start,
+        continuous=model.continuous,
     )
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from math import floor, log2
+from math import ceil, floor, log2
 
 from mifem_dolfinx.estimator.differences import Difference, Index, box, shifted, simplex
 from mifem_dolfinx.estimator.methods import Method, multi_index
@@ -10,7 +10,6 @@ from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
 
 _PILOT_SAMPLES = (4, 1024)
-_PILOT_SAMPLES_OF_A_VALUE = 32  # it has no neighbour to borrow a variance from
 _PILOT_SECONDS = 5e-4  # cheap indices get what this buys
 _FIRST_LEVELS = (2, 4)  # the start reaches the first, and the second if it is cheap
 _CHEAP_SECONDS = 0.035
@@ -82,8 +81,7 @@ class IndexSets:
 
     def _pilot(self, difference: Difference) -> int:
         least, most = _PILOT_SAMPLES
-        if len(difference.solves) == 1:
-            least = _PILOT_SAMPLES_OF_A_VALUE
-        return min(
-            max(2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference))), least), most
-        )
+        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
+            least = 2 ** ceil(log2(self.sampling.model.first_samples))
+        affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference)))
+        return max(min(affordable, most), least)

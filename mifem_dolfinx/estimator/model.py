@@ -42,6 +42,10 @@ class Model(ABC):
     """From one level to the next, the error is never expected to fall below this fraction."""
     accuracy: float = 1e-15
     """The relative error of `evaluate` that no refinement removes."""
+    continuous: bool = True
+    """False if a value jumps as its point moves. Sobol replicates may then agree by chance."""
+    first_samples: int = 32
+    """So many are needed to meet its rare values."""
     outlook: Outlook | None = None
 
     @abstractmethod

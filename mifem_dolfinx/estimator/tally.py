@@ -27,6 +27,7 @@ class Tally:
     zeros: Ints
     """How many samples of the difference are exactly zero."""
     seconds: float
+    continuous: bool = True
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(
@@ -36,6 +37,7 @@ class Tally:
             self.replicate_counts + other.replicate_counts,
             self.zeros + other.zeros,
             self.seconds + other.seconds,
+            self.continuous,
         )
 
     @cached_property
@@ -62,9 +64,12 @@ class Tally:
         noise, replicates = noise_of_mean(self._independent[0]), self._independent.count
         if replicates == self.count:
             return noise
-        # Scrambled nets do no better than this, even for a straight line. Replicates that
-        # agree more closely do so by chance.
+        # Scrambled nets do no better than this, even for a straight line or a single step.
+        # Replicates that agree more closely do so by chance.
         least = self.samples.variance / self.count * (replicates / self.count) ** 2
+        if not self.continuous:  # all may miss a sixth of a step, however rare it is
+            step = np.nan_to_num(self.samples.kurtosis) * self.samples.variance
+            least = np.maximum(self.samples.variance, step / 6) * replicates / self.count**2
         # Nets remove the bulk of the variance and not its tail, so their means stay skewed.
         # A few replicates often hide that, and all the samples together do not.
         tail = np.minimum(np.abs(self.samples.skewness), _MOST_SKEW) / replicates**0.5

@@ -8,22 +8,22 @@ from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.jumps import jumps_inside
 
-_MOST = 2  # times its share of the domain is what a cell can spoil, however high its contrast
-
 
 def cut_effect(expansion: Expansion, cells: Cells, j: int, power: float) -> float:
     """Of field j, whose factor has the mean square `power`, relative to the quantity.
 
-    Under a relative jump δ, a cell conducts by up to δ²/4 less than its mean says. Twice that
-    allows for a flow that crowds there.
+    Where A jumps by the factor 1 + δ, a cell conducts by up to δ² / (4 + 4δ) less than its mean
+    says. A small jump counts twice, to allow for a flow that crowds there.
     """
     cut, _, sides = jumps_inside(expansion.field(j), cells)
     if len(cut) == 0:
         return 0.0
     places = cells[cut].at(sides)
     delta = power**0.5 * np.ptp(expansion.field(j)(places), axis=2).max(axis=0)
-    if not expansion.exponential:
+    if expansion.exponential:
+        delta = np.expm1(delta.clip(max=50))
+    else:
         mean = tensors.matrices(expansion.field(0)(places).transpose(1, 0, 2), expansion.order)
         delta /= np.abs(np.linalg.eigvalsh(mean)).min(axis=(1, 2))
     volumes = sx.volumes(cells.vertices)
-    return float(volumes[cut] @ np.minimum(delta**2 / 2, _MOST) / volumes.sum())
+    return float(volumes[cut] @ (delta**2 / (2 + 4 * delta)) / volumes.sum())

@@ -20,6 +20,7 @@ from mifem_dolfinx.mesh.jumps import jumps_between
 
 _EVALUATIONS = 1 << 19  # of all modes up to the horizon together
 _POINTS = (512, 4096)
+_RULE_ERROR = 0.1  # of a cell's width: by so much a fine rule may misplace a switch
 _BATCH = 512  # modes at once
 # Fine isotropic scales of log A change the conductivity by only (1/2 − 1/d) times their variance.
 # These leave room for the boundary, and for scales that a mesh half resolves.
@@ -33,9 +34,18 @@ class ModeOutlook:
     """
 
     def __init__(
-        self, expansion: Expansion, hierarchy: Hierarchy, degree: int, homogenises: bool = False
+        self,
+        expansion: Expansion,
+        hierarchy: Hierarchy,
+        degree: int,
+        homogenises: bool = False,
+        switches: bool = False,
     ) -> None:
-        """If the problem `homogenises`, its quantities see fine scales of A only through u."""
+        """If the problem `homogenises`, its quantities see fine scales of A only through u.
+
+        If it `switches`, a condition in a form changes inside cells, where no rule can follow it.
+        """
+        self._switches = switches
         self._expansion, self._hierarchy, self._degree = expansion, hierarchy, degree
         self._modes = expansion.horizon
         count = int(np.clip(_EVALUATIONS // max(self._modes, 1), *_POINTS))
@@ -74,11 +84,12 @@ class ModeOutlook:
         if level[0] > 0:
             ratio = self._hierarchy.shrink ** (2 * self._degree)
             excess = (excess - ratio * self._variation(level[0] - 1, terms)) / (1 - ratio)
-        return excess + self._cut_effect(level[0], terms)
+        return excess + self.cut_effect(level[0], terms) + self._switch_effect(level[0])
 
     def known_ratio(self, level: tuple[int, ...], terms: int) -> float:
         """Where a jump cuts cells, the error falls like h, but in erratic steps."""
-        return self._hierarchy.shrink**0.75 * (self._cut_effect(level[0], terms) > 0)
+        erratic = self._switches or self.cut_effect(level[0], terms) > 0
+        return self._hierarchy.shrink**0.75 * erratic
 
     def cheap_end(self, terms: int) -> int:
         return self._expansion.modes.cheap_end(terms)
@@ -94,8 +105,9 @@ class ModeOutlook:
             for row, j in enumerate(fields):
                 if self._expansion.may_jump(j):  # the real cells tell whether a jump cuts them
                     squares[row, self._jumping(j, self._start + p * step)] = 0
-            # However high its contrast, a cell spoils no more than its own share.
-            shares = np.minimum(self._powers(fields)[:, None] * squares, 1)
+            squares *= self._powers(fields)[:, None]
+            # A barrier acts through 1/A, not its square, and a pair spans a third of its cell.
+            shares = squares / np.sqrt(1 + squares / 9)
             known = self._roughness[level] = np.append(known, np.sum(shares * self._weights, 1))
         return self._response_in_cells * float(known[: terms + 1].sum())
 
@@ -106,7 +118,12 @@ class ModeOutlook:
         holders = self._cells[np.repeat(np.arange(cells), per_cell)]
         return jumps_between(self._expansion.field(j), holders, ends).cells
 
-    def _cut_effect(self, level: int, terms: int) -> float:
+    def _switch_effect(self, level: int) -> float:
+        cells = self._hierarchy.expected_cells(level)
+        return _RULE_ERROR * self._switches * cells ** (-1 / self._expansion.mesh.dim)
+
+    def cut_effect(self, level: int, terms: int) -> float:
+        """Of the jumps of A that lie inside the cells of `level`."""
         known, expansion = self._cuts.setdefault(level, []), self._expansion
         for j in range(len(known), terms + 1):
             known.append(0)
@@ -164,8 +181,6 @@ class ModeOutlook:
         if (variance := self._expansion.modes.variance) is None:
             return None
         missing = (variance - np.sum(self._fields[1:, 0] ** 2, axis=0)).clip(0)
-        squares = self._squares(
-            np.sqrt(missing)
-            * np.eye(self._expansion.order)[np.triu_indices(self._expansion.order)][None, :, None]
-        )
-        return self._response * self._expansion.law.variance * float(squares[0] @ self._weights)
+        identity = np.eye(self._expansion.order)[np.triu_indices(self._expansion.order)]
+        (squares,) = self._squares(np.outer(identity, np.sqrt(missing))[None])
+        return self._response * self._expansion.law.variance * float(squares @ self._weights)

@@ -24,6 +24,8 @@ def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
         raise InputError(f"mesh: give a path or a DOLFINx mesh, not a {type(source).__name__}.")
     if not all(isinstance(marks, dmesh.MeshTags) for marks in tags):
         raise InputError("tags: give a list of DOLFINx MeshTags.")
+    if any(marks.topology.index_map(0) is not source.topology.index_map(0) for marks in tags):
+        raise InputError("tags: they were made for another mesh.")
     topology, geometry = source.topology, source.geometry
     shape, order = source.basix_cell(), geometry.cmaps[0].degree
     if shape.name not in ("triangle", "quadrilateral", "tetrahedron") or order > 2:

@@ -82,7 +82,7 @@ class Cells:
             weights = np.concatenate([barycentric, products], axis=-1)
         if weights.ndim == 2:
             return Places(self.nodes @ weights.T, self)
-        return Places(np.einsum("dcn,cpn->dcp", self.nodes, weights), self)
+        return Places((weights @ self.nodes.transpose(1, 2, 0)).transpose(2, 0, 1), self)
 
     def tangents(self, barycentric: Floats) -> Floats:
         """The Jacobian as (cell, point, direction, coordinate), by exact central differences."""

@@ -12,7 +12,8 @@ from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_between
 
-_FIRST_PIECES = {2: 64, 3: 12}  # across the domain, so that no small patch falls between edges
+# Across the domain, by the dimension of the simplices: no small patch should fall between edges.
+_FIRST_PIECES = {1: 4096, 2: 64, 3: 12}
 _MOST_PIECES = {1: 1000, 2: 20_000, 3: 40_000}  # that are searched, and a few for each simplex
 _ROUNDS = 60
 _INWARDS = 1e-8  # a jump that lies on a piece's sides is not inside it
@@ -34,9 +35,9 @@ def cut(field: Field, cells: Cells, simplices: Floats) -> tuple[Pieces, Pieces]:
 
     Layout: simplices (cell, corner, vertex), a side of each cell or all of it, barycentric.
     """
-    dim, size = cells.mesh.dim, simplices.shape[1]
+    size = simplices.shape[1]
     active, done = Pieces(np.arange(len(cells)), np.tile(np.eye(size), (len(cells), 1, 1))), []
-    positions, widest = simplices @ cells.vertices, cells.mesh.diameter / _FIRST_PIECES[dim]
+    positions, widest = simplices @ cells.vertices, cells.mesh.diameter / _FIRST_PIECES[size - 1]
     while len(active.owners):
         lengths = sx.edge_lengths(active.corners @ positions[active.owners])
         wide = lengths.max(axis=1) > widest
@@ -46,8 +47,9 @@ def cut(field: Field, cells: Cells, simplices: Floats) -> tuple[Pieces, Pieces]:
     active, done = _joined(done), []
     budget = len(active.owners) + _MOST_PIECES[size - 1] + 4 ** (size - 1) * len(cells)
     for _ in range(_ROUNDS):
-        if not 0 < len(active.owners) <= (budget := budget - len(active.owners)):
+        if not 0 < len(active.owners) <= budget:
             break
+        budget -= len(active.owners)
         corners = active.corners @ simplices[active.owners]
         edges, places = _next_cuts(field, cells[active.owners], corners)
         done.append(active[np.flatnonzero(edges < 0)])

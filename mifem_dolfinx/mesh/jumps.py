@@ -62,16 +62,18 @@ def jumps_between(field: Field, cells: Cells, ends: Floats, halvings: int = 12) 
 
 def jumps_inside(field: Field, cells: Cells) -> Jumps:
     """Between the least and the largest value in each cell."""
-    dim, found = cells.mesh.dim, []
+    dim, found, generator = cells.mesh.dim, [], np.random.default_rng(0)
     rim = (1 - _INWARDS) * sx.quadratic_nodes(dim) + _INWARDS / (dim + 1)
     for chosen, inner, _ in rules_for(cells, cells.mesh.diameter / _POINTS[dim]):
-        points = np.vstack([rim, inner])
-        for part in np.array_split(
-            chosen, min(1 + len(chosen) * len(points) // _CHUNK, len(chosen))
-        ):
+        count = len(rim) + len(inner)
+        for part in np.array_split(chosen, min(1 + len(chosen) * count // _CHUNK, len(chosen))):
+            # Each cell has points of its own, so that no thin layer can pass between all of them.
+            scattered = generator.dirichlet(np.ones(dim + 1), (len(part), len(inner)))
+            points = np.hstack([np.broadcast_to(rim, (len(part), *rim.shape)), scattered])
             values = _components(field, cells[part].at(points))
             widest = values[np.ptp(values, axis=2).argmax(axis=0), np.arange(len(part))]
-            ends = points[np.column_stack([widest.argmin(axis=1), widest.argmax(axis=1)])]
+            extremes = np.column_stack([widest.argmin(axis=1), widest.argmax(axis=1)])
+            ends = np.take_along_axis(points, extremes[..., None], axis=1)
             cut, *rest = jumps_between(field, cells[part], ends)
             found.append((part[cut], *rest))
     return Jumps(*map(np.concatenate, zip(*found, strict=True)))

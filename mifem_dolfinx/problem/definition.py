@@ -80,6 +80,7 @@ class Problem:
             "degree": whole("element.degree", self.degree, 1, 4),
             "family": choice("element.family", self.family, ("lagrange", "dg")),
             "refinement": choice("mesh.refinement", self.refinement, ("nested", "remesh")),
+            "tags": tuple(self.tags) if isinstance(self.tags, Sequence) else (self.tags,),
             "shrink": (shrink := positive("mesh.shrink", self.shrink)),
             "grade_towards": _corners(self.grade_towards),
             "quantities": _quantities(self.quantities),

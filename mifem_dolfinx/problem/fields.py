@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.errors import InputError, blame
+from mifem_dolfinx.errors import InputError, blame, calling
 from mifem_dolfinx.problem.formula import POSITION, evaluate, formula
 from mifem_dolfinx.problem.syntax import COMPARISONS, Node
 
@@ -34,6 +34,13 @@ class UserField:
     @staticmethod
     def of(key: str, given: FieldLike, counters: Collection[str] = ()) -> UserField:
         """`counters` are the names that number the members of a family."""
+        if type(given).__module__.startswith(("ufl", "dolfinx")):
+            if not hasattr(given, "value"):
+                raise InputError(
+                    f"{key}: UFL belongs to one mesh. Give a number, an expression in quotes or a "
+                    "NumPy function of x."
+                )
+            given = given.value.tolist()  # a Constant
         if callable(given):
             return UserField(key, given, bool(counters))
         if not isinstance(given, list | tuple | np.ndarray):
@@ -107,7 +114,8 @@ class UserField:
             return np.broadcast_to(values, places.shape)
         assert callable(self.entries)
         x = np.array([np.broadcast_to(axis, places.shape).ravel() for axis in position.values()])
-        found = self.entries(counters["j"], x) if counters else self.entries(x)
+        with calling("j, x" if counters else "x"):
+            found = self.entries(counters["j"], x) if counters else self.entries(x)
         rows = found if isinstance(found, list | tuple) or np.ndim(found) > 1 else None
         try:
             if rows is None:

@@ -21,6 +21,8 @@ class Law:
     variance: float
     lowest: float
     highest: float
+    kurtosis: float = 3
+    continuous: bool = True
 
 
 def make_law(law: object, ends: object, psi: object, default: str) -> Law:
@@ -65,10 +67,13 @@ def _general(given: object) -> Law:
     if not np.all((exact(inner[[0, -1]]) - mean) ** 2 * _EDGE <= 1e-3 * variance + 1e-30 * mean**2):
         raise InputError("its variance is not finite, so no error bar would hold.")
     reached = np.concatenate([exact(grid), exact(inner)])
+    steps = np.abs(np.diff(values))
     return Law(
         lambda t: exact(t.clip(_EDGE, 1 - _EDGE)),
         mean if abs(mean) > 1e-6 * variance**0.5 else 0,
         variance,
         float(np.nanmin(reached)),
         float(np.nanmax(reached)),
+        kurtosis=float(np.mean(((values - mean) / variance**0.5) ** 4)) if variance else 3,
+        continuous=not np.any(steps[1:-1] > 10 * (steps[:-2] + steps[2:]) + 1e-3 * variance**0.5),
     )

@@ -5,13 +5,18 @@ from collections.abc import Iterable
 import basix
 import numpy as np
 from dolfinx import fem
+from scipy.sparse import csc_array
+from scipy.sparse.linalg import spsolve
 
-from mifem_dolfinx.arrays import Ints
+from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.mesh.groups import Group
-from mifem_dolfinx.mesh.quadrature import SHAPES
+from mifem_dolfinx.mesh.projection import project_by_pieces
+from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
+from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.fields import UserField
 
 
 def dirichlet_groups(mesh: Triangulation, names: Iterable[str | int]) -> dict[str | int, Group]:
@@ -45,3 +50,31 @@ def facet_nodes(
     element = basix.create_element(basix.ElementFamily.P, SHAPES[mesh.dim], degree, variant)
     local = np.array(element.entity_closure_dofs[mesh.dim - 1])[sides]
     return cells, local, space.dofmap.list[cells[:, None], local]
+
+
+def boundary_values(
+    mesh: TaggedMesh, space: fem.FunctionSpace, facets: Ints, field: UserField
+) -> tuple[Ints, Floats]:
+    """The unknowns on these facets, and the field's L² projection onto them.
+
+    Interpolation would miss what lies between the nodes, alike on all coarse levels.
+    """
+    cells, local, dofs = facet_nodes(mesh, space, facets)
+    unknowns, numbers = np.unique(dofs, return_inverse=True)
+    if field.constant is not None:
+        return unknowns, np.full(len(unknowns), field.constant)
+    element, sides = space.element.basix_element, mesh.sides(facets)[2]
+    nodes = np.column_stack([1 - element.points.sum(axis=1), element.points])
+    corners = np.array([np.delete(np.eye(mesh.dim + 1), i, axis=0) for i in range(mesh.dim + 1)])[
+        sides
+    ]
+    moments = project_by_pieces(field, mesh.cells[cells], element.degree, corners)
+    # Column i of `basis` expands the shape function of node i in orthonormal polynomials.
+    on_facet = (nodes[local] @ corners.transpose(0, 2, 1)).reshape(-1, mesh.dim)
+    basis = np.linalg.inv(orthonormal(element.degree, on_facet).reshape(*dofs.shape, -1))
+    tests = volumes(corners @ mesh.cells[cells].vertices)[:, None, None] * basis.transpose(0, 2, 1)
+    rows, columns = np.broadcast_arrays(numbers[:, :, None], numbers[:, None, :])
+    mass = csc_array(((tests @ basis).ravel(), (rows.ravel(), columns.ravel())))
+    return unknowns, spsolve(
+        mass, np.bincount(numbers.ravel(), (tests @ moments[..., None]).ravel())
+    )

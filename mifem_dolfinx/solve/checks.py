@@ -15,18 +15,20 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import PointValue
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.forms import has_interior_facets, powers
+from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
 
 
 class System(NamedTuple):
     symmetric: bool
     obstacle: str | None
     """Why the batched solver cannot take it."""
+    switches: bool
+    """Whether a condition in the equation can change inside a cell."""
 
 
 def examine(level: Discretisation) -> System:
     problem, mesh = level.problem, level.mesh.triangulation
-    level.load_form(ufl.TestFunction(level.space))
+    load = level.load_form(ufl.TestFunction(level.space))
     for name, quantity in problem.quantities.items():
         if isinstance(quantity, PointValue):
             check_point(f"quantities.{name}.point", quantity.point, mesh)
@@ -39,10 +41,11 @@ def examine(level: Discretisation) -> System:
         "a form with interior facets": has_interior_facets(form),
         "a form that is not linear in A": (2,) in powers(form, [level.coefficient.function]),
     }
-    return System(symmetric, next((name for name, found in obstacles.items() if found), None))
+    obstacle = next((name for name, found in obstacles.items() if found), None)
+    return System(symmetric, obstacle, switches([*form.integrals(), *load.integrals()]))
 
 
-def check_point(key: str, given: "tuple[float, ...] | object", mesh: Triangulation) -> np.ndarray:
+def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
     """The point in the mesh's coordinates."""
     point, space = np.array(given, dtype=float), mesh.points.shape[1]
     if len(point) < space:

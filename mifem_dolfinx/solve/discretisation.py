@@ -12,18 +12,19 @@ from ufl import dx, grad, inner
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.errors import InputError, blame, quoted
+from mifem_dolfinx.errors import InputError, blame, calling, quoted
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.locate import Located
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.problem.integrals import Integral, Loads
-from mifem_dolfinx.solve.boundary import dirichlet_groups, facet_nodes
+from mifem_dolfinx.solve.boundary import boundary_values, dirichlet_groups
 from mifem_dolfinx.solve.coefficient import LevelCoefficient
 from mifem_dolfinx.solve.domain import Domain
 from mifem_dolfinx.solve.penalty import Penalty
 
+_ARGUMENTS = {1: "v, on", 2: "A, u, on", 3: "A, u, v, on"}
 _ANOTHER_MESH = "it refers to another mesh. Each level has its own: use on.x, on.normal or on.mesh."
 
 
@@ -55,9 +56,9 @@ class Discretisation:
         self.size = len(self.u.x.array)
         fixed = np.zeros(self.size, dtype=bool)
         for name, facets in parts.items():  # where two parts meet, the later one holds
-            cells, local, dofs = facet_nodes(self.mesh, self.space, facets)
-            places = self.mesh.cells[cells].at(self.on.nodes(degree)[local])
-            self.g.x.array[dofs] = problem.boundary_values[name](places)
+            stated = problem.boundary_values[name]
+            dofs, values = boundary_values(self.mesh, self.space, facets, stated)
+            self.g.x.array[dofs] = values
             fixed[dofs] = self.penalty is None
         self.fixed, self.free = np.flatnonzero(fixed).astype(np.int32), np.flatnonzero(~fixed)
         self.lifted = bool(self.g.x.array.any())
@@ -100,7 +101,8 @@ class Discretisation:
 
     def user_form(self, key: str, function: Callable[..., Any], *arguments: Expr) -> ufl.Form:
         """Calls a function that should give a form in these arguments, on this mesh."""
-        with blame("" if isinstance(function, Loads | Integral) else key):  # these know their keys
+        own_keys = isinstance(function, Loads | Integral)
+        with blame("" if own_keys else key), calling(_ARGUMENTS[len(arguments)]):
             try:
                 form = function(*arguments, self.on)
             except ValueError as error:

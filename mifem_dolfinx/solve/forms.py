@@ -1,5 +1,6 @@
 """Compiles UFL forms safely when many ranks share one cache, and reads their structure."""
 
+import os
 from collections.abc import Sequence
 from functools import reduce
 from itertools import product
@@ -8,6 +9,7 @@ import ufl
 from dolfinx import fem
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 
 from mifem_dolfinx.cache import cache_directory, compile_lock
@@ -27,9 +29,10 @@ def compile_form(form: ufl.Form) -> fem.Form:
     with compile_lock("forms"):
         # FFCx takes a source without its marker for a compile in progress. Under the lock
         # there is none, so such a source was left by a run that was killed.
-        for source in directory.glob("*.c"):
-            if not source.with_suffix(".c.cached").exists():
-                source.unlink()
+        names = set(os.listdir(directory)) if directory.exists() else set()  # noqa: PTH208
+        for name in names:
+            if name.endswith(".c") and f"{name}.cached" not in names:
+                (directory / name).unlink()
         flags = ["-O2", "-g0", "-w"]  # DOLFINx's own, without warnings about generated code
         return fem.form(
             form, jit_options={"cache_dir": directory, "cffi_extra_compile_args": flags}
@@ -75,3 +78,11 @@ def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
 
 def has_interior_facets(form: ufl.Form) -> bool:
     return bool(form.integrals_by_type("interior_facet"))
+
+
+def switches(integrals: Sequence[ufl.Integral]) -> bool:
+    """Whether a condition in them can change inside a cell."""
+    nodes = (node for integral in integrals for node in unique_post_traversal(integral.integrand()))
+    return any(
+        isinstance(node, classes.Condition) and not is_cellwise_constant(node) for node in nodes
+    )

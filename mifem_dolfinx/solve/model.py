@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from math import ceil
 from time import perf_counter
 from zlib import crc32
 
@@ -29,6 +30,10 @@ _MILD = 3  # the contrast up to which the mean coefficient preconditions all sam
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
+)
+_SWITCH = (
+    "a condition in a form switches inside cells, so the error falls slowly. In Python, on.field "
+    "integrates one on the position exactly."
 )
 
 
@@ -64,7 +69,13 @@ class FiniteElementModel(seam.Model):
         self._coarsest = forms, quantities = self._discretise((0,))
         self._system = examine(forms)
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
-        self.outlook = ModeOutlook(self.expansion, hierarchy, problem.degree, homogenises)
+        switches = self._system.switches or any(G.switches for G in quantities)
+        self._outlook = ModeOutlook(
+            self.expansion, hierarchy, problem.degree, homogenises, switches
+        )
+        self.outlook, law = self._outlook, self.expansion.law
+        self.continuous = law.continuous and not switches
+        self.first_samples = max(self.first_samples, ceil(8 * law.kurtosis))
         self._costs = Costs(
             coarsest.dim,
             problem.degree,
@@ -74,7 +85,7 @@ class FiniteElementModel(seam.Model):
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
         )
-        self._notes = [*coarsest.notes, *sorted(forms.on.notes)]
+        self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
         if self._system.obstacle and solver == "batched":
             self._notes.append(
                 f"PETSc ran, as the batched solver cannot take {self._system.obstacle}."
@@ -140,8 +151,7 @@ class FiniteElementModel(seam.Model):
 
     def warnings(self, level: seam.Level, terms: int) -> list[str]:
         """For a run whose finest solve was this one."""
-        cut = self.outlook is not None and self.outlook.known_ratio(level, terms) > 0
-        return self._notes + [_CUT] * cut
+        return self._notes + [_CUT] * (self._outlook.cut_effect(level[0], terms) > 0)
 
     def facts(self) -> dict[seam.Level, LevelFacts]:
         """About the levels that this rank has built."""

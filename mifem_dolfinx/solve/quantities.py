@@ -14,7 +14,7 @@ from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity
 from mifem_dolfinx.solve.batched.sparse import pair
 from mifem_dolfinx.solve.boundary import facet_nodes
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.forms import has_interior_facets, powers
+from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
 
 _SIMPLE = {(0, 0), (1, 0), (1, 1)}  # powers of u and A
 
@@ -35,6 +35,7 @@ class LevelQuantity:
         elif not isinstance(quantity, PointValue):
             self._form = level.user_form(self.key, quantity, level.coefficient.A, level.u)
         self._powers = powers(self._form, [level.u, level.coefficient.function])
+        self.switches = switches(self._form.integrals())
         couples_cells = (1, 1) in self._powers and has_interior_facets(self._form)
         penalised = level.penalty is not None and isinstance(quantity, Flux)
         self.assembled = not self._powers <= _SIMPLE or couples_cells or penalised

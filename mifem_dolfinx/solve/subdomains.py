@@ -3,13 +3,15 @@
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch
 
 from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.tagged import TaggedMesh
-from mifem_dolfinx.solve.forms import compile_form
+from mifem_dolfinx.solve.forms import compile_form, switches
 
 _OWN_IDS = 1 << 30  # lower subdomain numbers are those of the user's groups
+_SWITCH_DEGREE = 15  # UFL would choose the rule by the branches of a condition alone
 
 
 class Subdomains:
@@ -53,14 +55,24 @@ class Subdomains:
                 )
             kind, given = integral.integral_type(), integral.subdomain_id()
             integrand = ufl.replace(integral.integrand(), {} if kind == "cell" else self.on_facets)
+            finer = {"quadrature_degree": _SWITCH_DEGREE} if switches([integral]) else {}
             listed = data.setdefault(kind, [])
             for part in given if isinstance(given, tuple) else [given]:
                 if part != "everywhere" and (kind, part) not in numbers:
                     numbers[kind, part] = len(listed)
                     listed.append((len(listed), self._integration_domain(kind, part)))
                 place = integral.ufl_domain(), numbers.get((kind, part), "everywhere")
-                integrals.append(ufl.Integral(integrand, kind, *place, integral.metadata(), listed))
-        return compile_form(ufl.Form(integrals))
+                integrals.append(
+                    ufl.Integral(integrand, kind, *place, finer | integral.metadata(), listed)
+                )
+        try:
+            return compile_form(ufl.Form(integrals))
+        except ArityMismatch as error:
+            raise InputError(
+                f"the form is not linear in its trial and test functions: {error}"
+            ) from None
+        except ValueError as error:
+            raise InputError(f"UFL rejects the form: {error}") from error
 
     def _integration_domain(self, kind: str, number: int) -> Ints:
         topology, entities = self._tagged.mesh.topology, self._entities(kind, number)
