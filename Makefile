@@ -2,8 +2,9 @@
 BIN := .venv/bin
 RANKS ?= 1
 MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
+PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: run setup test lint bench builtins coverage work
+.PHONY: run setup test test-all lint bench builtins coverage work
 
 run: setup
 	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
@@ -15,7 +16,10 @@ setup: .venv/ready
 	@touch $@
 
 test: setup
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+test-all: setup
+	$(PYTEST) $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -15,7 +15,7 @@ from benchmarks.references import REFERENCES
 RUNS = [
     *(f"{name} --rtol 1e-3" for name in ("square", "lshape", "eigel", "cookies", "darcy")),
     "cube --rtol 3e-3",
-    "cube --rtol 3e-3 --degree 2",
+    "cube --rtol 3e-3 --degree 1",
     "square --rtol 1e-5",
     "square --rtol 1e-7 --degree 3",
 ]

@@ -16,7 +16,7 @@ from benchmarks.references import REFERENCES
 
 TARGET = 0.93
 BUILTIN_RTOL = {"square": 3e-4, "lshape": 2e-3}
-ON_REQUEST_RTOL = {"eigel": 3e-3, "cookies": 3e-3, "darcy": 1e-2, "cube": 2e-2}
+ON_REQUEST_RTOL = {"eigel": 3e-3, "cookies": 3e-3, "darcy": 1e-2, "cube": 3e-3}
 
 
 def case(name):

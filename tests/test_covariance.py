@@ -88,6 +88,7 @@ def test_the_modes_reproduce_the_covariance_and_are_orthogonal(covariance, name,
     assert gram == pytest.approx(np.diag(modes.eigenvalues(8)), abs=2e-3 * modes.eigenvalues(1)[0])
 
 
+@pytest.mark.slow
 def test_further_modes_add_to_the_covariance_and_leave_the_first_alone():
     modes, places = modes_of(EXPONENTIAL, "lshape")
     first, longer = (np.array(modes.values(range(1, n + 1), places)) for n in (70, 1500))
@@ -97,6 +98,7 @@ def test_further_modes_add_to_the_covariance_and_leave_the_first_alone():
         assert 1 < missing[terms - 1] / tail(EXPONENTIAL, 3, terms) < 1.5
 
 
+@pytest.mark.slow
 def test_signs_and_repeated_eigenvalues_do_not_depend_on_rounding():
     nudged = mifem.Covariance(kind="matern", length=0.3 * (1 + 1e-13), smoothness=1.5)
     (modes, places), (others, _) = modes_of(MATERN, "square"), modes_of(nudged, "square")
@@ -105,6 +107,7 @@ def test_signs_and_repeated_eigenvalues_do_not_depend_on_rounding():
     )
 
 
+@pytest.mark.slow
 def test_moments_of_a_lognormal_field():
     covariance = mifem.Covariance(kind="matern", variance=0.5, length=1, smoothness=2)
     problem = torsion_problem(

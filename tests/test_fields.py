@@ -40,6 +40,7 @@ def test_the_fields_of_a_parabola(tmp_path, changes, options):
     assert sizes @ grid["probe"] == pytest.approx(1 / 8 if "mesh" in changes else 1 / 4)
 
 
+@pytest.mark.slow
 def test_the_mean_field_integrates_to_the_quantity_on_any_number_of_ranks(cli, tmp_path):
     for ranks in (1, 2):
         assert (

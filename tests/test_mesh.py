@@ -171,6 +171,7 @@ def test_grading_keeps_the_elements_rate_on_the_lshape(degree, refinement):
     assert slope(cells, errors) == pytest.approx(-degree, rel=0.15)
 
 
+@pytest.mark.slow
 def test_a_large_mesh_is_level_0(tmp_path):
     (tmp_path / "fine.geo").write_text(
         'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 1, 1};'

@@ -62,6 +62,7 @@ def test_every_kind_of_square_gives_the_squares_value(tmp_path, kind):
 
 @pytest.mark.parametrize("unit", [1e-9, 1e6])
 @pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.slow
 def test_any_unit_of_length(tmp_path, dim, unit):
     script, level = (UNIT, 4) if dim == 2 else (BOX, 1)
     plain = torsion(saved(tmp_path, script), level)

@@ -33,7 +33,7 @@ def quantities(problem):
 
 @pytest.mark.parametrize("name", BUILTINS)
 def test_each_builtin_meets_its_reference(name):
-    rtol = {"cube": 2e-2, "darcy": 1e-2}.get(name, 3e-3)
+    rtol = 1e-2 if name == "darcy" else 3e-3
     result = mifem.estimate(mifem.load_problem(name), rtol=rtol)
     assert {index.solver for index in result.indices} == {"batched"}
     for key, (mean, uncertainty, variance) in REFERENCES[name].items():

@@ -102,6 +102,7 @@ def test_the_result_of_dolfinxs_gmsh_reader_keeps_its_names_and_arcs(tmp_path):
     assert values_on(problem, [2]).item() == pytest.approx(np.pi / 16, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_a_distributed_mesh_gives_the_same_bits_on_any_number_of_ranks(python):
     script = """
 from support import *

@@ -132,6 +132,7 @@ def test_a_small_source_is_not_missed_by_coarse_cells(tmp_path):
         ("cube", 'value = "y^2 + z^2 < 0.3", on = "left"', np.pi / 4 * 0.3, 1e-6),
     ],
 )
+@pytest.mark.slow
 def test_a_load_that_jumps_inside_cells_is_integrated_on_every_level(
     tmp_path, mesh, load, total, accuracy
 ):

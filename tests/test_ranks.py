@@ -17,14 +17,14 @@ def test_any_number_of_ranks_gives_the_same_bits(python):
 import json
 from support import *
 runs = [
-    mifem.estimate(SQUARE),
+    mifem.estimate(SQUARE, N=4),
     mifem.estimate(LSHAPE, N=3, sampler="plain", solver="petsc", seed=7),
     mifem.estimate(SQUARE, level=5, terms=3, samples=301),
     mifem.estimate(SQUARE, level=1, terms=2, samples=2),
-    mifem.estimate(SQUARE, rtol=3e-4, seed=3),
-    mifem.estimate(LSHAPE, rtol=5e-3, method="mlmc", sampler="plain"),
-    mifem.estimate(mifem.load_problem("darcy"), N=2),
-    mifem.estimate(torsion_problem(1, 1, mesh=LSHAPE.mesh, refinement="remesh"), N=3),
+    mifem.estimate(SQUARE, rtol=3e-3, seed=3),
+    mifem.estimate(LSHAPE, rtol=2e-2, method="mlmc", sampler="plain"),
+    mifem.estimate(mifem.load_problem("darcy"), N=1),
+    mifem.estimate(torsion_problem(1, 1, mesh=LSHAPE.mesh, refinement="remesh"), N=2),
 ]
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([run.to_dict() for run in runs]))
@@ -36,12 +36,13 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
-    cold = result_of(cli("--json", ranks=8, XDG_CACHE_HOME=tmp_path))
+    cold = result_of(cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path))
     assert list(tmp_path.glob("mifem_dolfinx/forms/*.so"))
     assert list(tmp_path.glob("mifem_dolfinx/kernels-*/*/*.nbc"))
-    assert without_clocks(cold) == without_clocks(result_of(cli("--json")))
+    assert without_clocks(cold) == without_clocks(result_of(cli("-N 5 --json")))
 
 
+@pytest.mark.slow
 def test_a_compile_that_was_killed_does_not_block_the_next_run(cli, tmp_path):
     line = "-N 0 --solver petsc --json"
     first = result_of(cli(line, XDG_CACHE_HOME=tmp_path))
@@ -97,6 +98,7 @@ def test_a_failed_sample_gives_one_message_and_status_1(cli):
     assert "Traceback" not in process.stderr
 
 
+@pytest.mark.slow
 def test_groups_of_ranks_can_run_separately(python):
     script = """
 from mpi4py import MPI

@@ -50,6 +50,7 @@ def test_the_command_finds_the_squares_rates(mifem_command):
     assert all(index["kurtosis"]["G"] >= 1 for index in found["indices"])
 
 
+@pytest.mark.slow
 def test_the_command_prints_tables(mifem_command):
     printed = mifem_command("rates lshape --levels 2 --truncations 0").stdout
     assert re.search(r"mean of G\(D\) ∝ h\^\(\d\.\d\d\) s\^\(unknown\)", printed)

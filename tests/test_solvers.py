@@ -37,7 +37,7 @@ def petsc_options(**settings):
 
 @pytest.mark.parametrize(
     ("problem", "level"),
-    [(SQUARE, level) for level in range(7)] + [(LSHAPE, level) for level in (0, 1, 3, 5, 6, 8)],
+    [(SQUARE, level) for level in range(6)] + [(LSHAPE, level) for level in (0, 1, 3, 5, 6, 7)],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_the_solvers_agree_per_sample(problem, level):

@@ -21,6 +21,10 @@ _SIZES_FROM_THE_FIELD = {
     "Min": 0, "Max": 1e22, "Factor": 1,
     "FromPoints": 0, "FromCurvature": 0, "ExtendFromBoundary": 0,
 }  # fmt: skip
+_FOLDED = (
+    "some curved cells fold over themselves, which adds an error that the error bar leaves out. "
+    "Use smaller cells where the geometry bends, or Gmsh's Mesh.HighOrderOptimize."
+)
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,7 @@ def load_geometry(path: Path) -> Geometry:
 
 def checked_curves(mesh: Triangulation) -> Triangulation:
     if Cells.of(mesh).folded():
-        raise InputError("a curved cell folds over itself. Use smaller cells where it bends.")
+        return replace(mesh, notes=(*mesh.notes, _FOLDED))
     return mesh
 
 
