@@ -25,9 +25,9 @@ def test_the_default_run_prints_a_table_and_the_estimate(cli, tmp_path):
 
 
 def test_json_is_the_python_result_and_nothing_else(cli):
-    process = cli("lshape -N 2 --solver petsc --json", PETSC_OPTIONS="-mifem_ksp_view -log_view")
+    process = cli("lshape -N 3 --solver petsc --json", PETSC_OPTIONS="-mifem_ksp_view -log_view")
     printed = json.loads(process.stdout)
-    result = mifem.estimate(mifem.load_problem("lshape"), N=2, solver="petsc")
+    result = mifem.estimate(mifem.load_problem("lshape"), N=3, solver="petsc")
     assert without_clocks(printed) == without_clocks(result.to_dict())
     assert (printed["format"], printed["problem"], printed["converged"]) == (1, "lshape", True)
     assert "type: cg" in process.stderr

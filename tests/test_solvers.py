@@ -1,5 +1,6 @@
 from contextlib import contextmanager
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -219,3 +220,16 @@ def test_an_unknown_petsc_type_is_bad_input():
 def test_auto_chooses_by_size_and_sample_count(level, samples, solver):
     result = mifem.estimate(SQUARE, level=level, terms=1, samples=samples)
     assert result.indices[0].solver == solver
+
+
+@pytest.mark.parametrize("fill", [128, 255])
+def test_tiny_levels_do_not_depend_on_stray_memory(python, fill):
+    # With this variable, glibc fills the memory that it hands out and takes back.
+    script = """
+from support import *
+for _ in range(3):
+    a, b = (values_on(SQUARE, range(4), [[0.1], [0.8]], solver) for solver in ("petsc", "batched"))
+    assert np.abs(a / b - 1).max() < 1e-9
+"""
+    process = python("-c", script, cwd=Path(__file__).parent, MALLOC_PERTURB_=fill)
+    assert process.returncode == 0, process.stderr

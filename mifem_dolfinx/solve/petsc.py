@@ -17,6 +17,8 @@ from mifem_dolfinx.solve.discretisation import Discretisation
 PREFIX = "mifem_"
 RTOL = 1e-12  # on the preconditioned residual, which keeps G within 1e-9
 _MAX_ITERATIONS = 1000
+# Unknowns. GAMG's eigenvalue estimate reads stray memory when its own CG ends after a few steps.
+_TINY = 100
 _FACTORISED = {2: 10_000, 3: 500}  # linear unknowns: up to here, LU beats an AMG set-up per sample
 
 
@@ -69,16 +71,16 @@ class PetscSolver:
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=RTOL, atol=0, max_it=_MAX_ITERATIONS)
         ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
-        if shared:
+        if shared and len(level.free) > _TINY:
             self._matrix.copy(self._mean)
             self._mean.setOption(PETSc.Mat.Option.SPD, True)
             defaults = {"pc_use_amat": "false"}  # smooth with the mean, not the sample
-        elif level.size <= _FACTORISED[level.mesh.dim] * level.problem.degree**2:
+        elif shared or level.size <= _FACTORISED[level.mesh.dim] * level.problem.degree**2:
             ksp.pc.setType("lu")
             defaults = {"pc_factor_mat_ordering_type": "nd"}
         else:
             defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
-        ksp.setOperators(self._matrix, self._mean if shared else self._matrix)
+        ksp.setOperators(self._matrix, self._mean or self._matrix)
         with _default_options(defaults):
             ksp.setFromOptions()
             if ksp.getType() in ("preonly", "none"):  # a direct solve has to factorise the sample
