@@ -233,3 +233,11 @@ for _ in range(3):
 """
     process = python("-c", script, cwd=Path(__file__).parent, MALLOC_PERTURB_=fill)
     assert process.returncode == 0, process.stderr
+
+
+def test_units_do_not_matter_to_discontinuous_elements():
+    plain, scaled = (
+        values(torsion_problem(unit, family="dg"), "petsc", 2, np.empty((1, 0)))
+        for unit in (1, 1e-20)
+    )
+    assert scaled * 1e-20 == pytest.approx(plain, rel=1e-9)

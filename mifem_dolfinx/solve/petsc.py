@@ -77,7 +77,8 @@ class PetscSolver:
             defaults = {"pc_use_amat": "false"}  # smooth with the mean, not the sample
         elif shared or level.size <= _FACTORISED[level.mesh.dim] * level.problem.degree**2:
             ksp.pc.setType("lu")
-            defaults = {"pc_factor_mat_ordering_type": "nd"}
+            # PETSc's own bound on pivots is absolute, and would depend on the units of A.
+            defaults = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
         else:
             defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
         ksp.setOperators(self._matrix, self._mean or self._matrix)
