@@ -57,7 +57,7 @@ def test_a_modes_means_do_not_depend_on_the_order_of_requests():
     )
     for terms in (3, 1, 8):
         stepwise.table(terms)
-    assert np.array_equal(stepwise.table(20), at_once.table(40)[:21])
+    assert np.array_equal(stepwise.table(20), at_once.table(40)[:, :21])
 
 
 @pytest.mark.parametrize("terms", [0, 1, 10, 500, 5000])

@@ -38,7 +38,7 @@ def petsc_options(**settings):
 
 @pytest.mark.parametrize(
     ("problem", "level"),
-    [(SQUARE, level) for level in range(6)] + [(LSHAPE, level) for level in (0, 1, 3, 5, 6, 7)],
+    [(SQUARE, level) for level in range(7)] + [(LSHAPE, level) for level in (0, 1, 3, 5, 6, 7)],
     ids=lambda value: getattr(value, "name", value),
 )
 def test_the_solvers_agree_per_sample(problem, level):
@@ -50,12 +50,12 @@ def test_the_solvers_agree_per_sample(problem, level):
 
 def test_the_levels_above_cover_both_batched_methods():
     with model_of(SQUARE) as model:
-        for level in (4, 5):
+        for level in (5, 6):
             model.evaluate((level,), random_points(1, 1))
-        assert model.facts()[4,].dofs <= DIRECT_LIMIT[2] < model.facts()[5,].dofs
+        assert model.facts()[5,].dofs <= DIRECT_LIMIT[2][0] < model.facts()[6,].dofs
 
 
-@pytest.mark.parametrize("level", [2, 5])
+@pytest.mark.parametrize("level", [2, 6])
 def test_the_solvers_agree_on_another_form_with_high_contrast_and_two_quantities(level):
     problem = replace(
         torsion_problem(1, lambda x: 1.998 * (x[0] < 0.5), lambda x: 1e-3 * x[1]),
@@ -88,7 +88,7 @@ def test_the_error_in_a_known_integral_falls_like_h_squared(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("level", [2, 5])
+@pytest.mark.parametrize("level", [2, 6])
 @pytest.mark.parametrize("unit", [1e-30, 1e30])
 def test_units_do_not_matter(solver, level, unit):
     points = random_points(2, 1)
@@ -98,7 +98,7 @@ def test_units_do_not_matter(solver, level, unit):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("level", [2, 5])
+@pytest.mark.parametrize("level", [2, 6])
 def test_a_sample_has_the_same_bits_in_any_batch(solver, level):
     points = random_points(19, 6)
     with model_of(SQUARE, solver) as model:

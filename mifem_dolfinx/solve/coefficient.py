@@ -24,7 +24,7 @@ class LevelCoefficient:
         points, weights = coefficient_rule(dim, degree)
         self.shape = order * (order + 1) // 2, len(cells), len(weights)
         self.size = int(np.prod(self.shape))
-        self._table = np.empty((0, self.size))
+        self._table = np.empty((self.size, 0))
 
         vector = (self.shape[0],) if order > 1 else ()
         self.function = self.trace = fem.Function(on.broken_space(degree - 1, vector))
@@ -45,16 +45,18 @@ class LevelCoefficient:
             self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
 
     def table(self, terms: int) -> Floats:
-        """The values of φ₀, φ₁, …, φ_terms, as (field, value). Each is computed once."""
-        if terms >= len(self._table):
-            fields = range(len(self._table), terms + 1)
+        """The values of φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
+        if terms >= (known := self._table.shape[1]):
+            fields = range(known, terms + 1)
             new = self.expansion.discrete(fields, self._cells, self._degree)
-            self._table = np.vstack([self._table, new.reshape(len(fields), self.size)])
-        return self._table[: terms + 1]
+            table = np.empty((self.size, terms + 1))
+            table[:, :known], table[:, known:] = self._table, new.reshape(len(fields), -1).T
+            self._table = table
+        return self._table
 
     def typical(self) -> Floats:
         """A with all its factors at zero."""
-        values = self.table(0)[0].copy()
+        values = self.table(0)[:, 0].copy()
         if self.expansion.transform(values.reshape(1, self.shape[0], -1, 1)) is not None:
             raise InputError("coefficient.mean: it is not positive in every cell.")
         return values

@@ -69,10 +69,7 @@ class Level:
         for first in range(0, len(packed), len(self._A)):
             block = packed[first : first + len(self._A)]
             A, u = self._A[: len(block)], self._u[: len(block)]
-            if lanes == LANES:
-                expand(table, block, A)
-            else:
-                A[:, :-1, 0] = [table[0] + sample[:, 0] @ table[1:] for sample in block]
+            expand(table, block, A)
             try:
                 sums = A[:, :-1].reshape(len(A), coefficient.shape[0], -1, lanes)
                 if (good := coefficient.expansion.transform(sums)) is not None:

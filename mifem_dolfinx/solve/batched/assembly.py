@@ -2,41 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
-from scipy.sparse import csr_array, sparray, tril, triu
+from scipy.sparse import csr_array
 
 from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
-
-
-class Triangle(NamedTuple):
-    """A symmetric matrix's lower triangle, in compressed rows that end with the diagonal."""
-
-    start: Ints
-    column: Ints
-
-    @staticmethod
-    def of(matrix: sparray) -> "Triangle":
-        lower = tril(matrix, format="csr").sorted_indices()
-        return Triangle(lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32))
-
-    @property
-    def size(self) -> int:
-        return len(self.start) - 1
-
-    def symmetric(self, entries: Floats | Ints) -> csr_array:
-        """The whole matrix with these entries in its lower triangle."""
-        lower = csr_array(
-            (entries, self.column.astype(np.int32), self.start.astype(np.int32)), (self.size,) * 2
-        )
-        return csr_array(lower + triu(lower.T, k=1))
-
-    def numbered(self) -> csr_array:
-        """The whole matrix, with each entry's number counted from 1."""
-        return self.symmetric(np.arange(1, len(self.column) + 1))
 
 
 @dataclass(frozen=True)

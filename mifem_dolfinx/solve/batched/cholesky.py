@@ -1,86 +1,109 @@
 """Sparse LDLᵀ on lane arrays: one symbolic factorisation serves all samples."""
 
-from typing import NamedTuple
-
-import numpy as np
-from scipy.sparse import csc_array, csr_array, diags_array, tril
-from scipy.sparse.linalg import splu
+from typing import Any
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.solve.batched.assembly import Triangle
-from mifem_dolfinx.solve.batched.compiler import kernel
-from mifem_dolfinx.solve.batched.lanes import load, store
-from mifem_dolfinx.solve.batched.sparse import Sparse, compressed
-
-
-class Pattern(NamedTuple):
-    """Where the factor has entries. Unknowns keep their numbers; only the steps are reordered.
-
-    Step j eliminates one unknown. Its column is start[j] ≤ p < start[j+1], with the pivot first,
-    and entry p belongs to `unknown[p]`.
-    """
-
-    start: Ints
-    unknown: Ints
-    updates: Sparse
-    """Row j lists the earlier steps that change column j, and their entry p in its pivot's row."""
-
-
-def analyse(triangle: Triangle) -> tuple[Pattern, csr_array]:
-    """The factor's pattern, and the matrix that puts the triangle's entries into it."""
-    numbered = triangle.numbered()
-    # SuperLU finds a minimum-degree order and its fill. In an M-matrix nothing cancels.
-    links = (numbered != 0).astype(float)
-    dominant = csc_array(diags_array(links.sum(axis=1) + 1e-6) - links)
-    lu = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
-    factor = csc_array(lu.L)
-    factor.eliminate_zeros()
-    factor.sort_indices()
-
-    unknown = np.argsort(lu.perm_c)[factor.indices].astype(np.uint32)
-    pivots = np.repeat(unknown[factor.indptr[:-1]], np.diff(factor.indptr))
-    positions = csc_array((np.arange(factor.nnz), factor.indices, factor.indptr), factor.shape)
-    updates = compressed(tril(positions, k=-1), np.uint32)
-    source = numbered[unknown, pivots] if factor.nnz else np.empty(0, dtype=int)
-    (target,) = np.nonzero(source)  # the entries that elimination adds have no source
-    select = csr_array(
-        (np.ones(len(target)), (target, source[target] - 1)), (factor.nnz, len(target))
-    )
-    return Pattern(factor.indptr.astype(np.uint32), unknown, updates), select
+from mifem_dolfinx.solve.batched.compiler import inlined, kernel
+from mifem_dolfinx.solve.batched.elimination import Pattern
+from mifem_dolfinx.solve.batched.lanes import item, load, store
 
 
 @kernel
-def factorise(pattern: Pattern, factor: Floats, work: Floats) -> None:
-    """Turns the matrix's entries into L·D below the pivots and 1/D on them, column by column.
+def factorise(pattern: Pattern, factor: Floats) -> None:
+    """Turns the matrix's entries into L·D below the pivots and 1/D on them, panel by panel.
 
-    Layout: factor (entry of the pattern, lane); work (unknown, lane).
+    Layout: factor (entry of the pattern, lane).
     """
-    start, unknown, (first_update, earlier, position) = pattern
-    for j in range(len(work)):
-        for p in range(start[j], start[j + 1]):
-            store(work, unknown[p], load(factor, p))
-        for q in range(first_update[j], first_update[j + 1]):
-            k = np.intp(earlier[q])
-            multiplier = load(factor, position[q]) * load(factor, start[k])
-            for p in range(position[q], start[k + 1]):
-                store(work, unknown[p], load(work, unknown[p]) - multiplier * load(factor, p))
-        for p in range(start[j], start[j + 1]):
-            store(factor, p, load(work, unknown[p]))
-        store(factor, start[j], 1 / load(factor, start[j]))
+    start, _, panels, targets = pattern
+    target = 0
+    for panel in range(len(panels) - 1):
+        first, stop = item(panels, panel), item(panels, panel + 1)
+        for k in range(first, stop):
+            pivot = item(start, k)
+            inverse = 1 / load(factor, pivot)
+            store(factor, pivot, inverse)
+            for j in range(k + 1, stop):
+                offset = pivot + j - k - item(start, j)
+                multiplier = load(factor, pivot + j - k) * inverse
+                for p in range(item(start, j), item(start, j + 1)):
+                    store(factor, p, load(factor, p) - multiplier * load(factor, p + offset))
+        # With a width that it knows, the compiler drops the columns that a panel lacks.
+        if stop - first == 4:
+            target = _update(start, first, 4, targets, target, factor)
+        elif stop - first == 1:
+            target = _update(start, first, 1, targets, target, factor)
+        else:
+            target = _update(start, first, stop - first, targets, target, factor)
+
+
+@inlined
+def _update(start: Ints, first: int, width: int, targets: Ints, target: int, factor: Floats) -> int:
+    """Takes a panel's L D Lᵀ from the later columns. Rows count back from the columns' ends.
+
+    Two later columns go together, so that each load serves two products.
+    """
+    last = first + width - 1
+    below = item(start, last + 1) - item(start, last) - 1
+    i, j, k, m = first, min(first + 1, last), min(first + 2, last), last
+    pivots = item(start, i), item(start, j), item(start, k), item(start, m)
+    ends = item(start, i + 1), item(start, j + 1), item(start, k + 1), item(start, m + 1)
+    inverses = _row(pivots, 0, factor)
+    for a in range(-below, 0, 2):
+        row = _row(ends, a, factor)
+        upper = _times(row, inverses)
+        _subtract(upper, row, width, item(targets, target), factor)
+        target += 1
+        if a < -1:
+            lower = _times(_row(ends, a + 1, factor), inverses)
+            for b in range(a + 1, 0):
+                row = _row(ends, b, factor)
+                _subtract(upper, row, width, item(targets, target), factor)
+                _subtract(lower, row, width, item(targets, target + 1), factor)
+                target += 2
+    return target
+
+
+@inlined
+def _row(places: Any, offset: int, factor: Floats) -> Any:
+    i, j, k, m = places
+    return (
+        load(factor, i + offset), load(factor, j + offset),
+        load(factor, k + offset), load(factor, m + offset),
+    )  # fmt: skip
+
+
+@inlined
+def _times(x: Any, y: Any) -> Any:
+    return x[0] * y[0], x[1] * y[1], x[2] * y[2], x[3] * y[3]
+
+
+@inlined
+def _subtract(x: Any, y: Any, width: int, p: int, factor: Floats) -> None:
+    rest = load(factor, p) - x[0] * y[0]
+    if width > 1:
+        rest -= x[1] * y[1]
+    if width > 2:
+        rest -= x[2] * y[2]
+    if width > 3:
+        rest -= x[3] * y[3]
+    store(factor, p, rest)
 
 
 @kernel
-def substitute(pattern: Pattern, factor: Floats, x: Floats) -> None:
-    """Overwrites the right-hand side x (unknown, lane) with the solution."""
-    start, unknown, _ = pattern
+def substitute(pattern: Pattern, factor: Floats, x: Floats, rho: Floats) -> None:
+    """x ← K⁻¹ x on a lane array, and rho (1, lane) gains xᵀ K⁻¹ x."""
+    start, unknown, _, _ = pattern
+    total = load(rho, 0)
     for j in range(len(x)):
-        pivot = start[j]
-        scaled = load(x, unknown[pivot]) * load(factor, pivot)
-        for p in range(pivot + np.uint32(1), np.uint64(start[j + 1])):
-            store(x, unknown[p], load(x, unknown[p]) - load(factor, p) * scaled)
+        pivot = item(start, j)
+        scaled = load(x, item(unknown, pivot)) * load(factor, pivot)
+        total += scaled * load(x, item(unknown, pivot))
+        for p in range(pivot + 1, item(start, j + 1)):
+            store(x, item(unknown, p), load(x, item(unknown, p)) - load(factor, p) * scaled)
+    store(rho, 0, total)
     for j in range(len(x) - 1, -1, -1):
-        pivot = start[j]
-        rest = load(x, unknown[pivot])
-        for p in range(pivot + np.uint32(1), np.uint64(start[j + 1])):
-            rest -= load(factor, p) * load(x, unknown[p])
-        store(x, unknown[pivot], rest * load(factor, pivot))
+        pivot = item(start, j)
+        rest = load(x, item(unknown, pivot))
+        for p in range(item(start, j + 1) - 1, pivot, -1):
+            rest -= load(factor, p) * load(x, item(unknown, p))
+        store(x, item(unknown, pivot), rest * load(factor, pivot))

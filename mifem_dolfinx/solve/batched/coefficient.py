@@ -1,36 +1,35 @@
 """The sum of the expansion for groups of samples."""
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.solve.batched.compiler import inlined, kernel
-from mifem_dolfinx.solve.batched.lanes import load, store
-
-_TILE = 256  # values whose sums stay in the first-level cache while all modes pass by
+from mifem_dolfinx.solve.batched.compiler import kernel
+from mifem_dolfinx.solve.batched.lanes import LANES, load, spread, store
 
 
 @kernel
 def expand(table: Floats, factors: Floats, out: Floats) -> None:
-    """out = table[0] + Σⱼ factors[j] · table[j+1]. Further rows of `out` are left alone.
+    """out = table[:, 0] + Σⱼ factors[j] · table[:, j+1]. Further rows of `out` are left alone.
 
-    Layout: table (field, value); factors (group, term, lane); out (group, value, lane).
+    Layout: table (value, field), which may have further fields; factors (group, term, lane);
+    out (group, value, lane). A group may also have a single lane.
     """
+    values, terms = len(table), factors.shape[1]
     for group in range(len(factors)):
-        for first in range(0, table.shape[1], _TILE):
-            stop = min(first + _TILE, table.shape[1])
-            _expand_tile(table[:, first:stop], factors[group], out[group, first:stop])
-
-
-@inlined
-def _expand_tile(fields: Floats, factors: Floats, tile: Floats) -> None:
-    terms = len(factors)
-    for c in range(len(tile)):
-        store(tile, c, fields[0, c])
-    for j in range(0, terms - 3, 4):  # four modes for each load and store of a sum
-        y0, y1 = load(factors, j), load(factors, j + 1)
-        y2, y3 = load(factors, j + 2), load(factors, j + 3)
-        for c in range(len(tile)):
-            pair = load(tile, c) + y0 * fields[j + 1, c] + y1 * fields[j + 2, c]
-            store(tile, c, pair + y2 * fields[j + 3, c] + y3 * fields[j + 4, c])
-    for j in range(terms - terms % 4, terms):
-        y0 = load(factors, j)
-        for c in range(len(tile)):
-            store(tile, c, load(tile, c) + y0 * fields[j + 1, c])
+        y, sums = factors[group], out[group]
+        if out.shape[2] != LANES:
+            for a in range(values):
+                sums[a, 0] = table[a, 0]
+                for j in range(terms):
+                    sums[a, 0] += y[j, 0] * table[a, j + 1]
+            continue
+        for a in range(0, values, 4):  # four sums at once hide the latency of each
+            b, c, d = min(a + 1, values - 1), min(a + 2, values - 1), min(a + 3, values - 1)
+            A, B = spread(table[a, 0], sums), spread(table[b, 0], sums)
+            C, D = spread(table[c, 0], sums), spread(table[d, 0], sums)
+            for j in range(1, terms + 1):
+                factor = load(y, j - 1)
+                A, B = A + factor * table[a, j], B + factor * table[b, j]
+                C, D = C + factor * table[c, j], D + factor * table[d, j]
+            store(sums, a, A)
+            store(sums, b, B)
+            store(sums, c, C)
+            store(sums, d, D)

@@ -13,6 +13,8 @@ import numba
 
 from mifem_dolfinx.cache import cache_directory, compile_lock
 
+# Kernels allocate nothing, so they need no reference counts, which would triple some of their times.
+_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _seconds = 0.0
 
 
@@ -25,7 +27,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compiles `function` at its first call, on one rank while the others wait for the cache."""
     default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
     try:
-        dispatcher = numba.njit(cache=True, error_model="numpy")(function)
+        dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
         numba.config.CACHE_DIR = default
     compile_signature = dispatcher.compile
@@ -47,7 +49,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
     """Marks a piece of a kernel."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 @cache

@@ -1,4 +1,7 @@
-"""A V-cycle of each sample's own operator, for coefficients that stray far from their mean."""
+"""A V-cycle of each sample's own operator, for coefficients that stray far from their mean.
+
+The coarse matrices are formed in double precision, where their row sums cancel, and then rounded.
+"""
 
 from collections.abc import Sequence
 
@@ -6,55 +9,71 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.solve.batched.assembly import Triangle
-from mifem_dolfinx.solve.batched.cholesky import analyse, factorise, substitute
+from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.compiler import kernel
-from mifem_dolfinx.solve.batched.lanes import lane_array, load, store
-from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, row_product
+from mifem_dolfinx.solve.batched.conjugate import normalise
+from mifem_dolfinx.solve.batched.elimination import analyse
+from mifem_dolfinx.solve.batched.lanes import item, lane_array, load, spread, store
+from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, row_product
 
 
 class SampleFactor:
     """The bottom of the cycle."""
 
     def __init__(self, triangle: Triangle) -> None:
-        self._pattern, select = analyse(triangle)
-        self._select, self._factor = compressed(select), lane_array(select.shape[0])
-        self.x = lane_array(triangle.size)
+        self._pattern, places = analyse(triangle)
+        diagonal = triangle.start[1:] - 1
+        self._triangle, self._places = triangle, (np.delete(places, diagonal), places[diagonal])
+        self._factor = lane_array(len(self._pattern.unknown))
+        self._rounded = lane_array(len(self._pattern.unknown), dtype=np.float32)
+        self._lower, self._scale = lane_array(len(self._places[0])), lane_array(triangle.size)
+        self.x, self.scale = lane_array(2, triangle.size, dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        multiply(self._select, entries, self._factor)
-        factorise(self._pattern, self._factor, self.x)
+        normalise(self._triangle, entries, self._lower, self._scale)
+        self._factor[:], self.scale[:] = 0, self._scale
+        self._factor[self._places[0]], self._factor[self._places[1]] = self._lower, 1
+        factorise(self._pattern, self._factor)
+        self._rounded[:] = self._factor
 
-    def apply(self) -> None:
-        substitute(self._pattern, self._factor, self.x)
+    def descend(self, rho: Floats) -> None:
+        substitute(self._pattern, self._rounded, self.x, rho)
+
+    def ascend(self) -> None:
+        """The descent has done it all."""
 
 
 class SampleCycle:
-    """A forward Gauss–Seidel sweep, a coarse correction and a backward sweep, on `x` in place.
-
-    With K = L + D + Lᵀ:   x ← (D + L)⁻¹ x,   e = cycle(−Pᵀ Lᵀ x),   x ← (D + Lᵀ)⁻¹ (D x − L P e)
-    """
+    """As `MeanCycle`, but C = L · P is applied in its factors, with the scales of both levels."""
 
     def __init__(self, triangle: Triangle, prolongations: Sequence[csr_array]) -> None:
         numbered, P = triangle.numbered(), prolongations[0]
         self._triangle, self._coarse_triangle = triangle, Triangle.of(abs(P.T) @ numbered @ abs(P))
-        self._numbered = compressed(numbered, np.uint32)
-        self._prolong, self._restrict = compressed(P), compressed(P.T)
+        self._product = compressed(P.T), compressed(numbered, np.uint32), compressed(P)
+        self._restrict, _, self._prolong = (
+            m._replace(value=m.value.astype(np.float32)) for m in self._product
+        )
         self._coarse = sample_cycle(self._coarse_triangle, prolongations[1:])
         self._coarse_entries = lane_array(len(self._coarse_triangle.column))
-        self.x, self._work = lane_array(2, triangle.size)
+        self._coarse_row = lane_array(self._coarse_triangle.size)
+        self._lower = lane_array(len(triangle.column) - triangle.size, dtype=np.float32)
+        self.x, self.scale, self._work = lane_array(3, triangle.size, dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        """For the matrices with these entries (entry, lane), which it keeps a view of."""
-        self._entries, transfers = entries, (self._restrict, self._numbered, self._prolong)
-        _coarsen(*transfers, entries, self._coarse_triangle, self._coarse.x, self._coarse_entries)
+        coarse = self._coarse_triangle, self._coarse_row, self._coarse_entries
+        _coarsen(*self._product, entries, *coarse)
         self._coarse.prepare(self._coarse_entries)
+        normalise(self._triangle, entries, self._lower, self.scale)
 
-    def apply(self) -> None:
-        _descend(self._triangle, self._entries, self.x, self._work)
-        multiply(self._restrict, self._work, self._coarse.x)
-        self._coarse.apply()
-        _ascend(self._triangle, self._entries, self._prolong, self._coarse.x, self.x, self._work)
+    def descend(self, rho: Floats) -> None:
+        _sweep_forward(self._triangle, self._lower, self.x, self._work, rho)
+        _restrict(self._restrict, self.scale, self._work, self._coarse.scale, self._coarse.x)
+        self._coarse.descend(rho)
+
+    def ascend(self) -> None:
+        self._coarse.ascend()
+        _prolong(self._prolong, self._coarse.scale, self._coarse.x, self.scale, self._work)
+        _sweep_backward(self._triangle, self._lower, self._work, self.x)
 
 
 def sample_cycle(
@@ -75,50 +94,72 @@ def _coarsen(
 ) -> None:
     """out = Pᵀ K P. Layout: entries and out (entry, lane); work (coarse unknown, lane)."""
     for row in range(len(work)):
-        for e in range(coarse.start[row], coarse.start[row + 1]):
-            store(work, coarse.column[e], 0)
-        for r in range(restrict.start[row], restrict.start[row + 1]):
-            i = np.intp(restrict.column[r])
-            for e in range(numbered.start[i], numbered.start[i + 1]):
-                j = np.intp(numbered.column[e])
-                entry = restrict.value[r] * load(entries, numbered.value[e] - np.uint32(1))
-                for p in range(prolong.start[j], prolong.start[j + 1]):
-                    column = np.intp(prolong.column[p])
+        for e in range(item(coarse.start, row), item(coarse.start, row + 1)):
+            store(work, item(coarse.column, e), 0)
+        for r in range(item(restrict.start, row), item(restrict.start, row + 1)):
+            i, weight = item(restrict.column, r), item(restrict.value, r)
+            for e in range(item(numbered.start, i), item(numbered.start, i + 1)):
+                j = item(numbered.column, e)
+                entry = weight * load(entries, item(numbered.value, e) - 1)
+                for p in range(item(prolong.start, j), item(prolong.start, j + 1)):
+                    column = item(prolong.column, p)
                     if column <= row:
-                        store(work, column, load(work, column) + prolong.value[p] * entry)
-        for e in range(coarse.start[row], coarse.start[row + 1]):
-            store(out, e, load(work, coarse.column[e]))
+                        store(work, column, load(work, column) + item(prolong.value, p) * entry)
+        for e in range(item(coarse.start, row), item(coarse.start, row + 1)):
+            store(out, e, load(work, item(coarse.column, e)))
 
 
 @kernel
-def _descend(triangle: Triangle, entries: Floats, x: Floats, residual: Floats) -> None:
-    """x ← (D + L)⁻¹ x and residual = −Lᵀ x, on lane arrays."""
+def _sweep_forward(
+    triangle: Triangle, lower: Floats, x: Floats, residual: Floats, rho: Floats
+) -> None:
+    """x ← (I + L)⁻¹ x and residual = −Lᵀ x, and rho gains xᵀx. `lower` is as from `normalise`."""
     start, column = triangle
+    total = spread(0, rho)
     for i in range(len(x)):
-        rest, diagonal = load(x, i), np.uint32(start[i + 1] - 1)
-        for e in range(start[i], diagonal):
-            rest -= load(entries, e) * load(x, column[e])
-        value = rest * (1 / load(entries, diagonal))
+        value, row = load(x, i), range(item(start, i), item(start, i + 1) - 1)
+        for e in row:
+            value -= load(lower, e - i) * load(x, item(column, e))
         store(x, i, value)
         store(residual, i, 0)
-        for e in range(start[i], diagonal):
-            store(residual, column[e], load(residual, column[e]) - load(entries, e) * value)
+        total += value * value
+        for e in row:
+            j = item(column, e)
+            store(residual, j, load(residual, j) - load(lower, e - i) * value)
+    store(rho, 0, load(rho, 0) + total)
 
 
 @kernel
-def _ascend(
-    triangle: Triangle, entries: Floats, prolong: Sparse, coarse: Floats, x: Floats, work: Floats
+def _restrict(
+    matrix: Sparse, scale: Floats, fine: Floats, coarse_scale: Floats, out: Floats
 ) -> None:
-    """x ← (D + Lᵀ)⁻¹ (D x − L · prolong · coarse), on lane arrays."""
+    """out = coarse_scale · matrix · (fine / scale), which overwrites `fine`."""
+    for i in range(len(fine)):
+        store(fine, i, load(fine, i) / load(scale, i))
+    for i in range(len(out)):
+        store(out, i, load(coarse_scale, i) * row_product(matrix, i, fine))
+
+
+@kernel
+def _prolong(
+    matrix: Sparse, coarse_scale: Floats, coarse: Floats, scale: Floats, out: Floats
+) -> None:
+    """out = matrix · (coarse_scale · coarse) / scale, which overwrites `coarse`."""
+    for i in range(len(coarse)):
+        store(coarse, i, load(coarse, i) * load(coarse_scale, i))
+    for i in range(len(out)):
+        store(out, i, row_product(matrix, i, coarse) / load(scale, i))
+
+
+@kernel
+def _sweep_backward(triangle: Triangle, lower: Floats, correction: Floats, x: Floats) -> None:
+    """x ← (I + Lᵀ)⁻¹ (x − L · correction)"""
     start, column = triangle
-    for i in range(len(x)):
-        store(work, i, row_product(prolong.start, prolong.column, prolong.value, i, coarse))
-        store(x, i, load(x, i) * load(entries, np.uint32(start[i + 1] - 1)))
     for i in range(len(x) - 1, -1, -1):
-        rest, diagonal = load(x, i), np.uint32(start[i + 1] - 1)
-        for e in range(start[i], diagonal):
-            rest -= load(entries, e) * load(work, column[e])
-        value = rest * (1 / load(entries, diagonal))
+        value, row = load(x, i), range(item(start, i), item(start, i + 1) - 1)
+        for e in row:
+            value -= load(lower, e - i) * load(correction, item(column, e))
         store(x, i, value)
-        for e in range(start[i], diagonal):
-            store(x, column[e], load(x, column[e]) - load(entries, e) * value)
+        for e in row:
+            j = item(column, e)
+            store(x, j, load(x, j) - load(lower, e - i) * value)

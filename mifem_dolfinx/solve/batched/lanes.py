@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
@@ -93,6 +94,23 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 @intrinsic
+def item(typing: Any, array: Any, position: Any) -> Any:
+    """An entry of a contiguous vector, without a test for a negative position.
+
+    An integer comes as wide as an address, so that sums of them need no further conversion.
+    """
+    result = types.intp if isinstance(array.dtype, types.Integer) else array.dtype
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        offset = context.cast(builder, arguments[1], position, types.intp)
+        value = builder.load(builder.gep(data, [offset], inbounds=True))
+        return context.cast(builder, value, array.dtype, result)
+
+    return (result(array, position), emit) if array.ndim == 1 and array.layout == "C" else None
+
+
+@intrinsic
 def spread(typing: Any, scalar: Any, like: Any) -> Any:
     """`scalar` in every lane, with the precision of the array `like`."""
 
@@ -100,6 +118,20 @@ def spread(typing: Any, scalar: Any, like: Any) -> Any:
         return _convert(context, builder, arguments[0], scalar, like.dtype)
 
     return _Lanes(like.dtype)(scalar, like), emit
+
+
+@intrinsic
+def root(typing: Any, lanes: Any) -> Any:
+    """The square root."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector, name = _vector(lanes.dtype), f"llvm.sqrt.v{LANES}f{lanes.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(vector, [vector]), name
+        )
+        return builder.call(function, arguments)
+
+    return lanes(lanes), emit
 
 
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:

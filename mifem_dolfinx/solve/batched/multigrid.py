@@ -1,35 +1,58 @@
 """A V-cycle of the mean operator in single precision, as a preconditioner for all samples."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from scipy.sparse import csr_array, diags_array, tril
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.solve.batched.assembly import Triangle
-from mifem_dolfinx.solve.batched.cholesky import analyse, factorise, substitute
+from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.compiler import kernel
-from mifem_dolfinx.solve.batched.lanes import lane_array, load, store
-from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, row_product
+from mifem_dolfinx.solve.batched.elimination import analyse
+from mifem_dolfinx.solve.batched.lanes import lane_array, load, spread, store
+from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, multiply, row_product
 
 
-class ExactSolve:
-    """The bottom of the cycle. `apply` overwrites `x` (unknown, lane) with K⁻¹x."""
+class Cycle(Protocol):
+    """A symmetric B ≈ K⁻¹ for K scaled to a unit diagonal, which overwrites `x` with B x."""
+
+    x: Floats
+    """(unknown, lane)"""
+
+    def prepare(self, entries: Floats) -> None:
+        """For the matrices with these entries (entry, lane) before scaling."""
+
+    def descend(self, rho: Floats) -> None:
+        """The first half. It adds xᵀ B x to rho (1, lane), which may make the second needless."""
+
+    def ascend(self) -> None:
+        """The second half."""
+
+
+class MeanFactor:
+    """The bottom of the cycle."""
 
     def __init__(self, matrix: csr_array) -> None:
-        self._pattern, select = analyse(Triangle.of(matrix))
-        factor = lane_array(select.shape[0])
-        factor[:] = (select @ tril(matrix, format="csr").sorted_indices().data)[:, None]
-        factorise(self._pattern, factor, lane_array(matrix.shape[0]))
+        self._pattern, places = analyse(Triangle.of(matrix))
+        factor = lane_array(len(self._pattern.unknown))
+        factor[places] = tril(matrix, format="csr").sorted_indices().data[:, None]
+        factorise(self._pattern, factor)
         self._factor = factor.astype(np.float32)
         self.x = lane_array(matrix.shape[0], dtype=np.float32)
 
-    def apply(self) -> None:
-        substitute(self._pattern, self._factor, self.x)
+    def prepare(self, entries: Floats) -> None:
+        """All samples share it."""
+
+    def descend(self, rho: Floats) -> None:
+        substitute(self._pattern, self._factor, self.x, rho)
+
+    def ascend(self) -> None:
+        """The descent has done it all."""
 
 
-class VCycle:
-    """A forward Gauss–Seidel sweep, a coarse correction and a backward sweep, on `x` in place.
+class MeanCycle:
+    """A forward Gauss–Seidel sweep, a coarse correction and a backward sweep.
 
     With K = L + I + Lᵀ the forward sweep leaves the residual −Lᵀx. So the restriction and the
     correction both go through C = L P, and the cycle never multiplies by K:
@@ -45,23 +68,27 @@ class VCycle:
         self._upper = compressed(lower.T, np.float32)
         self._restrict = compressed(-coupling.T, np.float32)
         self._correct = compressed(coupling, np.float32)
-        self._coarse = preconditioner(coarse, scale, prolongations[1:])
+        self._coarse = mean_cycle(coarse, scale, prolongations[1:])
         self.x = lane_array(matrix.shape[0], dtype=np.float32)
 
-    def apply(self) -> None:
-        _sweep_forward(self._lower, self.x)
+    def prepare(self, entries: Floats) -> None:
+        """All samples share it."""
+
+    def descend(self, rho: Floats) -> None:
+        _sweep_forward(self._lower, self.x, rho)
         multiply(self._restrict, self.x, self._coarse.x)
-        self._coarse.apply()
+        self._coarse.descend(rho)
+
+    def ascend(self) -> None:
+        self._coarse.ascend()
         _sweep_backward(self._upper, self._correct, self._coarse.x, self.x)
 
 
-def preconditioner(
-    matrix: csr_array, scale: Floats, prolongations: Sequence[csr_array]
-) -> VCycle | ExactSolve:
+def mean_cycle(matrix: csr_array, scale: Floats, prolongations: Sequence[csr_array]) -> Cycle:
     """For the result of `unit_diagonal`, and the unscaled prolongations from fine to coarse."""
     if not prolongations:
-        return ExactSolve(matrix)
-    return VCycle(matrix, [diags_array(1 / scale) @ prolongations[0], *prolongations[1:]])
+        return MeanFactor(matrix)
+    return MeanCycle(matrix, [diags_array(1 / scale) @ prolongations[0], *prolongations[1:]])
 
 
 def unit_diagonal(matrix: csr_array) -> tuple[csr_array, Floats]:
@@ -74,17 +101,18 @@ def unit_diagonal(matrix: csr_array) -> tuple[csr_array, Floats]:
 
 
 @kernel
-def _sweep_forward(lower: Sparse, x: Floats) -> None:
-    """x ← (I + lower)⁻¹ x, on a lane array."""
+def _sweep_forward(lower: Sparse, x: Floats, rho: Floats) -> None:
+    """x ← (I + lower)⁻¹ x, and rho gains xᵀx."""
+    total = spread(0, rho)
     for i in range(len(x)):
-        store(x, i, load(x, i) - row_product(lower.start, lower.column, lower.value, i, x))
+        value = load(x, i) - row_product(lower, i, x)
+        store(x, i, value)
+        total += value * value
+    store(rho, 0, load(rho, 0) + total)
 
 
 @kernel
 def _sweep_backward(upper: Sparse, correct: Sparse, coarse: Floats, x: Floats) -> None:
-    """x ← (I + upper)⁻¹ (x − correct · coarse), on lane arrays."""
+    """x ← (I + upper)⁻¹ (x − correct · coarse)"""
     for i in range(len(x) - 1, -1, -1):
-        corrected = load(x, i) - row_product(
-            correct.start, correct.column, correct.value, i, coarse
-        )
-        store(x, i, corrected - row_product(upper.start, upper.column, upper.value, i, x))
+        store(x, i, load(x, i) - row_product(correct, i, coarse) - row_product(upper, i, x))

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.sparse import csr_array, sparray
+from scipy.sparse import csr_array, sparray, tril, triu
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.solve.batched.compiler import inlined, kernel
-from mifem_dolfinx.solve.batched.lanes import LANES, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import LANES, item, load, spread, store
 
 
 class Sparse(NamedTuple):
@@ -17,6 +17,37 @@ class Sparse(NamedTuple):
     start: Ints
     column: Ints
     value: Any
+
+
+class Triangle(NamedTuple):
+    """A symmetric matrix's lower triangle, in compressed rows that end with the diagonal."""
+
+    start: Ints
+    column: Ints
+
+    @staticmethod
+    def of(matrix: sparray) -> "Triangle":
+        lower = tril(matrix, format="csr").sorted_indices()
+        return Triangle(lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32))
+
+    @property
+    def size(self) -> int:
+        return len(self.start) - 1
+
+    def rows(self) -> Ints:
+        """Of each entry."""
+        return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.start))
+
+    def symmetric(self, entries: Floats | Ints) -> csr_array:
+        """The whole matrix with these entries in its lower triangle."""
+        lower = csr_array(
+            (entries, self.column.astype(np.int32), self.start.astype(np.int32)), (self.size,) * 2
+        )
+        return csr_array(lower + triu(lower.T, k=1))
+
+    def numbered(self) -> csr_array:
+        """The whole matrix, with each entry's number counted from 1."""
+        return self.symmetric(np.arange(1, len(self.column) + 1))
 
 
 def compressed(matrix: sparray | Floats, dtype: DTypeLike = np.float64) -> Sparse:
@@ -31,20 +62,29 @@ def compressed(matrix: sparray | Floats, dtype: DTypeLike = np.float64) -> Spars
 
 
 @inlined
-def row_product(start: Ints, column: Ints, value: Floats, i: int, x: Floats) -> Any:
-    """(M x)[i] for the matrix M = Sparse(start, column, value)."""
+def row_product(matrix: Sparse, i: int, x: Floats) -> Any:
+    """(matrix · x)[i]"""
+    start, column, value = matrix
     total = spread(0, x)
-    for p in range(start[i], start[i + 1]):
-        total += value[p] * load(x, column[p])
+    for p in range(item(start, i), item(start, i + 1)):
+        total += item(value, p) * load(x, item(column, p))
     return total
 
 
 @kernel
 def multiply(matrix: Sparse, x: Floats, out: Floats) -> None:
     """out = matrix · x, on lane arrays."""
-    start, column, value = matrix
     for i in range(len(out)):
-        store(out, i, row_product(start, column, value, i, x))
+        store(out, i, row_product(matrix, i, x))
+
+
+@kernel
+def scatter(matrix: Sparse, x: Floats, places: Ints, out: Floats) -> None:
+    """out[places] = matrix · x, and 0 in the other rows, on lane arrays."""
+    for i in range(len(out)):
+        store(out, i, 0)
+    for i in range(len(places)):
+        store(out, item(places, i), row_product(matrix, i, x))
 
 
 @kernel
