@@ -96,10 +96,10 @@ def open_sampling(
         # More BLAS threads would fight the other ranks for cores, and change the last bits.
         stack.enter_context(threadpool_limits(limits=1))
         stack.enter_context(blame(source_of(problem)))
+        shown = stack.enter_context(show_progress(problem.name, progress and ranks.rank == 0))
         model = (
             problem if isinstance(problem, Model) else _open_model(problem, options, ranks, stack)
         )
-        shown = stack.enter_context(show_progress(model.name, progress and ranks.rank == 0))
         sampling = Sampling(model, SAMPLERS[str(options.sampler)], options.seed, ranks, shown)
         yield sampling, ranks, spare_memory(ranks, 1e9 * (options.max_memory or inf))
 
@@ -125,7 +125,8 @@ def _estimate(sampling: Sampling, options: Options, spare: float, start: float) 
         admit(plan, sampling, spare)
         return Outcome(run_plan(sampling, plan), None)
     budget = (options.budget or inf) / (1 + options.fields)  # the fields solve each sample again
-    goal = Goal(options.rtol or 0, options.atol or 0, start + budget, spare)
+    extrapolate = not options.fields  # they are only as accurate as the finest level
+    goal = Goal(options.rtol or 0, options.atol or 0, start + budget, spare, extrapolate)
     summary, limit = estimate_adaptively(sampling, METHODS[str(options.method)], goal)
     return Outcome(summary, limit if goal.rtol or goal.atol else None)  # a budget alone is met
 

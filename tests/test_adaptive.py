@@ -57,8 +57,9 @@ def test_no_sample_is_thrown_away_and_fine_levels_get_few():
     result = mifem.estimate(model, rtol=1e-3, sampler="plain")
     solves = sum(i.samples * 2 ** ((i.level > 0) + (i.truncation > 0)) for i in result.indices)
     assert model.evaluations == solves
-    finest = mifem.estimate(SQUARE, rtol=3e-4).indices[-1]
-    assert (finest.level, finest.samples) == (6, 4)
+    finest = mifem.estimate(mifem.load_problem("lshape"), rtol=1e-3).indices[-1]
+    assert finest.cells > 20_000
+    assert finest.samples <= 16
 
 
 def test_random_samples_are_allocated_as_the_root_of_variance_over_cost():
@@ -150,12 +151,12 @@ def test_a_budget_gives_the_best_estimate_with_its_error(method):
 
 
 def test_the_memory_limits_the_levels_and_the_error_says_so():
-    model = Exponential(length=2)
+    model = Exponential(length=2, mesh_error=lambda level: 0.5 * 2.5**-level)
     model.memory = lambda level, terms: 1e18 * (level[0] > 4)
     result = mifem.estimate(model, rtol=1e-5)
     G = result.quantities["G"]
     assert (result.limit, max(index.level for index in result.indices)) == ("memory", 4)
-    assert 0.4 * 4.0**-4 < abs(G.mean - model.mean) <= G.error < 4.0**-4 * 1.5
+    assert 0.4 * 2.5**-4 < abs(G.mean - model.mean) <= G.error < 2.5**-4 * 1.5
 
 
 @pytest.mark.parametrize(

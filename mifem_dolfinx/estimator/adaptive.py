@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
 
 
 def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outcome:
-    sets = IndexSets(sampling, method, Truncations(sampling.model), goal.memory)
+    sets = IndexSets(sampling, method, Truncations(sampling.model), goal.memory, goal.extrapolate)
     indices = sets.first()
     if not sets.fits(indices):
         raise InputError(

@@ -42,7 +42,10 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
     mixed = multi_index(indices, sets.terms)
     doubts = dict.fromkeys(mixed.values(), zero)
     beyond: dict[Index, list[Floats]] = defaultdict(list)
-    for arm in arms({index: tallies[d] for index, d in mixed.items()}, model, sets.terms):
+    grid, added = {index: tallies[d] for index, d in mixed.items()}, np.zeros((2, len(zero)))
+    for arm in arms(grid, model, sets.terms, sets.extrapolated_from(indices)):
+        last = grid[arm.last]
+        added += arm.weight * np.array([last.mean, last.variance_share(mixed[arm.last])])
         doubtful = zero
         for source, doubt in arm.doubts():
             doubts[mixed[source]] = doubts[mixed[source]] + doubt
@@ -60,7 +63,9 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
 
     summed = sets.method(indices, sets.terms)
     noise = index_noise({index: tallies[d] for index, d in summed.items()})
-    summary = Summary({d: tallies[d] for d in summed.values()}, total_noise(noise.values()), bias)
+    summary = Summary(
+        {d: tallies[d] for d in summed.values()}, total_noise(noise.values()), bias, *added
+    )
     rounding = model.accuracy * summary.scale
     variances = {summed[index]: part.variance for index, part in noise.items()}
     summary = replace(summary, bias=bias + rounding)

@@ -1,50 +1,25 @@
 """What the differences outside an index set add up to."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from math import inf
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
 from mifem_dolfinx.estimator.decay import STEPS, Decay, Grid, first_ratio, fitted_decay
 from mifem_dolfinx.estimator.differences import Index, Terms, shifted
+from mifem_dolfinx.estimator.extrapolation import extrapolated
 from mifem_dolfinx.estimator.model import Model, Outlook
 
-_SAFETY = 1.5
 _BEST_TRUNCATION_RATIO = 0.25
 
 
-class Forecast(NamedTuple):
-    """The sum over an arm, as one mean predicts it."""
+def arms(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) -> list[Arm]:
+    """Arms cross outside the set, so their sum counts most of what is missing more than once.
 
-    source: Index
-    """Where more samples would make it firmer."""
-    bias: Floats
-    firm: Floats
-    """What is left of it if the noise is read the other way."""
-
-
-class Arm(NamedTuple):
-    """The line of indices that leaves the set after `last` in one direction."""
-
-    last: Index
-    direction: int
-    forecasts: list[Forecast]
-
-    @property
-    def bias(self) -> Floats:
-        return np.array([forecast.bias for forecast in self.forecasts]).max(axis=0)
-
-    def doubts(self) -> Iterator[tuple[Index, Floats]]:
-        """The part of the bias that more samples at an index may show to be noise."""
-        doubt = self.bias - np.max([forecast.firm for forecast in self.forecasts], axis=0)
-        largest = np.argmax([forecast.bias for forecast in self.forecasts], axis=0)
-        for number, forecast in enumerate(self.forecasts):
-            yield forecast.source, doubt * (largest == number)
-
-
-def arms(grid: Grid, model: Model, terms: Terms) -> list[Arm]:
-    """Arms cross outside the set, so their sum counts most of what is missing more than once."""
+    Those that leave it at the level `extrapolate_from`, or later, may be extrapolated.
+    """
     *finest, last = max(grid)
     known = model.outlook.known_ratio(tuple(finest), terms(last)) if model.outlook else 0
     levels = [
@@ -52,6 +27,11 @@ def arms(grid: Grid, model: Model, terms: Terms) -> list[Arm]:
         for d in range(model.directions)
         for arm in _fitted_arms(grid, d, model.best_ratio, known)
     ]
+    if model.directions == 1 and model.continuous and not known:
+        levels = [
+            extrapolated(arm, grid, model.best_ratio) if arm.last[0] >= extrapolate_from else arm
+            for arm in levels
+        ]
     if model.outlook is None:
         truncations = list(_fitted_arms(grid, model.directions, _BEST_TRUNCATION_RATIO))
     else:
@@ -69,7 +49,7 @@ def _forecast(
 ) -> Forecast:
     tally = grid[source]
     # A lone sample of new modes is noise, and is charged to the sampling error.
-    signal = _SAFETY * np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
+    signal = SAFETY * np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
     firm = signal * (np.abs(tally.mean) > tally.half_width)
     return Forecast(source, signal * np.maximum(factor, firm_factor), firm * firm_factor)
 
@@ -98,7 +78,7 @@ def _omitted_arms(grid: Grid, direction: int, outlook: Outlook, terms: Terms) ->
     for index in _ends(grid, direction):
         level, last = index[:-1], index[-1]
         omitted = outlook.omitted(terms(last))
-        prior = _SAFETY * omitted * grid[*level, 0].size
+        prior = SAFETY * omitted * grid[*level, 0].size
         forecasts = [Forecast(index, prior, prior)]
         first = max(last - STEPS, 0)
         if (added := outlook.omitted(terms(first)) - omitted) > omitted / 100:
@@ -115,8 +95,8 @@ def _with_unresolved(
 ) -> Iterator[Arm]:
     """Modes that a level cannot see leave no trace in its differences, but will in later ones."""
     scale = np.maximum(np.abs(sum(tally.mean for tally in grid.values())), grid[min(grid)].size)
-    for last, direction, forecasts in levels:
-        level, nu = last[:-1], last[-1]
+    for arm in levels:
+        level, nu = arm.last[:-1], arm.last[-1]
         earlier = outlook.unresolved(level, terms(nu - 1)) if nu else 0
         hidden = scale * (outlook.unresolved(level, terms(nu)) - earlier)
-        yield Arm(last, direction, [*forecasts, Forecast(last, hidden, hidden)])
+        yield arm._replace(forecasts=[*arm.forecasts, Forecast(arm.last, hidden, hidden)])

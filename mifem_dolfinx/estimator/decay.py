@@ -11,7 +11,7 @@ from mifem_dolfinx.estimator.tally import Tally
 
 STEPS = 3  # a ratio is fitted to this many of the last steps
 _CAUTIOUS_RATIO = 0.5  # the least ratio expected until two steps have been measured
-_SLOWEST_RATIO = 0.95
+SLOWEST_RATIO = 0.95
 _LEAP = 8  # no single step counts for more than this factor: a difference may vanish by chance
 
 type Grid = Mapping[Index, Tally]
@@ -47,7 +47,7 @@ def fitted_decay(grid: Grid, direction: int, best: float, cautious: bool) -> Dec
     if len(steps) == STEPS:
         rises = np.diff(ratios, axis=0)
         onward = np.maximum(onward, (ratios[-1] + 2 * rises[-1]) * (rises > 0).all(axis=0))
-    return Decay(np.minimum(past, _SLOWEST_RATIO), np.minimum(onward, _SLOWEST_RATIO))
+    return Decay(np.minimum(past, SLOWEST_RATIO), np.minimum(onward, SLOWEST_RATIO))
 
 
 def first_ratio(grid: Grid, direction: int) -> Floats:

@@ -23,6 +23,7 @@ class Goal:
     """On the root's `perf_counter`."""
     memory: float = inf
     """The bytes that the levels may take on each rank."""
+    extrapolate: bool = True
 
     def tolerance(self, mean: Floats) -> Floats:
         return np.maximum(self.atol, self.rtol * np.abs(mean))

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from math import ceil, floor, log2
+from math import ceil, floor, inf, log2
 
 from mifem_dolfinx.estimator.differences import Difference, Index, box, shifted, simplex
-from mifem_dolfinx.estimator.methods import Method, multi_index
+from mifem_dolfinx.estimator.methods import Method, multi_index, single_level
 from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
 
@@ -28,6 +28,7 @@ class IndexSets:
     terms: Truncations
     memory: float
     """The bytes that the levels may take."""
+    extrapolates: bool = True
 
     def first(self) -> frozenset[Index]:
         """Enough to measure a rate in every direction, and to meet modes that come late."""
@@ -57,6 +58,12 @@ class IndexSets:
             tops = [(*index[:-1], longest) for index in [*indices, *tops]]
         return indices.union(*(box(top) for top in set(tops) - indices))
 
+    def extrapolated_from(self, indices: frozenset[Index]) -> float:
+        """The first level at which an arm is missing from what the method adds up."""
+        if not self.extrapolates or self.method is single_level:
+            return inf
+        return 0 if self.method is multi_index else max(indices)[0]
+
     def pilots(self, indices: Iterable[Index]) -> Plan:
         """The first samples of the multi-index set, and of the differences that are added up."""
         indices = list(indices)
@@ -81,6 +88,8 @@ class IndexSets:
 
     def _pilot(self, difference: Difference) -> int:
         least, most = _PILOT_SAMPLES
+        copies = 1 + self.sampling.sampler.has_twin(difference, difference.terms)
+        least = max(least, 2 ** floor(log2(self.sampling.model.together / copies)))
         if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
             least = 2 ** ceil(log2(self.sampling.model.first_samples))
         affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference)))

@@ -46,6 +46,8 @@ class Model(ABC):
     """False if a value jumps as its point moves. Sobol replicates may then agree by chance."""
     first_samples: int = 32
     """So many are needed to meet its rare values."""
+    together: int = 1
+    """So many samples take `evaluate` no longer than one."""
     outlook: Outlook | None = None
 
     @abstractmethod

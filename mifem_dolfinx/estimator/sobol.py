@@ -10,6 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.cache import stored
 
 REPLICATES = 16
 MOST_SAMPLES = REPLICATES << 32
@@ -48,21 +49,26 @@ def _scramble(digits: Ints, keys: Ints) -> Ints:
 @lru_cache(maxsize=256)
 def _directions(terms: int, bits: int) -> Ints:
     """Direction numbers with their bits reversed, as (bit, term)."""
-    directions = np.zeros((bits, terms), dtype=np.uint32)
     if bits == 0 or terms == 0:
-        return directions
-    from scipy.stats import qmc  # takes half a second, which other samplers need not pay
+        return np.zeros((bits, terms), dtype=np.uint32)
+    # A few sizes serve all requests, and are stored: SciPy's module takes a second to import.
+    shape = max(12, -(-bits // 4) * 4), min(8 ** -(-max(terms, 32).bit_length() // 3), _DIMENSIONS)
+    (known,) = stored("sobol-{}-{}".format(*shape), lambda: [_from_scipy(*shape)])
+    # Further terms reuse the directions. With their own scrambling they stay unbiased.
+    return known[:bits, np.arange(terms) % _DIMENSIONS]
 
-    engine = qmc.Sobol(min(terms, _DIMENSIONS), scramble=False, bits=32)
+
+def _from_scipy(bits: int, dimensions: int) -> Ints:
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol(dimensions, scramble=False, bits=32)
     engine.random(1)
-    previous = np.zeros(engine.d, dtype=np.uint32)
+    points = np.empty((bits, dimensions), dtype=np.uint32)
     for bit in range(bits):
-        # In SciPy's Gray-code order, point 2^b is the sum of direction numbers b and b − 1.
         engine.fast_forward((1 << bit) - engine.num_generated)
-        previous ^= (engine.random(1)[0] * 2.0**32).astype(np.uint32)
-        # Further terms reuse the directions. With their own scrambling they stay unbiased.
-        directions[bit] = np.resize(_reverse_bits(previous), terms)
-    return directions
+        points[bit] = engine.random(1)[0] * 2.0**32
+    # In SciPy's Gray-code order, point 2^b is the sum of direction numbers b and b − 1.
+    return _reverse_bits(np.bitwise_xor.accumulate(points))
 
 
 def _reverse_bits(x: Ints) -> Ints:

@@ -18,10 +18,13 @@ class Summary:
     tallies: Mapping[Difference, Tally]
     noise: Noise
     bias: Floats
+    extrapolated: Floats | float = 0.0
+    """What finer levels are expected to add to the mean."""
+    extrapolated_variance: Floats | float = 0.0
 
     @property
     def mean(self) -> Floats:
-        return np.sum([tally.mean for tally in self.tallies.values()], axis=0)
+        return np.sum([tally.mean for tally in self.tallies.values()], axis=0) + self.extrapolated
 
     @property
     def error(self) -> Floats:
@@ -32,6 +35,7 @@ class Summary:
         """Var[G(u)], telescoped over the indices that have more than one sample."""
         shares = [t.variance_share(d) for d, t in self.tallies.items() if t.count > 1]
         total = np.sum(shares, axis=0) if shares else np.full_like(self.bias, np.nan)
+        total += self.extrapolated_variance
         return np.where(total >= 0, total, np.nan)  # negative if the noise exceeds it
 
     @property

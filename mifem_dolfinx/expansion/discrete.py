@@ -4,16 +4,14 @@ Gradients of linear elements are constant, so there it enters by its cell means.
 its values at quadrature points, which keep A positive where a projection would overshoot.
 """
 
-import numpy as np
+from collections.abc import Sequence
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
-from mifem_dolfinx.mesh.projection import project, project_by_pieces
+from mifem_dolfinx.mesh.projection import point_values, project, project_by_pieces, smooth_means
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.problem.fields import UserField
-
-_CELLS = 1 << 12  # evaluated at once
 
 
 def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
@@ -21,14 +19,18 @@ def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
     return rule(dim, 2 * degree - 1)
 
 
-def discrete_values(field: Field, cells: Cells, degree: int, stated: UserField) -> Floats:
-    """(…, cell, point). `stated` is the field, or its family, as the user gave it."""
+def discrete_values(
+    fields: Sequence[Field], cells: Cells, degree: int, stated: UserField
+) -> list[Floats]:
+    """Each as (…, cell, point). `stated` is the field, or their family, as the user gave it."""
     if degree == 1 and stated.varies:
-        return project(field, cells, 0, stated.jumps or not stated.family, stated.may_jump)
-    points, _ = coefficient_rule(cells.mesh.dim, degree)
-    parts = (cells[first : first + _CELLS] for first in range(0, len(cells), _CELLS))
-    values = np.concatenate([field(part.at(points)) for part in parts], axis=-2)
+        if stated.family and not stated.may_jump:
+            return smooth_means(fields, cells)
+        patchy = stated.jumps or not stated.family
+        return [project(field, cells, 0, patchy, stated.may_jump) for field in fields]
+    found = point_values(fields, cells, coefficient_rule(cells.mesh.dim, degree)[0])
     # Points would move a jump inside a cell by an erratic amount, where a mean keeps its place.
-    if stated.may_jump and len(cut := jumps_inside(field, cells).cells):
-        values[..., cut, :] = project_by_pieces(field, cells[cut], 0)
-    return values
+    for field, values in zip(fields, found, strict=True):
+        if stated.may_jump and len(cut := jumps_inside(field, cells).cells):
+            values[..., cut, :] = project_by_pieces(field, cells[cut], 0)
+    return found

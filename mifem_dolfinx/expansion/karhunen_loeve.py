@@ -5,13 +5,15 @@ twice as many nodes as the last. So further modes never change the earlier ones,
 tends to the covariance however coarse the first tier is.
 """
 
-from itertools import count, takewhile
+from itertools import count, product, takewhile
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.cache import digest, stored
 from mifem_dolfinx.expansion.covariance import covariances
 from mifem_dolfinx.expansion.discrete import coefficient_rule
 from mifem_dolfinx.expansion.modes import Effort
@@ -25,7 +27,8 @@ _FIRST_MODES = 512
 _NODES_PER_MODE = 4
 _NEGLIGIBLE = 1e-12  # of the total variance: smaller eigenvalues are rounding
 _BLOCK = 64  # modes in one matrix product, always the same ones, so that their bits are too
-_POINTS = 256  # at once
+_ROWS = 256  # in one matrix product
+_PAIRS = 1 << 15  # of points and nodes at once: their covariances stay in cache
 
 
 class _Tier(NamedTuple):
@@ -44,6 +47,10 @@ class KarhunenLoeve:
     def __init__(self, covariance: Covariance, mesh: Triangulation) -> None:
         self._covariance, self._cells = covariance, Cells.of(mesh)
         self._tiers: list[_Tier] = []
+        sources = (
+            Path(__file__).with_name(f"{name}.py") for name in ("covariance", "karhunen_loeve")
+        )
+        self._key = digest([repr(covariance).encode(), *(path.read_bytes() for path in sources)])
         self._add_tier()
         found = int(np.count_nonzero(self._tiers[0].eigenvalues))
         self.length = found if found < _FIRST_MODES else None
@@ -89,25 +96,33 @@ class KarhunenLoeve:
 
     def _averages(self, numbers: range, x: Floats, weights: Floats) -> Floats:
         """Weighted sums over each row's points: (row, point, coordinate) → (j, row)."""
-        result, step = np.empty((len(numbers), len(x))), max(1, _POINTS // len(weights))
-        for first in range(0, len(x) if numbers else 0, step):
-            rows = x[first : first + step]
+        result = np.empty((len(numbers), len(x)))
+        for first in range(0, len(x) if numbers else 0, _ROWS):
+            rows = x[first : first + _ROWS]
             modes = np.empty((len(rows), 0))
-            for tier in self._tiers_for(numbers[-1]):
+            for tier in (tiers := self._tiers_for(numbers[-1])):
                 averaged, blocks = self._averaged_covariances(rows, weights, tier.nodes), [modes]
                 for start in range(0, numbers[-1] - modes.shape[1], _BLOCK):
                     block = np.s_[:, start : start + _BLOCK]
-                    blocks.append(averaged @ tier.weights[block] - modes @ tier.corrections[block])
+                    if tier is tiers[-1] and modes.shape[1] + start + _BLOCK < numbers.start:
+                        blocks.append(np.zeros((len(rows), _BLOCK)))  # nothing asks for these
+                    else:
+                        blocks.append(
+                            averaged @ tier.weights[block] - modes @ tier.corrections[block]
+                        )
                 modes = np.hstack(blocks)
-            result[:, first : first + step] = modes[:, numbers.start - 1 : numbers[-1]].T
+            result[:, first : first + _ROWS] = modes[:, numbers.start - 1 : numbers[-1]].T
         return result
 
     def _averaged_covariances(self, rows: Floats, weights: Floats, nodes: Floats) -> Floats:
         averaged = np.zeros((len(rows), len(nodes)))
-        for start in range(0, len(weights), _POINTS):
-            points = rows[:, start : start + _POINTS]
+        width = min(len(weights), max(1, _PAIRS // len(nodes)))
+        height = max(1, _PAIRS // len(nodes) // width)
+        for top, left in product(range(0, len(rows), height), range(0, len(weights), width)):
+            points = rows[top : top + height, left : left + width]
             kernel = covariances(self._covariance, points.reshape(-1, nodes.shape[1]), nodes)
-            averaged += weights[start : start + _POINTS] @ kernel.reshape(*points.shape[:2], -1)
+            kernel = kernel.reshape(*points.shape[:2], -1)
+            averaged[top : top + height] += weights[left : left + width] @ kernel
         return averaged
 
     def _tiers_for(self, terms: int) -> list[_Tier]:
@@ -116,10 +131,15 @@ class KarhunenLoeve:
         return self._tiers[: _tier_count(terms)]
 
     def _add_tier(self) -> None:
-        size, known = _FIRST_MODES << len(self._tiers), _modes_before(len(self._tiers))
         nodes, weights = even_rule(self._cells, _nodes(len(self._tiers)))
         if not self._tiers:
             self._volume = float(weights.sum())
+        self._key = digest([self._key.encode(), nodes.tobytes(), weights.tobytes()])
+        found = stored(f"modes-{self._key}", lambda: self._next_tier(nodes, weights))
+        self._tiers.append(_Tier(*found))
+
+    def _next_tier(self, nodes: Floats, weights: Floats) -> _Tier:
+        size, known = _FIRST_MODES << len(self._tiers), _modes_before(len(self._tiers))
         earlier = self._averages(range(1, known + 1), nodes[:, None], np.ones(1))
         roots = np.sqrt(weights)
         matrix = covariances(self._covariance, nodes, nodes)
@@ -134,7 +154,7 @@ class KarhunenLoeve:
         eigenvalues, scaled = np.zeros(size), np.zeros((len(nodes), size), order="F")
         eigenvalues[:kept] = values[::-1][:kept]
         scaled[:, :kept] = roots[:, None] * vectors / np.sqrt(eigenvalues[:kept])
-        self._tiers.append(_Tier(nodes, scaled, earlier @ scaled, eigenvalues))
+        return _Tier(nodes, scaled, earlier @ scaled, eigenvalues)
 
 
 def _nodes(tier: int) -> int:

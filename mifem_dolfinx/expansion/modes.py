@@ -70,11 +70,11 @@ class StatedModes:
         return [self._value(j, places) for j in numbers]
 
     def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
-        stated = (self._family or self._listed[j - 1] for j in numbers)
-        return [
-            discrete_values(partial(self._value, j), cells, degree, field)
-            for j, field in zip(numbers, stated, strict=True)
-        ]
+        if self._family:
+            members = [partial(self._value, j) for j in numbers]
+            return discrete_values(members, cells, degree, self._family)
+        listed = (self._listed[j - 1] for j in numbers)
+        return [discrete_values([mode], cells, degree, mode)[0] for mode in listed]
 
     def may_jump(self, j: int) -> bool:
         return (self._family or self._listed[j - 1]).may_jump

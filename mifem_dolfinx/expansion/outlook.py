@@ -100,7 +100,11 @@ class ModeOutlook:
         step = self._hierarchy.shrink**level * (self._end - self._start) / p
         while len(known) <= terms:
             fields = range(len(known), min(len(known) + _BATCH, terms + 1))
-            values = [self._values(fields, self._start + i * step) for i in range(p + 1)]
+            values = [self._values(fields, self._start + i * step) for i in range(1, p + 1)]
+            start = self._fields[fields.start : fields.stop]
+            values.insert(
+                0, start if len(start) == len(fields) else self._values(fields, self._start)
+            )
             squares = self._squares(np.diff(values, p, axis=0)[0]) / comb(2 * p, p)
             for row, j in enumerate(fields):
                 if self._expansion.may_jump(j):  # the real cells tell whether a jump cuts them

@@ -31,6 +31,7 @@ class Expansion:
     ) -> None:
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
         self._mean = coefficient.mean_field
+        self._last: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
         self.modes: Modes = (
             KarhunenLoeve(coefficient.covariance, mesh)
             if coefficient.covariance
@@ -58,9 +59,15 @@ class Expansion:
 
     def factors(self, points: Floats) -> Floats:
         """(sample, term) of the unit cube → (sample, term)"""
+        # The solves of a difference come in a row, with the same points or a corner of them.
+        corner, (last, known) = np.s_[: len(points), : points.shape[1]], self._last
+        if np.array_equal(last[corner], points):
+            return known[corner]
         factors = self.law.psi(points)
         if self.centred:
             factors = factors - self.law.mean * (np.arange(points.shape[1]) < self.centred)
+        if self.law.slow:
+            self._last = points.copy(), factors
         return factors
 
     def values(self, fields: range, places: Places) -> Floats:
@@ -81,7 +88,7 @@ class Expansion:
     def discrete(self, fields: range, cells: Cells, degree: int) -> Floats:
         """As `values`, at the points by which they enter elements of this degree."""
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
-        mean = discrete_values(self._mean, cells, degree, self._mean) if 0 in fields else None
+        mean = discrete_values([self._mean], cells, degree, self._mean)[0] if 0 in fields else None
         return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
 
     def transform(self, sums: Floats) -> np.ndarray | None:
@@ -110,11 +117,11 @@ class Expansion:
         return np.array(rows)
 
     def _components(self, key: str, field: Floats) -> Floats:
+        if field.ndim == 2 and self.order == 1:
+            return field[None]
         upper = np.triu_indices(self.order)
         if field.ndim == 2:
-            return (
-                field[None] if self.order == 1 else np.eye(self.order)[upper][:, None, None] * field
-            )
+            return np.eye(self.order)[upper][:, None, None] * field
         if len(field) != self.order:
             raise InputError(
                 f"{key}: a matrix on this mesh is {self.order} by {self.order}, and this is "

@@ -1,7 +1,7 @@
 """Maps barycentric coordinates into straight or curved cells, where fields are evaluated."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,8 @@ class Places:
     x: Floats
     """(coordinate, cell, point), with the coordinates that the mesh has."""
     cells: "Cells"
+    known: dict[Hashable, Floats] = field(default_factory=dict, compare=False, repr=False)
+    """Values here that the members of a family have in common."""
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -1,6 +1,8 @@
 """Projects a field onto polynomials in each cell, with a rule that follows the field."""
 
+from collections.abc import Sequence
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,6 +16,9 @@ _FIRST_DEGREE = {2: 4, 3: 2}
 _TOLERANCE = {2: 1e-8, 3: 1e-4}  # between two rules, relative to the field; the finer one is kept
 _FIRST_POINTS = {2: 256, 3: 32}  # across the domain, where a field may have small features
 _MOST_POINTS = {2: 1024, 3: 128}  # across the domain: a kink inside a cell never settles
+_SAMPLE = 256  # of the largest cells, and as many others
+_EVEN_STEPS = 4
+_EVEN_TOLERANCE = {2: 1e-8, 3: 1e-6}  # here the coarser rule is kept
 _CHUNK = 1 << 15  # points evaluated at once: the temporaries stay in cache
 
 
@@ -28,6 +33,53 @@ def project(field: Field, cells: Cells, degree: int, patchy: bool, may_jump: boo
     if len(crossed):
         result[..., crossed, :] = project_by_pieces(field, cells[crossed], degree)
     return result
+
+
+def smooth_means(fields: Sequence[Field], cells: Cells) -> list[Floats]:
+    """As `project` onto constants, for many fields that have no small features.
+
+    On a large mesh each field gets one rule for all cells, chosen on a sample of them. Fields
+    with the same rule are evaluated at the same `Places`.
+    """
+    means: dict[int, Floats] = {}
+    if len(cells) >= 8 * _SAMPLE:
+        spread = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
+        sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], spread)]
+        degrees = DEGREES[cells.mesh.dim][:_EVEN_STEPS]
+        trials = [_means(fields, sample, exactness) for exactness in degrees]
+        for exactness, (coarser, finer) in zip(degrees, pairwise(trials), strict=False):
+            chosen = [
+                number
+                for number, (a, b) in enumerate(zip(coarser, finer, strict=True))
+                if number not in means
+                and np.abs(a - b).max() < _EVEN_TOLERANCE[cells.mesh.dim] * np.abs(b).max()
+            ]
+            found = _means([fields[number] for number in chosen], cells, exactness)
+            means.update(zip(chosen, found, strict=True))
+    return [
+        means[number] if number in means else project(field, cells, 0, False, False)
+        for number, field in enumerate(fields)
+    ]
+
+
+def point_values(
+    fields: Sequence[Field], cells: Cells, barycentric: Floats, tests: Floats | None = None
+) -> list[Floats]:
+    """Each field as (…, cell, point), or its products with `tests` (point, test)."""
+    results: list[Floats] = []
+    step = max(1, _CHUNK // len(barycentric))
+    for first in range(0, len(cells) if fields else 0, step):
+        places = cells[first : first + step].at(barycentric)
+        for number, field in enumerate(fields):
+            values = field(places) if tests is None else field(places) @ tests
+            if first == 0:
+                results.append(np.empty((*values.shape[:-2], len(cells), values.shape[-1])))
+            results[number][..., first : first + step, :] = values
+    return results
+
+
+def _means(fields: Sequence[Field], cells: Cells, exactness: int) -> list[Floats]:
+    return point_values(fields, cells, *_tests(cells.mesh.dim, exactness, 0))
 
 
 def project_by_pieces(

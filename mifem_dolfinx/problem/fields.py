@@ -110,7 +110,8 @@ class UserField:
     def _values(self, places: Places, counters: dict[str, int]) -> Floats:
         position = {name: places.coordinate(axis) for axis, name in enumerate(POSITION)}
         if isinstance(self.entries, Node):
-            values = evaluate(self.entries, position | counters, places.inside)
+            known = places.known if counters else None
+            values = evaluate(self.entries, position | counters, places.inside, known)
             return np.broadcast_to(values, places.shape)
         assert callable(self.entries)
         x = np.array([np.broadcast_to(axis, places.shape).ravel() for axis in position.values()])

@@ -1,7 +1,7 @@
 """The value of an expression tree on arrays."""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
 from functools import reduce
 from math import isfinite
@@ -14,6 +14,7 @@ from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.problem.syntax import COMPARISONS, Node, parse
 
 POSITION = ("x", "y", "z")
+_SLOW = ("sin", "cos", "tan", "exp", "log")
 
 
 def _indicator(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
@@ -54,11 +55,27 @@ def number(given: object) -> float:
 
 
 def evaluate(
-    node: Node, values: Mapping[str, Any], inside: Callable[[str], Any] | None = None
+    node: Node,
+    values: Mapping[str, Any],
+    inside: Callable[[str], Any] | None = None,
+    known: dict[Hashable, Any] | None = None,
 ) -> Any:
-    """What is undefined comes out as NaN or infinite, without a warning."""
+    """What is undefined comes out as NaN or infinite, without a warning.
+
+    `known` keeps factors like sin(k1*x), which many modes share, for calls at the same positions.
+    """
 
     def value(node: Node) -> Any:
+        if known is None or node.operation not in _SLOW:
+            return compute(node)
+        counters = node.names.difference(POSITION)
+        if len(counters) > 1 or "j" in counters:
+            return compute(node)
+        if (key := (node, *(values[name] for name in counters))) not in known:
+            known[key] = compute(node)
+        return known[key]
+
+    def compute(node: Node) -> Any:
         match node.operation:
             case "number":
                 return np.float64(node.value)

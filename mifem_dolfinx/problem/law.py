@@ -23,6 +23,8 @@ class Law:
     highest: float
     kurtosis: float = 3
     continuous: bool = True
+    slow: bool = True
+    """Whether ψ is more than a straight line."""
 
 
 def make_law(law: object, ends: object, psi: object, default: str) -> Law:
@@ -39,9 +41,8 @@ def make_law(law: object, ends: object, psi: object, default: str) -> Law:
     low, high = (-0.5, 0.5) if ends is None else numbers("coefficient.range", ends, [2])
     if not 0 <= high - low < 1e150:
         raise InputError("coefficient.range: it must be [low, high], with low first.")
-    return Law(
-        lambda t: low + (high - low) * t, (low + high) / 2, (high - low) ** 2 / 12, low, high
-    )
+    moments = (low + high) / 2, (high - low) ** 2 / 12
+    return Law(lambda t: low + (high - low) * t, *moments, low, high, slow=False)
 
 
 def _normal(t: Floats) -> Floats:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from math import isfinite, pi
 from typing import NoReturn
 
@@ -41,9 +42,9 @@ class Node:
         for operand in self.operands:
             yield from operand.walk()
 
-    @property
-    def names(self) -> set[str]:
-        return {str(node.value) for node in self.walk() if node.operation == "name"}
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(str(node.value) for node in self.walk() if node.operation == "name")
 
 
 def parse(text: str, names: Collection[str]) -> Node:

@@ -22,11 +22,18 @@ from mifem_dolfinx.version import __version__
 
 
 def quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, QuantityResult]:
-    noise = summary.noise
-    columns = noise.variance**0.5, noise.half_width, summary.bias, summary.error, summary.variance
+    added = numpy.broadcast_to(summary.extrapolated, len(names))
     return {
-        name: QuantityResult(float(mean), *map(known, rest))
-        for name, mean, *rest in zip(names, summary.mean, *columns, strict=True)
+        name: QuantityResult(
+            mean=float(summary.mean[number]),
+            standard_error=known(summary.noise.variance[number] ** 0.5),
+            half_width=known(summary.noise.half_width[number]),
+            bias=known(summary.bias[number]),
+            error=known(summary.error[number]),
+            variance=known(summary.variance[number]),
+            extrapolated=float(added[number]) or None,
+        )
+        for number, name in enumerate(names)
     }
 
 

@@ -1,12 +1,14 @@
 """Progress on standard error: a bar on a terminal, and occasional plain lines in a log."""
 
+import logging
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import monotonic
 
 from rich import progress as rich
 
+from mifem_dolfinx.cache import notices
 from mifem_dolfinx.estimator.sampling import Progress
 from mifem_dolfinx.report.text import plain_console
 
@@ -16,7 +18,8 @@ def show_progress(name: str, visible: bool) -> Iterator[Progress]:
     if not visible:
         yield Silence()
     elif not sys.stderr.isatty():
-        yield _Lines(name)
+        with _notices(lambda text: print(text, file=sys.stderr), name):
+            yield _Lines(name)
     else:
         columns = (
             rich.TextColumn("{task.description}", markup=False),
@@ -26,7 +29,29 @@ def show_progress(name: str, visible: bool) -> Iterator[Progress]:
         )
         console = plain_console(sys.stderr)
         with rich.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            yield _Bar(name, bar)
+            with _notices(lambda text: console.print(text, markup=False), name):
+                yield _Bar(name, bar)
+
+
+@contextmanager
+def _notices(say: Callable[[str], None], name: str) -> Iterator[None]:
+    """Says each notice once."""
+    said: set[str] = set()
+
+    def show(record: logging.LogRecord) -> bool:
+        if (text := record.getMessage()) not in said:
+            said.add(text)
+            say(f"{name}: {text}")
+        return False
+
+    level = notices.level
+    notices.setLevel(logging.INFO)
+    notices.addFilter(show)
+    try:
+        yield
+    finally:
+        notices.removeFilter(show)
+        notices.setLevel(level)
 
 
 class Silence:

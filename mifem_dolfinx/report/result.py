@@ -19,6 +19,8 @@ class QuantityResult:
     """`bias` + `half_width`, which bounds |mean − E[G]| with 95 % confidence."""
     variance: float | None
     """Var[G(u)]"""
+    extrapolated: float | None = None
+    """The part of `mean`, if any, that continues the indices' means to finer levels."""
 
     def __str__(self) -> str:
         if self.error is not None:

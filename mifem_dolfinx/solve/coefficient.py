@@ -45,7 +45,7 @@ class LevelCoefficient:
             self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
 
     def table(self, terms: int) -> Floats:
-        """The values of φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
+        """φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
         if terms >= (known := self._table.shape[1]):
             fields = range(known, terms + 1)
             new = self.expansion.discrete(fields, self._cells, self._degree)

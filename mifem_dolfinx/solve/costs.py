@@ -21,6 +21,7 @@ class Costs:
     """Of A in a cell."""
     mild: bool
     """Whether A stays near its mean, so that one preconditioner serves all samples."""
+    slow_law: bool
     broken: bool
     batched: bool
     """Whether the batched solver can take the problem, whichever solver is asked for."""
@@ -29,12 +30,15 @@ class Costs:
 
     def sample_seconds(self, cells: float, terms: int) -> float:
         """An entry of the matrix costs more as the mesh outgrows each cache."""
-        entries, dearest = cells * self._entries, 18 if self.dim == 2 else 11
-        per_entry = min(max(2 * (entries / 1536) ** (1 / 3), 2), dearest)
+        entries = cells * self._entries
+        per_entry = min(max(1.8 * (entries / 1536) ** (1 / 3), 1.8), 10) * (
+            1 if self.dim == 2 else 0.7
+        )
         if not self.mild and entries > 30_000:  # the sample's own V-cycle
-            per_entry *= 2.3
-        per_value = 0.06 * terms + 0.08 * (self._local - 6)
-        nanoseconds = entries * per_entry + 30 + 4 * terms + cells * self.values * per_value
+            per_entry *= 1.8
+        per_value = 0.06 * terms + 0.08 * (self._local - 6) + 1.5 * (not self.mild)
+        nanoseconds = 50.0 + (16 if self.slow_law else 6) * terms
+        nanoseconds += entries * per_entry + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
         if not self.batched:
             nanoseconds += 100_000 + 400 * entries
@@ -42,9 +46,9 @@ class Costs:
 
     def setup_seconds(self, cells: float, terms: int) -> float:
         """Refining, assembling, the solver's set-up, and integrating the modes."""
-        per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 3 * (self.dim - 2)
+        per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
         # A coarse mesh needs as many points as its modes have waves, however few its cells are.
-        per_mode = 0.5 * max(cells, 10 * terms) if self.degree == 1 else 0.05 * cells * self.values
+        per_mode = max(0.25 * cells, 5 * terms) if self.degree == 1 else 0.03 * cells * self.values
         return 0.015 + 1e-6 * (per_cell * cells + terms * (200 + per_mode))
 
     def level_bytes(self, cells: float, terms: int, solver: SolverName) -> float:

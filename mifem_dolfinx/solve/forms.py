@@ -12,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 
-from mifem_dolfinx.cache import cache_directory, compile_lock
+from mifem_dolfinx.cache import COMPILING, cache_directory, compile_lock, notices
 
 type Powers = frozenset[tuple[int, ...]]
 
@@ -26,6 +26,8 @@ _WITHOUT_VALUE = (classes.MultiIndex, classes.Zero)
 def compile_form(form: ufl.Form) -> fem.Form:
     """One rank compiles while the others wait. The result serves every level."""
     directory = cache_directory() / "forms"
+    if not directory.exists():
+        notices.info(COMPILING)
     with compile_lock("forms"):
         # FFCx takes a source without its marker for a compile in progress. Under the lock
         # there is none, so such a source was left by a run that was killed.

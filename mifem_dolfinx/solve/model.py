@@ -18,6 +18,7 @@ from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.problem.definition import Problem, StoredProblem
 from mifem_dolfinx.solve.batched.compiler import kernel_seconds
+from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.solver import batched_solver
 from mifem_dolfinx.solve.checks import examine
 from mifem_dolfinx.solve.costs import Costs, SolverName, automatic_solver
@@ -81,10 +82,12 @@ class FiniteElementModel(seam.Model):
             problem.degree,
             values=forms.coefficient.size // len(coarsest.cells),
             mild=self._bounds.contrast <= _MILD,
+            slow_law=law.slow,
             broken=problem.family == "dg",
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
         )
+        self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
         if self._system.obstacle and solver == "batched":
             self._notes.append(

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +11,8 @@ from scipy.sparse import csr_array
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
+
+_ENTRIES = 1 << 16  # of the cells' matrices at once: the temporaries stay in cache
 
 
 @dataclass(frozen=True)
@@ -24,73 +27,97 @@ class SystemMap:
 def system_map(level: Discretisation) -> SystemMap:
     elements, size, one = _Elements(level), len(level.free), level.coefficient.size
     # At high degrees these are the largest arrays of a run, so they are filled in place.
-    room = len(elements.inner) * (1 + one // len(level.mesh.cells))
-    weights, (places, values) = np.empty(room), np.empty((2, room), dtype=np.int32)
+    room = len(elements.pairs[0]) * (one + len(level.mesh.cells))
+    weights, (rows, columns, values) = np.empty(room), np.empty((3, room), dtype=np.int32)
     load = csr_array(
         (level.load[level.free], np.full(size, one), np.arange(size + 1)), (size, one + 1)
     )
     filled = 0
     for value, data in elements.parts():
-        kept = elements.significant(data)
-        span = slice(filled, filled := filled + len(kept))
-        weights[span], places[span], values[span] = data[kept], kept, value[elements.cell[kept]]
-        load += elements.lifting(value, data, load.shape)
-
-    used, entry = np.zeros(len(elements.row), dtype=bool), np.empty_like(elements.row)
-    used[places[:filled]] = True
-    pairs = elements.row[used] * np.int64(size) + elements.column[used]
-    keys, entry[used] = np.unique(pairs, return_inverse=True)
-    entry.take(places[:filled], out=places[:filled], mode="clip")
-    fill = csr_array((weights[:filled], (places[:filled], values[:filled])), (len(keys), one + 1))
+        for cell, row, column, weight in elements.lower(data):
+            span = slice(filled, filled := filled + len(cell))
+            weights[span], rows[span], columns[span], values[span] = (
+                weight,
+                row,
+                column,
+                value[cell],
+            )
+        if level.lifted:
+            load += elements.lifting(value, data, load.shape)
     load.eliminate_zeros()
-    start = np.searchsorted(keys, np.arange(size + 1) * np.int64(size))
-    return SystemMap(
-        Triangle(start.astype(np.uint32), (keys % max(size, 1)).astype(np.uint32)), fill, load
+    del elements, data
+
+    pattern = csr_array(
+        (np.ones(filled, dtype=bool), (rows[:filled], columns[:filled])), (size, size)
     )
+    pattern.data = np.arange(pattern.nnz, dtype=np.int32)
+    entries = pattern[rows[:filled], columns[:filled]] if filled else rows[:0]
+    fill = csr_array((weights[:filled], (entries, values[:filled])), (pattern.nnz, one + 1))
+    triangle = Triangle(pattern.indptr.astype(np.uint32), pattern.indices.astype(np.uint32))
+    return SystemMap(triangle, fill, load)
 
 
 class _Elements:
-    """The matrices of all cells, as the entries of one matrix on the broken space."""
+    """The matrices of all cells, as the blocks of one matrix on the broken space."""
 
     def __init__(self, level: Discretisation) -> None:
-        space, cell, dof = level.broken
+        space, _, dof = level.broken
         self._level, self._form = level, level.matrix_form(space)
         self._matrix = fem.create_matrix(self._form)
+        self._broken = np.sort(space.dofmap.list, axis=1)  # as the columns of a row are
         number = np.full(level.size, -1, dtype=np.int32)
         number[level.free] = np.arange(len(level.free))
-        lengths, columns = np.diff(self._matrix.indptr), self._matrix.indices
-        self.cell, self.row = np.repeat(cell, lengths), np.repeat(number[dof], lengths)
-        self.column = number[dof][columns]
-        self.inner = np.flatnonzero((self.column >= 0) & (self.row >= self.column)).astype(np.int32)
-        self._lifted = np.flatnonzero((self.row >= 0) & (self.column < 0))
-        self._g = level.g.x.array[dof[columns[self._lifted]]]
+        self._dofs = dof[self._broken]
+        self._numbers = number[self._dofs]
+        self.pairs = np.tril_indices(self._broken.shape[1])
 
     def parts(self) -> Iterator[tuple[Ints, Floats]]:
-        """The number of a value of A in each cell, and what a unit of it adds to the entries."""
+        """The number of a value of A in each cell, and what a unit of it adds to the matrices.
+
+        Those have the layout (unknown of the broken space, node of its cell).
+        """
         one = self._level.coefficient.size
         self._level.coefficient.set(np.zeros(one))
         base = self._assembled()
         base = base.copy() if base.any() else np.zeros(1)
         if base.any():
-            yield np.full(len(self._level.mesh.cells), one), base
+            yield np.full(len(self._broken), one), base
         for value, unit in self._level.probes():
             data = self._assembled()
             data -= base
             data /= unit
             yield value, data
 
-    def significant(self, data: Floats) -> Ints:
-        """The entry opposite a right angle is only rounding, and would lengthen the stencil."""
-        sizes, cells = np.abs(data[self.inner]), self.cell[self.inner]
-        largest = np.zeros(len(self._level.mesh.cells))
-        np.maximum.at(largest, cells, sizes)
-        return self.inner[sizes > (1e-14 * largest)[cells]]
+    def lower(self, data: Floats) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
+        """The cells, rows, columns and sizes of the entries between free unknowns, in batches."""
+        (a, b), step = self.pairs, max(1, _ENTRIES // len(self.pairs[0]))
+        for first in range(0, len(self._broken), step):
+            cells = slice(first, first + step)
+            weights = data.take(self._broken[cells], axis=0)[:, a, b]
+            i, j = self._numbers[cells][:, a], self._numbers[cells][:, b]
+            row, column, sizes = np.maximum(i, j), np.minimum(i, j), np.abs(weights)
+            # The entry opposite a right angle is only rounding, and would lengthen the stencil.
+            kept = (column >= 0) & (sizes > sizes @ np.full((len(a), 1), 1e-14))
+            yield first + np.nonzero(kept)[0], row[kept], column[kept], weights[kept]
 
     def lifting(self, value: Ints, data: Floats, shape: tuple[int, int]) -> csr_array:
         """What the Dirichlet values move to the load."""
-        at = self._lifted
-        return csr_array((-data[at] * self._g, (self.row[at], value[self.cell[at]])), shape)
+        cells, numbers = self._touched, self._numbers[self._touched]
+        g = self._level.g.x.array[self._dofs[cells]] * (numbers < 0)
+        moved = np.einsum("cij,cj->ci", data[self._broken[cells]], -g)
+        cell, node = np.nonzero(numbers >= 0)
+        return csr_array((moved[cell, node], (numbers[cell, node], value[cells[cell]])), shape)
+
+    @cached_property
+    def _touched(self) -> Ints:
+        """The cells that have a fixed unknown."""
+        return np.unique(np.nonzero(self._numbers < 0)[0])
 
     def _assembled(self) -> Floats:
         self._matrix.data[:] = 0
-        return fem.assemble_matrix(self._matrix, self._form).data
+        rows = fem.assemble_matrix(self._matrix, self._form).data.reshape(-1, self._broken.shape[1])
+        if len(rows) == self._broken.size:
+            return rows
+        padded = np.zeros((self._broken.size, rows.shape[1]))  # the form leaves some cells out
+        padded[np.diff(self._matrix.indptr) > 0] = rows
+        return padded

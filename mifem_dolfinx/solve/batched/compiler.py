@@ -4,16 +4,15 @@ import sys
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
-from hashlib import sha256
 from pathlib import Path
 from time import perf_counter
 from typing import Any
 
 import numba
 
-from mifem_dolfinx.cache import cache_directory, compile_lock
+from mifem_dolfinx.cache import COMPILING, cache_directory, compile_lock, digest, notices
 
-# Kernels allocate nothing, so they need no reference counts, which would triple some of their times.
+# Kernels allocate nothing, so they need no reference counts, which would triple some times.
 _OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _seconds = 0.0
 
@@ -36,8 +35,10 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
         global _seconds
         start = perf_counter() - _seconds  # right also when one kernel compiles another
         # What is known to be cached is loaded without the lock, by all ranks at once.
-        marker = _directory() / f"{function.__name__}-{_digest(str(signature).encode())}.cached"
-        with nullcontext() if marker.exists() else compile_lock("kernels"):
+        marker = _directory() / f"{function.__name__}-{digest([str(signature).encode()])}.cached"
+        if not (cached := marker.exists()):
+            notices.info(COMPILING)
+        with nullcontext() if cached else compile_lock("kernels"):
             compiled = compile_signature(signature)
             marker.touch()
         _seconds = perf_counter() - start
@@ -55,10 +56,6 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 @cache
 def _directory() -> Path:
     """Named after all kernel sources: Numba notices changes only in a kernel's own file."""
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
     compilers = f"{sys.version} {numba.__version__}".encode()
-    return cache_directory() / f"kernels-{_digest(sources + compilers)}"
-
-
-def _digest(data: bytes) -> str:
-    return sha256(data).hexdigest()[:16]
+    return cache_directory() / f"kernels-{digest([*sources, compilers])}"

@@ -25,7 +25,7 @@ class Pattern(NamedTuple):
     start: Ints
     unknown: Ints
     panels: Ints
-    """The first step of each run of columns that end with the same rows, and the number of steps."""
+    """The first step of each run of columns that end with the same rows, and then the end."""
     targets: Ints
     """For each panel and each pair a ≤ b of those rows, the entry (b, a) that it changes.
 

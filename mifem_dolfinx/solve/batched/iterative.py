@@ -49,7 +49,8 @@ class Iterative:
             lane_array(size, dtype=np.float32),
         )
         self._residual, self._product, self._scale = lane_array(3, size)
-        self._guess, self._rtol = np.zeros(size), _RTOL_IF_LIFTED if lifting.any() else _RTOL
+        self._guess: Floats = np.zeros(size)
+        self._rtol = _RTOL_IF_LIFTED if lifting.any() else _RTOL
         self.iterations = 0
         """Of the last group."""
         # The response to a load scales with 1/A, so a wild sample may be far from the typical one.
@@ -92,7 +93,7 @@ class Iterative:
             conjugate.advance(alpha, p, q, u, r, z)
             energy += alpha * (previous := rho)
             cycle.descend(rho := np.zeros((1, LANES)))
-            beta = _quotient(rho, previous, active)
+            beta[:] = _quotient(rho, previous, active)
         conjugate.finish(scale, unit, self._guess, u)
         return ((rho >= 0) & (rho <= target))[0]
 
