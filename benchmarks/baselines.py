@@ -1,10 +1,11 @@
-"""Two ways to sample `square` with FEniCSx alone. They share no code with the package.
+"""Ways to sample `square` and `darcy` with FEniCSx alone. They share no code with the package.
 
 Each maker returns a function from the factors ω to G(u).
 """
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -13,6 +14,8 @@ from petsc4py import PETSc
 from scipy import sparse
 
 RTOL = 1e-10
+GAMG = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": RTOL}
+CHOLESKY = {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_ordering_type": "nd"}
 
 
 def wave_numbers(terms):
@@ -39,8 +42,8 @@ class Square:
         self.g = fem.assemble_vector(fem.form(v * dx)).array.copy()
 
 
-def plain(n, terms):
-    """The expansion written in UFL; assembly and a new GAMG set-up for every sample."""
+def plain(n, terms, options=GAMG):
+    """The expansion written in UFL; assembly and a new preconditioner for every sample."""
     square = Square(n)
     V, (x, y) = square.V, square.x
     omega = fem.Constant(V.mesh, np.zeros(terms))
@@ -53,12 +56,43 @@ def plain(n, terms):
         square.load,
         bcs=[fem.dirichletbc(0.0, square.fixed, V)],
         petsc_options_prefix="baseline_",
-        petsc_options={"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": RTOL},
+        petsc_options=options,
     )
 
     def sample(factors):
         omega.value = factors
         return square.g @ problem.solve().x.array
+
+    return sample
+
+
+def plain_darcy(points, cells, modes, options):
+    """The outflow of `darcy` on a given mesh, where `modes` (cell, term) are those of log A."""
+    element = basix.ufl.element("Lagrange", "triangle", 1, shape=(2,))
+    domain = mesh.create_mesh(MPI.COMM_SELF, cells, element, points)
+    modes = np.ascontiguousarray(modes[domain.topology.original_cell_index])
+    V, A = (
+        fem.functionspace(domain, ("Lagrange", 1)),
+        fem.Function(fem.functionspace(domain, ("DG", 0))),
+    )
+    left, right = (
+        fem.locate_dofs_geometrical(V, lambda x, a=a: np.isclose(x[0], a)) for a in (0, 1)
+    )
+    u, v, w = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+    w.x.array[right] = 1
+    problem = LinearProblem(
+        A * ufl.dot(ufl.grad(u), ufl.grad(v)) * ufl.dx,
+        fem.Constant(domain, 0.0) * v * ufl.dx,
+        bcs=[fem.dirichletbc(1.0, left, V), fem.dirichletbc(0.0, right, V)],
+        petsc_options_prefix="baseline_",
+        petsc_options=options,
+    )
+    outflow = fem.form(-A * ufl.dot(ufl.grad(problem.u), ufl.grad(w)) * ufl.dx)
+
+    def sample(factors):
+        A.x.array[:] = np.exp(modes @ factors)
+        problem.solve()
+        return fem.assemble_scalar(outflow)
 
     return sample
 

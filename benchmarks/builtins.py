@@ -3,14 +3,11 @@
 python -m benchmarks.builtins [--ranks 2]
 """
 
-import json
-import subprocess
 import sys
 from argparse import ArgumentParser
-from pathlib import Path
-from time import perf_counter
 
 from benchmarks.references import REFERENCES
+from benchmarks.tools import run
 
 RUNS = [
     *(f"{name} --rtol 1e-3" for name in ("square", "lshape", "eigel", "cookies", "darcy")),
@@ -20,18 +17,6 @@ RUNS = [
     "square --rtol 1e-7 --degree 3",
 ]
 PATIENCE = 60  # seconds
-
-
-def run(line, ranks):
-    mpirun = Path(sys.executable).with_name("mpirun")
-    command = [mpirun if mpirun.exists() else "mpirun", "-n", str(ranks), sys.executable]
-    start = perf_counter()
-    process = subprocess.run(
-        [*command, "-m", "mifem_dolfinx.run", *line.split(), "--json"],
-        capture_output=True,
-        check=True,
-    )
-    return json.loads(process.stdout), perf_counter() - start
 
 
 def main():

@@ -73,6 +73,11 @@ def _vanishing(level):
     return 0.5 * 4.0 ** -(level - (level >= 2) - (level >= 5))
 
 
+def _cancelling(level):
+    """Terms in h and h⁴ whose effects on the extrapolated sum cancel at level 3."""
+    return 0.004 * 2.0**-level + 0.004 * 512 / 90 * 16.0**-level
+
+
 def _late(j):
     return np.where(j == 1, 0.5, np.where((j > 70) & (j <= 75), 0.6, 0))
 
@@ -94,6 +99,20 @@ CASES = {
     ),
     "errors of opposite sign": Case(
         Exponential(mesh_error=lambda level: 0.5 * 4.0**-level - 0.03 * 2.0**-level), {"rtol": 1e-3}
+    ),
+    "a weak singularity behind h²": Case(
+        Exponential(mesh_error=lambda level: 0.5 * 4.0**-level + 0.002 * 2.0**-level),
+        {"rtol": 2e-4},
+    ),
+    "h² log h": Case(
+        Exponential(mesh_error=lambda level: 0.1 * (level + 2) * 4.0**-level), {"rtol": 3e-4}
+    ),
+    "defects that cancel": Case(
+        Exponential(mesh_error=lambda level: 0.5 * 4.0**-level + _cancelling(level)), {"rtol": 3e-4}
+    ),
+    "uneven levels": Case(
+        Exponential(mesh_error=lambda level: (0.5 + 0.05 * np.sin(level**2)) * 4.0**-level),
+        {"rtol": 3e-4},
     ),
     "late modes": Case(Exponential(amplitude=_late), {"rtol": 3e-3}),
     "modes that coarse levels miss": Case(

@@ -1,79 +1,96 @@
-"""Seconds per sample of `square` with 32 terms, beside two baselines, on one core.
+"""Microseconds per sample with 32 terms, beside FEniCSx and PETSc baselines, on one core.
 
-python -m benchmarks.samples [CELLS_PER_SIDE ...]
+python -m benchmarks.samples [square | others]
 """
 
 import sys
-from contextlib import closing
-from statistics import median
-from time import perf_counter
-
-from mpi4py import MPI
+from itertools import cycle
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import mifem_dolfinx as mifem
 from benchmarks import baselines
-from mifem_dolfinx.mesh.geometry import load_geometry
-from mifem_dolfinx.mesh.hierarchy import Hierarchy
-from mifem_dolfinx.solve.model import FiniteElementModel
+from benchmarks.tools import conclude, header, in_turns, model_of, rounded, row, seconds_of
+from benchmarks.tuned_petsc import Samples
+from mifem_dolfinx.estimator.differences import single_solve
+from mifem_dolfinx.estimator.draw import draw
+from mifem_dolfinx.estimator.samplers import SAMPLERS
 
 TERMS = 32
-TARGET = 4  # times careful PETSc
-SQUARE = mifem.load_problem("square")
+TARGETS = {"plain": 40, "careful": 10, "others": 5}
+SQUARE_LEVELS = range(2, 9)
+OTHERS = {
+    ("darcy", 1): (3, 5, 7),
+    ("cube", 1): (1, 3, 4),
+    ("cube", 2): (1, 2, 3),
+    ("square", 2): (2, 4, 6),
+}
+POINTS = np.random.default_rng(0).random((16, TERMS))
 
 
-def time_baseline(sample, expected, points):
-    """The median over a second of samples, once the baseline has shown that it solves for G."""
-    if not np.isclose(found := sample(points - 0.5), expected, rtol=1e-4, atol=0):
-        raise RuntimeError(f"a baseline gives {found}, and the package {expected}")
-    generator, times = np.random.default_rng(1), []
-    while len(times) < 3 or sum(times) < 1:
-        factors = generator.random(TERMS) - 0.5
-        start = perf_counter()
-        sample(factors)
-        times.append(perf_counter() - start)
-    return median(times)
+def package(model, level):
+    """A chunk as `estimate` draws it, with random numbers and moments, and its samples."""
+    samples = range(8 * max(1, round(0.03 / model.cost((level,), TERMS) / 8)))
+
+    def chunk():
+        draw(model, SAMPLERS["plain"], 0, single_solve((level,), TERMS), samples)
+
+    chunk()
+    return chunk, len(samples)
 
 
-def time_package(level, samples, solver):
-    """All that `estimate` does per sample, random numbers and moments included."""
-    options = {"level": level, "terms": TERMS, "samples": samples, "solver": solver}
-    return mifem.estimate(SQUARE, **options, comm=MPI.COMM_SELF).indices[0].seconds / samples
+def varied(model, sample):
+    factors = cycle(model.expansion.factors(POINTS))
+    return lambda: sample(next(factors))
 
 
-def measure(n):
-    level, points = n.bit_length() - 2, np.random.default_rng(0).random(TERMS)
-    hierarchy = Hierarchy(load_geometry(SQUARE.mesh), None)
-    with closing(FiniteElementModel(SQUARE, hierarchy)) as model:
-        expected = model.evaluate((level,), points[None]).item()
-        samples = 8 * max(3, round(1 / model.cost((level,), TERMS) / 8))
-    methods = ["gamg", "cholesky"] if n <= 256 else ["gamg"]
-    return (
-        time_baseline(baselines.plain(n, TERMS), expected, points),
-        min(time_baseline(baselines.careful(n, TERMS, m), expected, points) for m in methods),
-        time_package(level, max(3, samples // 200), "petsc"),
-        time_package(level, samples, "auto"),
-    )
+def square():
+    header("cells per side", "plain", "careful", "mifem", "× plain", "× careful", words=0)
+    for level in SQUARE_LEVELS:
+        n = 2 << level
+        peers = {"plain": baselines.plain(n, TERMS)}
+        peers |= {m: baselines.careful(n, TERMS, m) for m in ("gamg", "cholesky")[: 1 + (n <= 256)]}
+        with model_of("square") as model:
+            expected = model.evaluate((level,), POINTS[:1]).item()
+            for name, sample in peers.items():
+                if not np.isclose(found := sample(POINTS[0] - 0.5), expected, rtol=1e-4, atol=0):
+                    raise RuntimeError(f"{name} gives {found}, and the package {expected}")
+            chunk, samples = package(model, level)
+            times = in_turns({name: varied(model, s) for name, s in peers.items()} | {"own": chunk})
+        own, plain = times.pop("own") / samples, times.pop("plain")
+        ratios = {"plain": plain / own, "careful": min(times.values()) / own}
+        seconds = plain, min(times.values()), own
+        row(n, *(rounded(1e6 * s) for s in seconds), *(f"{r:.1f}" for r in ratios.values()))
+        yield from (f"{name} at {n}" for name, ratio in ratios.items() if ratio < TARGETS[name])
 
 
-def main(sizes):
-    print("Microseconds per sample, and how many times faster the default path is.\n")
-    print("| cells per side | plain | careful | `--solver petsc` | default | × plain | × careful |")
-    print("| ---: " * 7 + "|")
-    missed = []
-    for n in sizes:
-        plain, careful, _, default = times = measure(n)
-        cells = [f"{float(f'{1e6 * seconds:.3g}'):,.10g}" for seconds in times]
-        ratios = f"{plain / default:.0f} | {careful / default:.1f}"
-        print(f"| {n} | {' | '.join(cells)} | {ratios} |", flush=True)
-        if careful / default < TARGET:
-            missed.append(n)
-    if missed:
-        sys.exit(f"Less than {TARGET} times faster than careful PETSc at {missed}.")
+def fastest_setups(model, level):
+    """The two that are fastest in a first trial, of those that reach the package's solution."""
+    factors, trials = model.expansion.factors(POINTS[:3]), []
+    expected = next(model.level((level,)).solutions(factors[:1]))[0].copy()
+    for name, sample in Samples(model, level, TERMS).setups():
+        if np.abs(sample(factors[0]) - expected).max() < 1e-6 * np.abs(expected).max():
+            seconds = min(seconds_of(lambda y=y, s=sample: s(y)) for y in factors[1:])
+            trials = sorted([*trials, (seconds, name, sample)])[:2]
+    return {name: varied(model, sample) for _, name, sample in trials}
+
+
+def others():
+    header("problem", "fastest in PETSc", "unknowns", "PETSc", "mifem", "× PETSc", words=2)
+    for (name, degree), levels in OTHERS.items():
+        for level in levels:
+            with model_of(name, degree) as model:
+                chunk, samples = package(model, level)
+                times = in_turns(fastest_setups(model, level) | {"own": chunk})
+                unknowns = model.facts()[level,].dofs
+            own, best = times.pop("own") / samples, min(times, key=times.get)
+            figures = rounded(1e6 * times[best]), rounded(1e6 * own), f"{times[best] / own:.1f}"
+            row(f"`{name}`, degree {degree}", best, f"{unknowns:,}", *figures)
+            if times[best] / own < TARGETS["others"]:
+                yield f"{name} of degree {degree} on level {level}"
 
 
 if __name__ == "__main__":
+    tables = [table for table in (square, others) if table.__name__ in sys.argv[1:]]
     with threadpool_limits(limits=1):
-        main([int(argument) for argument in sys.argv[1:]] or [8, 16, 32, 64, 128, 256])
+        conclude([miss for table in tables or (square, others) for miss in table()])

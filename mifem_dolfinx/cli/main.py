@@ -1,6 +1,8 @@
 """Runs a command so that one rank speaks, and all ranks end with the same status."""
 
+import atexit
 import codecs
+import gc
 import os
 import sys
 import traceback
@@ -16,6 +18,10 @@ from mifem_dolfinx.stack import MissingStackError, require_stack
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    # The libraries import a great many objects that never die. Searching them for garbage, again
+    # and again and once more at the exit, would take a good part of a short run.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     speaks = _rank() == 0
     try:
         with nullcontext() if speaks else redirect_stdout(StringIO()):  # --help, --version

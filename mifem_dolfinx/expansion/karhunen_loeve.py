@@ -5,7 +5,7 @@ twice as many nodes as the last. So further modes never change the earlier ones,
 tends to the covariance however coarse the first tier is.
 """
 
-from itertools import count, product, takewhile
+from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from scipy.linalg import eigh
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.cache import digest, stored
-from mifem_dolfinx.expansion.covariance import covariances
+from mifem_dolfinx.expansion.covariance import averaged_covariances, covariances
 from mifem_dolfinx.expansion.discrete import coefficient_rule
 from mifem_dolfinx.expansion.modes import Effort
 from mifem_dolfinx.expansion.nodes import even_rule
@@ -28,7 +28,6 @@ _NODES_PER_MODE = 4
 _NEGLIGIBLE = 1e-12  # of the total variance: smaller eigenvalues are rounding
 _BLOCK = 64  # modes in one matrix product, always the same ones, so that their bits are too
 _ROWS = 256  # in one matrix product
-_PAIRS = 1 << 15  # of points and nodes at once: their covariances stay in cache
 
 
 class _Tier(NamedTuple):
@@ -90,9 +89,14 @@ class KarhunenLoeve:
     def cheap_end(self, terms: int) -> int:
         return _modes_before(_tier_count(terms + 1) - 1)
 
-    def seconds_per_point(self, terms: int) -> float:
-        tiers = range(_tier_count(terms))
-        return sum(_nodes(t) * (2e-8 + 5e-11 * min(terms, _FIRST_MODES << t)) for t in tiers)
+    def seconds(self, terms: int, cells: float, points: int) -> float:
+        """Cell means take three points each, and on a coarse mesh about two for each node."""
+        seconds = 0.0
+        for tier in range(_tier_count(terms)):
+            nodes, modes = _nodes(tier), min(terms + _BLOCK, _modes_before(tier + 1))
+            evaluated = cells * points if points > 1 else max(3 * cells, 2 * nodes)
+            seconds += nodes * (4e-9 * evaluated + 5e-11 * modes * cells * points)
+        return seconds
 
     def _averages(self, numbers: range, x: Floats, weights: Floats) -> Floats:
         """Weighted sums over each row's points: (row, point, coordinate) → (j, row)."""
@@ -101,7 +105,8 @@ class KarhunenLoeve:
             rows = x[first : first + _ROWS]
             modes = np.empty((len(rows), 0))
             for tier in (tiers := self._tiers_for(numbers[-1])):
-                averaged, blocks = self._averaged_covariances(rows, weights, tier.nodes), [modes]
+                averaged = averaged_covariances(self._covariance, rows, weights, tier.nodes)
+                blocks = [modes]
                 for start in range(0, numbers[-1] - modes.shape[1], _BLOCK):
                     block = np.s_[:, start : start + _BLOCK]
                     if tier is tiers[-1] and modes.shape[1] + start + _BLOCK < numbers.start:
@@ -113,17 +118,6 @@ class KarhunenLoeve:
                 modes = np.hstack(blocks)
             result[:, first : first + _ROWS] = modes[:, numbers.start - 1 : numbers[-1]].T
         return result
-
-    def _averaged_covariances(self, rows: Floats, weights: Floats, nodes: Floats) -> Floats:
-        averaged = np.zeros((len(rows), len(nodes)))
-        width = min(len(weights), max(1, _PAIRS // len(nodes)))
-        height = max(1, _PAIRS // len(nodes) // width)
-        for top, left in product(range(0, len(rows), height), range(0, len(weights), width)):
-            points = rows[top : top + height, left : left + width]
-            kernel = covariances(self._covariance, points.reshape(-1, nodes.shape[1]), nodes)
-            kernel = kernel.reshape(*points.shape[:2], -1)
-            averaged[top : top + height] += weights[left : left + width] @ kernel
-        return averaged
 
     def _tiers_for(self, terms: int) -> list[_Tier]:
         while len(self._tiers) < _tier_count(terms):

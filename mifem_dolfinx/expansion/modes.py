@@ -42,8 +42,8 @@ class Modes(Protocol):
     def cheap_end(self, terms: int) -> int:
         """The last number up to `terms` after which `finding` takes a step, or 0."""
 
-    def seconds_per_point(self, terms: int) -> float:
-        """For the values of so many, beyond what simple formulas would take."""
+    def seconds(self, terms: int, cells: float, points: int) -> float:
+        """What `discrete` takes for so many, with `points` values in each cell."""
 
 
 class StatedModes:
@@ -85,8 +85,10 @@ class StatedModes:
     def cheap_end(self, terms: int) -> int:
         return 0
 
-    def seconds_per_point(self, terms: int) -> float:
-        return 0
+    def seconds(self, terms: int, cells: float, points: int) -> float:
+        # A coarse mesh needs as many points as its modes have waves, however few its cells are.
+        each = max(0.25 * cells, 5 * terms) if points == 1 else 0.03 * cells * points
+        return 1e-6 * terms * (200 + each)
 
     def _value(self, j: int, places: Places) -> Floats:
         if self._family is None:

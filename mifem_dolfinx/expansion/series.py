@@ -101,7 +101,7 @@ class Expansion:
             if self.order == 1:
                 if self.exponential:
                     np.exp(sums, out=sums)
-                if 0 < sums.min() <= sums.max() < np.inf:
+                if sums.min() > 0 and not (self.exponential and sums.max() == np.inf):
                     return None
             elif self.exponential:
                 flat = np.nan_to_num(sums.reshape(groups, components, -1), nan=1e300)

@@ -28,9 +28,9 @@ def show_progress(name: str, visible: bool) -> Iterator[Progress]:
             rich.TimeElapsedColumn(),
         )
         console = plain_console(sys.stderr)
-        with rich.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            with _notices(lambda text: console.print(text, markup=False), name):
-                yield _Bar(name, bar)
+        bar = rich.Progress(*columns, console=console, transient=True, redirect_stdout=False)
+        with bar, _notices(lambda text: console.print(text, markup=False), name):
+            yield _Bar(name, bar)
 
 
 @contextmanager

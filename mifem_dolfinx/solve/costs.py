@@ -44,12 +44,10 @@ class Costs:
             nanoseconds += 100_000 + 400 * entries
         return 1e-9 * nanoseconds
 
-    def setup_seconds(self, cells: float, terms: int) -> float:
-        """Refining, assembling, the solver's set-up, and integrating the modes."""
+    def setup_seconds(self, cells: float) -> float:
+        """Refining, assembling, and the solver's set-up."""
         per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
-        # A coarse mesh needs as many points as its modes have waves, however few its cells are.
-        per_mode = max(0.25 * cells, 5 * terms) if self.degree == 1 else 0.03 * cells * self.values
-        return 0.015 + 1e-6 * (per_cell * cells + terms * (200 + per_mode))
+        return 0.02 + 1e-6 * per_cell * cells
 
     def level_bytes(self, cells: float, terms: int, solver: SolverName) -> float:
         """At the peak of the set-up. The table of modes exists three times while it grows."""

@@ -12,7 +12,7 @@ from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.quantities import LevelQuantity
 
-_BLOCK_ROWS = 1 << 13  # of A and u together: a block stays in the second-level cache
+_BLOCK_ROWS = 1 << 14  # of A and u together: a block stays in cache
 
 
 class Solver(Protocol):
@@ -56,16 +56,12 @@ class Level:
             left -= len(block)
 
     def _blocks(self, factors: Floats) -> Iterator[tuple[Floats, Floats]]:
-        (samples, terms), lanes, coefficient = (
-            factors.shape,
-            self.solver.lanes,
-            self.forms.coefficient,
-        )
+        samples, terms = factors.shape
+        lanes, coefficient = self.solver.lanes, self.forms.coefficient
         table = coefficient.table(terms)
-        padded = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])
-        packed = np.ascontiguousarray(
-            padded.reshape(len(padded) // lanes, lanes, terms).transpose(0, 2, 1)
-        )
+        if samples % lanes:
+            factors = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])
+        packed = factors.reshape(len(factors) // lanes, lanes, terms).transpose(0, 2, 1).copy()
         for first in range(0, len(packed), len(self._A)):
             block = packed[first : first + len(self._A)]
             A, u = self._A[: len(block)], self._u[: len(block)]

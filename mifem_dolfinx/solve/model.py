@@ -9,6 +9,7 @@ from zlib import crc32
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.compiler import kernel_seconds
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator import model as seam
 from mifem_dolfinx.estimator.schedule import Schedule, balanced_schedule
@@ -17,7 +18,6 @@ from mifem_dolfinx.expansion.outlook import ModeOutlook
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.problem.definition import Problem, StoredProblem
-from mifem_dolfinx.solve.batched.compiler import kernel_seconds
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.solver import batched_solver
 from mifem_dolfinx.solve.checks import examine
@@ -131,11 +131,9 @@ class FiniteElementModel(seam.Model):
 
     def setup_cost(self, level: seam.Level, terms: int) -> float:
         cells, modes = self.expected_cells(level), self.expansion.modes
-        points = cells * self._coarsest[0].coefficient.shape[2]
+        table = modes.seconds(terms, cells, self._coarsest[0].coefficient.shape[2])
         once = 0 if any(level) else modes.finding(terms).seconds
-        return (
-            self._costs.setup_seconds(cells, terms) + points * modes.seconds_per_point(terms) + once
-        )
+        return self._costs.setup_seconds(cells) + table + once
 
     def memory(self, level: seam.Level, terms: int) -> float:
         held = self._costs.level_bytes(

@@ -3,7 +3,7 @@
 from typing import Any
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.solve.batched.compiler import inlined, kernel
+from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.solve.batched.elimination import Pattern
 from mifem_dolfinx.solve.batched.lanes import item, load, store
 

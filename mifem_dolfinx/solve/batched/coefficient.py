@@ -1,7 +1,7 @@
 """The sum of the expansion for groups of samples."""
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.solve.batched.compiler import kernel
+from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import LANES, load, spread, store
 
 

@@ -6,7 +6,7 @@ A number for each lane has the layout (1, lane).
 """
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.solve.batched.compiler import kernel
+from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import item, load, root, spread, store
 from mifem_dolfinx.solve.batched.sparse import Triangle
 

@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
 from mifem_dolfinx.arrays import Ints
-from mifem_dolfinx.solve.batched.compiler import kernel
+from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import item
 from mifem_dolfinx.solve.batched.sparse import Triangle
 

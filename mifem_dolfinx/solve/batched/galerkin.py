@@ -9,8 +9,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
-from mifem_dolfinx.solve.batched.compiler import kernel
 from mifem_dolfinx.solve.batched.conjugate import normalise
 from mifem_dolfinx.solve.batched.elimination import analyse
 from mifem_dolfinx.solve.batched.lanes import item, lane_array, load, spread, store
@@ -47,21 +47,25 @@ class SampleCycle:
     """As `MeanCycle`, but C = L · P is applied in its factors, with the scales of both levels."""
 
     def __init__(self, triangle: Triangle, prolongations: Sequence[csr_array]) -> None:
-        numbered, P = triangle.numbered(), prolongations[0]
-        self._triangle, self._coarse_triangle = triangle, Triangle.of(abs(P.T) @ numbered @ abs(P))
-        self._product = compressed(P.T), compressed(numbered, np.uint32), compressed(P)
-        self._restrict, _, self._prolong = (
-            m._replace(value=m.value.astype(np.float32)) for m in self._product
+        self._triangle, P = triangle, prolongations[0]
+        coarse = Triangle.of(abs(P.T) @ triangle.numbered() @ abs(P))
+        self._product = (
+            compressed(P.T),
+            triangle,
+            compressed(P),
+            compressed(coarse.numbered(), np.uint32),
         )
-        self._coarse = sample_cycle(self._coarse_triangle, prolongations[1:])
-        self._coarse_entries = lane_array(len(self._coarse_triangle.column))
-        self._coarse_row = lane_array(self._coarse_triangle.size)
+        self._restrict, self._prolong = compressed(P.T, np.float32), compressed(P, np.float32)
+        self._coarse = sample_cycle(coarse, prolongations[1:])
+        self._coarse_entries, self._coarse_row = (
+            lane_array(len(coarse.column)),
+            lane_array(coarse.size),
+        )
         self._lower = lane_array(len(triangle.column) - triangle.size, dtype=np.float32)
         self.x, self.scale, self._work = lane_array(3, triangle.size, dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        coarse = self._coarse_triangle, self._coarse_row, self._coarse_entries
-        _coarsen(*self._product, entries, *coarse)
+        _coarsen(*self._product, entries, self._coarse_row, self._coarse_entries)
         self._coarse.prepare(self._coarse_entries)
         normalise(self._triangle, entries, self._lower, self.scale)
 
@@ -85,28 +89,32 @@ def sample_cycle(
 @kernel
 def _coarsen(
     restrict: Sparse,
-    numbered: Sparse,
+    triangle: Triangle,
     prolong: Sparse,
+    numbered: Sparse,
     entries: Floats,
-    coarse: Triangle,
     work: Floats,
     out: Floats,
 ) -> None:
-    """out = Pᵀ K P. Layout: entries and out (entry, lane); work (coarse unknown, lane)."""
+    """out = Pᵀ K P, as T + Tᵀ with T = Pᵀ (L + D/2) P. `numbered` is the pattern of the result.
+
+    Layout: entries and out (entry, lane); work (coarse unknown, lane), which is zero and stays so.
+    """
+    for e in range(len(out)):
+        store(out, e, 0)
     for row in range(len(work)):
-        for e in range(item(coarse.start, row), item(coarse.start, row + 1)):
-            store(work, item(coarse.column, e), 0)
         for r in range(item(restrict.start, row), item(restrict.start, row + 1)):
             i, weight = item(restrict.column, r), item(restrict.value, r)
-            for e in range(item(numbered.start, i), item(numbered.start, i + 1)):
-                j = item(numbered.column, e)
-                entry = weight * load(entries, item(numbered.value, e) - 1)
+            for e in range(item(triangle.start, i), item(triangle.start, i + 1)):
+                j = item(triangle.column, e)
+                entry = load(entries, e) * (weight if j < i else weight / 2)
                 for p in range(item(prolong.start, j), item(prolong.start, j + 1)):
                     column = item(prolong.column, p)
-                    if column <= row:
-                        store(work, column, load(work, column) + item(prolong.value, p) * entry)
-        for e in range(item(coarse.start, row), item(coarse.start, row + 1)):
-            store(out, e, load(work, item(coarse.column, e)))
+                    store(work, column, load(work, column) + item(prolong.value, p) * entry)
+        for p in range(item(numbered.start, row), item(numbered.start, row + 1)):
+            column, e = item(numbered.column, p), item(numbered.value, p) - 1
+            store(out, e, load(out, e) + load(work, column) * (2 if column == row else 1))
+            store(work, column, 0)
 
 
 @kernel
@@ -133,11 +141,13 @@ def _sweep_forward(
 def _restrict(
     matrix: Sparse, scale: Floats, fine: Floats, coarse_scale: Floats, out: Floats
 ) -> None:
-    """out = coarse_scale · matrix · (fine / scale), which overwrites `fine`."""
-    for i in range(len(fine)):
-        store(fine, i, load(fine, i) / load(scale, i))
+    """out = coarse_scale · matrix · (fine / scale)"""
     for i in range(len(out)):
-        store(out, i, load(coarse_scale, i) * row_product(matrix, i, fine))
+        total = spread(0, out)
+        for p in range(item(matrix.start, i), item(matrix.start, i + 1)):
+            j = item(matrix.column, p)
+            total += item(matrix.value, p) * load(fine, j) / load(scale, j)
+        store(out, i, load(coarse_scale, i) * total)
 
 
 @kernel

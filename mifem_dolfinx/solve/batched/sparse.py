@@ -7,7 +7,7 @@ from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, sparray, tril, triu
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.solve.batched.compiler import inlined, kernel
+from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.solve.batched.lanes import LANES, item, load, spread, store
 
 

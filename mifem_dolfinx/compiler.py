@@ -13,7 +13,12 @@ import numba
 from mifem_dolfinx.cache import COMPILING, cache_directory, compile_lock, digest, notices
 
 # Kernels allocate nothing, so they need no reference counts, which would triple some times.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "no_cfunc_wrapper": True,
+    "fastmath": {"contract"},
+}
 _seconds = 0.0
 
 
@@ -24,7 +29,8 @@ def kernel_seconds() -> float:
 
 def kernel[F: Callable[..., Any]](function: F) -> F:
     """Compiles `function` at its first call, on one rank while the others wait for the cache."""
-    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(_directory())
+    directory = _directory(Path(function.__code__.co_filename).parent)
+    default, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(directory)
     try:
         dispatcher = numba.njit(cache=True, **_OPTIONS)(function)
     finally:
@@ -35,7 +41,7 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
         global _seconds
         start = perf_counter() - _seconds  # right also when one kernel compiles another
         # What is known to be cached is loaded without the lock, by all ranks at once.
-        marker = _directory() / f"{function.__name__}-{digest([str(signature).encode()])}.cached"
+        marker = directory / f"{function.__name__}-{digest([str(signature).encode()])}.cached"
         if not (cached := marker.exists()):
             notices.info(COMPILING)
         with nullcontext() if cached else compile_lock("kernels"):
@@ -54,8 +60,8 @@ def inlined[F: Callable[..., Any]](function: F) -> F:
 
 
 @cache
-def _directory() -> Path:
-    """Named after all kernel sources: Numba notices changes only in a kernel's own file."""
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))]
+def _directory(package: Path) -> Path:
+    """Named after all of a package's sources: Numba notices changes only in a kernel's own file."""
+    sources = [path.read_bytes() for path in [Path(__file__), *sorted(package.glob("*.py"))]]
     compilers = f"{sys.version} {numba.__version__}".encode()
     return cache_directory() / f"kernels-{digest([*sources, compilers])}"
