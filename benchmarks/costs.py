@@ -24,7 +24,8 @@ def work_model():
     header("problem", "cells", "a sample: measured / modelled", "set-up: measured / modelled")
     for (name, degree), levels in CASES.items():
         with model_of(name, degree) as model:
-            package(model, max(levels))  # compiles
+            for level in (min(levels), max(levels)):  # loads the kernels of both methods
+                package(model, level)
         for level in levels:
             with model_of(name, degree) as model:
                 chunk, samples = package(model, level)
