@@ -60,7 +60,7 @@ def main():
             rows = world.allreduce(trials(name, seeds, sampler=sampler, method=arguments.method))
             true, error, allowed = np.transpose(rows)
             held = np.sum((true <= error) & (error <= allowed))
-            cells.append(f"{held} ({error.mean() / true.mean():.1f})")
+            cells.append(f"{held} ({error.mean() / true.mean():.1f})" if true.any() else str(held))
             if held < TARGET * arguments.seeds:
                 missed.append(f"{name} with {sampler}")
         say(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -100,6 +100,10 @@ CASES = {
     "errors of opposite sign": Case(
         Exponential(mesh_error=lambda level: 0.5 * 4.0**-level - 0.03 * 2.0**-level), {"rtol": 1e-3}
     ),
+    "a singularity of opposite sign": Case(
+        Exponential(mesh_error=lambda level: 0.5 * 4.0**-level - 0.03 * 2 ** (-0.7 * level)),
+        {"rtol": 2e-3},
+    ),
     "a weak singularity behind h²": Case(
         Exponential(mesh_error=lambda level: 0.5 * 4.0**-level + 0.002 * 2.0**-level),
         {"rtol": 2e-4},

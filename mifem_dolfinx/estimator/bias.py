@@ -9,7 +9,7 @@ from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
 from mifem_dolfinx.estimator.decay import STEPS, Decay, Grid, first_ratio, fitted_decay
 from mifem_dolfinx.estimator.differences import Index, Terms, shifted
-from mifem_dolfinx.estimator.extrapolation import extrapolated
+from mifem_dolfinx.estimator.extrapolation import extrapolated, with_hidden_term
 from mifem_dolfinx.estimator.model import Model, Outlook
 
 _BEST_TRUNCATION_RATIO = 0.25
@@ -23,7 +23,7 @@ def arms(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) 
     *finest, last = max(grid)
     known = model.outlook.known_ratio(tuple(finest), terms(last)) if model.outlook else 0
     levels = [
-        arm
+        with_hidden_term(arm, grid, model.best_ratio)
         for d in range(model.directions)
         for arm in _fitted_arms(grid, d, model.best_ratio, known)
     ]

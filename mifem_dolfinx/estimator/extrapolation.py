@@ -22,7 +22,7 @@ def extrapolated(arm: Arm, grid: Grid, q: float) -> Arm:
     """For each quantity, it is extrapolated if that leaves less bias."""
     if arm.last[arm.direction] < _LEAST_LEVEL:
         return arm
-    line = [shifted(arm.last, arm.direction, -back) for back in range(3)]
+    line = _last_three(arm)
     clean = arm._replace(forecasts=list(_forecasts(line, grid, q)))
     clear = np.array([np.abs(grid[index].mean) > grid[index].half_width for index in line])
     chosen = clear.all(axis=0) & (clean.bias < arm.bias)
@@ -36,16 +36,44 @@ def extrapolated(arm: Arm, grid: Grid, q: float) -> Arm:
     return arm._replace(forecasts=forecasts, weight=chosen * q / (1 - q))
 
 
-def _forecasts(line: list[Index], grid: Grid, q: float) -> Iterator[Forecast]:
-    """`line` runs from the last index backwards."""
+def with_hidden_term(arm: Arm, grid: Grid, q: float) -> Arm:
+    """A slow term of the other sign makes the differences shrink faster, until they turn.
+
+    Their defects do not turn, and show it.
+    """
+    if arm.last[arm.direction] < _LEAST_LEVEL:
+        return arm
+    means, _, defects, noise = _defects(_last_three(arm), grid, q)
+    opposed = (defects * means[2] < 0).all(axis=0) & (np.abs(defects[0]) > noise[0])
+    slow = np.abs(defects[0]) > q * np.abs(defects[1])
+    bias = _tail(q ** (1 / 3)) * np.abs(defects[0]) * (opposed & slow)
+    return arm._replace(forecasts=[*arm.forecasts, Forecast(arm.last, bias, bias)])
+
+
+def _last_three(arm: Arm) -> list[Index]:
+    """From the last index backwards."""
+    return [shifted(arm.last, arm.direction, -back) for back in range(3)]
+
+
+def _defects(line: list[Index], grid: Grid, q: float) -> tuple[Floats, Floats, Floats, Floats]:
+    """The means with their half-widths, and the defects with theirs."""
     means = np.array([grid[index].mean for index in line])
     widths = np.array([grid[index].half_width for index in line])
-    defects = np.abs(means[:-1] - q * means[1:]) / (1 - q)
     noise = np.hypot(widths[:-1], q * widths[1:]) / (1 - q)
+    return means, widths, (means[:-1] - q * means[1:]) / (1 - q), noise
+
+
+def _tail(ratio: Floats | float) -> Floats | float:
+    return SAFETY * ratio / (1 - ratio)
+
+
+def _forecasts(line: list[Index], grid: Grid, q: float) -> Iterator[Forecast]:
+    means, widths, signed, noise = _defects(line, grid, q)
+    defects = np.abs(signed)
     least = np.maximum(defects - noise, 0)
-    # A slow term, as from a weak singularity, can hide behind a fast one: allow for half the order.
-    ratio = np.clip(_quotient(least[0], defects[1] + noise[1]), q**0.5, SLOWEST_RATIO)
-    tail, weight = SAFETY * ratio / (1 - ratio), q / (1 - q)
+    # A slow term, as from a singularity, can hide behind a fast one: allow a third of the order.
+    ratio = np.clip(_quotient(least[0], defects[1] + noise[1]), q ** (1 / 3), SLOWEST_RATIO)
+    tail, weight = _tail(ratio), q / (1 - q)
     for back in range(2):
         finer = widths[back].max() >= q * widths[back + 1].max()
         bias = tail * q**back * (defects[back] + noise[back] / 2) + weight * widths[0]
