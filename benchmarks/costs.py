@@ -31,7 +31,7 @@ def work_model():
                 chunk, samples = package(model, level)
                 setup = model.setup_seconds() / model.setup_cost((level,), TERMS)
                 sample = in_turns({0: chunk})[0] / samples / model.cost((level,), TERMS)
-                cells = model.facts()[level,].cells
+                cells = model.facts((level,)).cells
             row(f"`{name}`, degree {degree}", f"{cells:,}", f"{sample:.1f}", f"{setup:.1f}")
             if np.abs(np.log([sample, setup])).max() > np.log(SLACK):
                 yield f"the model of {name} on level {level}"
@@ -47,7 +47,7 @@ def solver_choice():
                 for key in ((1,), (level,), (level,)):
                     seconds = seconds_of(lambda m=model, k=key: m.evaluate(k, np.full((1, 1), 0.3)))
                     times.setdefault(solver, []).append(seconds)
-                cells = model.facts()[level,].cells
+                cells = model.facts((level,)).cells
         (_, first, further), batched = times["petsc"], times["batched"][1]
         chosen = next(n for n in range(1, 99) if automatic_solver(cells, n) == "batched")
         even = max(1, 1 + (batched - first) / further)

@@ -82,7 +82,7 @@ def others():
             with model_of(name, degree) as model:
                 chunk, samples = package(model, level)
                 times = in_turns(fastest_setups(model, level) | {"own": chunk})
-                unknowns = model.facts()[level,].dofs
+                unknowns = model.facts((level,)).dofs
             own, best = times.pop("own") / samples, min(times, key=times.get)
             figures = rounded(1e6 * times[best]), rounded(1e6 * own), f"{times[best] / own:.1f}"
             row(f"`{name}`, degree {degree}", best, f"{unknowns:,}", *figures)

@@ -11,6 +11,7 @@ from mifem_dolfinx.errors import InputError, quoted, suggestion
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.files import folded
 from mifem_dolfinx.options import Options
+from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.builtin import BUILTINS, problem_path
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.report.result import Result
@@ -61,12 +62,14 @@ def estimate(
     output: str | PathLike[str] | None = None,
     fields: bool = False,
     max_memory: float | None = None,
+    ranks_per_solve: int = 1,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Result:
     """Estimates the expected value of each of the problem's quantities.
 
-    Every rank of `comm` has to call it, and every rank gets the same result.
+    Every rank of `comm` has to call it, and every rank gets the same result. SIGINT, SIGTERM
+    and SIGUSR1 stop the work and save it, and then reach the caller's own handler.
 
     Args:
         problem: A `Problem`, as from `load_problem`, or a `Model` of your own.
@@ -82,9 +85,11 @@ def estimate(
         solver: "auto", "petsc" or "batched".
         degree: Overrides the degree of the problem's elements.
         seed: The same seed gives the same bits on any number of ranks, unless there is a budget.
-        output: A folder to write `result.json` to. Without it, nothing is written but caches.
+        output: A folder for `result.json` and the checkpoint, from which the same call resumes.
+            Without it, nothing is written but caches.
         fields: Also estimate the mean and the variance of u, into `output`/fields.vtu.
         max_memory: The gigabytes that each rank may use; by default, its share of what is free.
+        ranks_per_solve: Large levels are split between so many ranks, and solved by PETSc.
         comm: The ranks that share the samples; by default, all.
         progress: Whether rank 0 shows its progress on standard error.
 
@@ -98,9 +103,14 @@ def estimate(
     options = Options(
         N=N, rtol=rtol, atol=atol, budget=budget, level=level, terms=terms, samples=samples,
         method=method, sampler=sampler, solver=solver, degree=degree, seed=seed,
-        output=output, fields=fields, max_memory=max_memory,
+        output=output, fields=fields, max_memory=max_memory, ranks_per_solve=ranks_per_solve,
     )  # fmt: skip
     require_stack()
     from mifem_dolfinx.driver import run
 
-    return run(problem, options, comm, progress)
+    signals = Signals()
+    try:
+        with signals:
+            return run(problem, options, comm, progress, signals)
+    finally:
+        signals.pass_on()

@@ -17,6 +17,7 @@ _OPTIONS = {
     "error_model": "numpy",
     "_nrt": False,
     "no_cfunc_wrapper": True,
+    "nogil": True,
     "fastmath": {"contract"},
 }
 _seconds = 0.0

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+from signal import Signals
 
 
 class InputError(ValueError):
@@ -22,6 +23,17 @@ class SampleError(SolverError):
 
     def __str__(self) -> str:
         return f"sample {self.row} of the batch: {self.cause}"
+
+
+class StoppedError(SolverError):
+    """A signal has ended the work. It reaches the user only if there is no estimate yet."""
+
+    def __init__(self, signal: int) -> None:
+        super().__init__(signal)
+        self.signal = signal
+
+    def __str__(self) -> str:
+        return f"{Signals(self.signal).name} stopped the run before its first estimate."
 
 
 @contextmanager

@@ -1,80 +1,104 @@
 """The mean and the variance of u, by the multi-index sum over the samples of a finished run.
 
 With c the solution for the mean coefficient, each level sums u − c and its square at its own nodes.
-The sums of all levels are then evaluated on one mesh, and added.
+The sums of all levels are then evaluated on one mesh, and added. A level that is split does this
+for each sample, on the finest mesh that is not.
 """
 
-from collections import defaultdict
-from functools import cache
-from itertools import batched
+from functools import cache, reduce
+from operator import add
 
+import dolfinx
 import numpy as np
+from scipy.sparse import csr_array
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.checkpoint.archive import Contents
+from mifem_dolfinx.estimator.chunks import Chunk
 from mifem_dolfinx.estimator.draw import batches, sample_points
-from mifem_dolfinx.estimator.model import Level
-from mifem_dolfinx.estimator.sampling import Chunk, Sampling
-from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.mesh.locate import locate
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
+from mifem_dolfinx.estimator.tally import LevelSums
 from mifem_dolfinx.mesh.refine import refine_uniformly
-from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.report.output import Fields
 from mifem_dolfinx.solve.model import FiniteElementModel
 
-_CHUNKS_PER_RANK = 4  # between two merges: each returns whole fields
-
 
 def estimate_fields(
-    model: FiniteElementModel, sampling: Sampling, summary: Summary, ranks: Ranks
+    model: FiniteElementModel, sampling: Sampling, counts: Plan, pool: Pool, kept: Contents
 ) -> Fields | None:
     """Collective. Only the root gets them."""
+    finest = max(difference.level[0] for difference in counts)
+    whole = model.finest_whole(finest)
+    split = f", split after level {whole}" if model.is_split((finest,)) else ""
+    layout = f"DOLFINx {dolfinx.__version__}{split}"
+    if kept.field_layout != layout:
+        kept.fields.clear()
+        kept.field_layout = layout
+    levels = _Levels(model, pool, whole)
 
-    @cache
-    def centre(level: Level) -> Floats:
-        return next(model.level(level).solutions(np.empty((1, 0))))[0].copy()
-
-    def draw(task: tuple[int, Chunk]) -> list[tuple[Level, Floats]]:
-        """For each solve, its part of E[u − c] and E[(u − c)²] at the free unknowns."""
-        number, (difference, samples) = task
-        sampling.progress.advance(number / len(chunks))
-        parts: list[tuple[Level, Floats]] = []
+    def sums(chunk: Chunk) -> LevelSums:
+        difference, samples = chunk
         points = sample_points(sampling.sampler, sampling.seed, difference, samples)
-        for (sign, level, _), batch in batches(sampling.sampler, difference, points):
-            c, sums = centre(level), np.zeros((2, len(centre(level))))
-            for block in model.level(level).solutions(model.expansion.factors(batch)):
-                sums += np.sum([block - c, (block - c) ** 2], axis=1)
-            share = sign * len(samples) / summary.tallies[difference].count
-            parts.append((level, share * sums / len(batch)))
-        return parts
+        parts = (
+            LevelSums({level: sign * len(samples) * levels.moments(level, batch)})
+            for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
+        )
+        return reduce(add, parts)
 
     sampling.progress.stage("fields")
-    chunks = list(sampling.chunks({d: range(tally.count) for d, tally in summary.tallies.items()}))
-    sums: dict[Level, Floats] = defaultdict(lambda: np.zeros((2, 1)))
-    for tasks in batched(enumerate(chunks), _CHUNKS_PER_RANK * ranks.size):
-        for level, part in (pair for parts in ranks.map(draw, tasks) for pair in parts):
-            sums[level] = sums[level] + part
-
+    sampling.fill(kept.fields, counts, sums)
     found: list[Fields] = []
-    finest = max(sums)
-    ranks.on_root(lambda: found.append(_on_one_mesh(model, sums, finest, centre(finest))))
+
+    def add_up() -> None:
+        if pool.rank < pool.group.size:
+            middle = pool.group.gather(lambda: levels.middle(finest))[0]
+        if pool.rank == 0:
+            means = reduce(add, (kept.fields[d].reached[n] / n for d, n in counts.items()))
+            parts = (levels.at_points(*pair) for pair in sorted(means.levels.items()))
+            first, second = reduce(add, parts).T
+            found.append(Fields(levels.mesh(), middle + first, np.maximum(second - first**2, 0)))
+
+    pool.gather(add_up)
     return found[0] if found else None
 
 
-def _on_one_mesh(
-    model: FiniteElementModel, sums: dict[Level, Floats], finest: Level, centre: Floats
-) -> Fields:
-    """At the points of the finest level, and for higher degrees at the middles of its edges too."""
-    mesh = model.hierarchy.mesh(*finest)
-    if model.problem.degree > 1:
-        mesh = refine_uniformly(mesh).fine
-    total = np.zeros((len(mesh.points), 3))
-    for level, moments in sorted(sums.items()):
-        forms = model.level(level).forms
-        nodal = np.zeros((forms.size, 3))
-        nodal[forms.free, :2] = moments.T
-        if level == finest:  # the centres of the other levels cancel in the sum
-            nodal[:, 2] = forms.g.x.array
-            nodal[forms.free, 2] = centre
-        total += forms.evaluation(locate(forms.mesh.cells, mesh.points, near_enough=1)) @ nodal
-    first, second, middle = total.T
-    return Fields(mesh, middle + first, np.maximum(second - first**2, 0))
+class _Levels:
+    """The points are those of level `whole`, and for higher degrees the middles of its edges."""
+
+    def __init__(self, model: FiniteElementModel, pool: Pool, whole: int) -> None:
+        self._model, self._group, self._whole = model, pool.group, whole
+        self.mesh, self._centre = cache(self._mesh), cache(self._solve_for_centre)
+        self._evaluation = cache(self._locate)
+
+    def moments(self, level: int, points: Floats) -> Floats:
+        """The means of u − c and of its square, as (free unknown or point, 2)."""
+        c, factors = self._centre(level), self._model.expansion.factors(points)
+        blocks = self._model.level((level,)).solutions(factors)
+        means = reduce(add, (np.sum([u - c, (u - c) ** 2], axis=1) for u in blocks)).T / len(points)
+        return self._evaluated(level, means) if self._model.is_split((level,)) else means
+
+    def at_points(self, level: int, moments: Floats) -> Floats:
+        return moments if self._model.is_split((level,)) else self._evaluated(level, moments)
+
+    def middle(self, level: int) -> Floats:
+        """c on the finest level. Those of the others cancel in the sum."""
+        return self._evaluated(level, self._centre(level)[:, None], lifted=True)[:, 0]
+
+    def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
+        forms = self._model.level((level,)).forms
+        nodal = np.tile(lifted * forms.g.x.array[:, None], free.shape[1])
+        nodal[forms.free] = free
+        values = self._evaluation(level) @ nodal
+        return np.sum(self._group.share(values), axis=0) if forms.mesh.piece else values
+
+    def _mesh(self) -> Triangulation:
+        mesh = self._model.hierarchy.mesh(self._whole)
+        return refine_uniformly(mesh).fine if self._model.problem.degree > 1 else mesh
+
+    def _solve_for_centre(self, level: int) -> Floats:
+        return next(self._model.level((level,)).solutions(np.empty((1, 0))))[0].copy()
+
+    def _locate(self, level: int) -> csr_array:
+        return self._model.level((level,)).forms.evaluation(self.mesh().points, near_enough=1)

@@ -6,11 +6,10 @@ from math import inf
 from pathlib import Path
 from typing import Any
 
-from mpi4py import MPI
-
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.mesh.groups import KINDS
 from mifem_dolfinx.options import MeshOptions
+from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem, source_of
@@ -18,6 +17,7 @@ from mifem_dolfinx.report import output
 from mifem_dolfinx.report.drawing import draw_levels
 from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
+from mifem_dolfinx.writing import require_writable
 
 _CELLS = 2000  # by default, the last level is the first that has so many
 _BYTES_PER_CELL = 1000
@@ -28,7 +28,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
     """What `--json` prints."""
     if options.degree:
         problem = replace(problem, degree=options.degree)
-    with Ranks(MPI.COMM_WORLD) as ranks, blame(source_of(problem)):
+    with Ranks(world()) as ranks, blame(source_of(problem)):
         geometry, spare = read_geometry(problem, ranks), spare_memory(ranks, inf)
 
         def export() -> dict[str, Any]:
@@ -40,7 +40,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
                     f"--levels {last}: {cells:.3g} cells or more do not fit in the memory."
                 )
             folder = Path(options.output or f"{problem.name}-levels")
-            output.prepare(folder)
+            require_writable(folder)
             meshes = [hierarchy.mesh(level) for level in range(last + 1)]
             for level, mesh in enumerate(meshes):
                 output.write_vtu(folder / f"level{level}.vtu", mesh, {})

@@ -36,6 +36,7 @@ class Options:
     output: str | PathLike[str] | None = None
     fields: bool = False
     max_memory: float | None = None
+    ranks_per_solve: int = 1
 
     def __post_init__(self) -> None:
         for name, least in {
@@ -45,6 +46,7 @@ class Options:
             "samples": 1,
             "degree": 1,
             "seed": 0,
+            "ranks_per_solve": 1,
         }.items():
             if self._given(name):
                 object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
@@ -68,7 +70,8 @@ class Options:
     def settings(self) -> dict[str, Any]:
         """Those that are set, without the ones that only say what to write."""
         chosen = {name: value for name, value in vars(self).items() if value is not None}
-        return {name: value for name, value in chosen.items() if name not in ("output", "fields")}
+        unsaid = ("output", "fields", *["ranks_per_solve"] * (self.ranks_per_solve == 1))
+        return {name: value for name, value in chosen.items() if name not in unsaid}
 
     @property
     def adaptive(self) -> bool:

@@ -10,6 +10,7 @@ from ufl import dx
 import mifem_dolfinx as mifem
 from mifem_dolfinx.estimator.samplers import SAMPLERS
 from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.report.progress import Silence
 from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
@@ -55,7 +56,7 @@ def model_of(problem, solver="batched"):
 
 @contextmanager
 def sampling_of(model, sampler):
-    with Ranks(MPI.COMM_SELF) as ranks:
+    with Pool(MPI.COMM_SELF) as ranks:
         yield Sampling(model, SAMPLERS[sampler], 0, ranks, Silence())
 
 

@@ -56,11 +56,11 @@ def test_ranks_share_the_chunks_and_build_only_what_they_sample(python):
 from mpi4py import MPI
 from support import *
 from mifem_dolfinx.estimator.differences import single_solve
-with Ranks(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
+with Pool(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
     sampling = Sampling(model, SAMPLERS["plain"], 0, ranks, Silence())
     sampling.extend({single_solve((3,), 1): 1})
     sampling.extend({single_solve((2,), 1): 2_000_000})
-    built = ranks.gather(lambda: sorted(level for level, in model.facts()))
+    built = ranks.gather(lambda: sorted(level for level, in model.checksums()))
     if ranks.rank == 0:
         print(sorted(built))
 """

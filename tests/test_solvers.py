@@ -52,7 +52,7 @@ def test_the_levels_above_cover_both_batched_methods():
     with model_of(SQUARE) as model:
         for level in (5, 6):
             model.evaluate((level,), random_points(1, 1))
-        assert model.facts()[5,].dofs <= DIRECT_LIMIT[2][0] < model.facts()[6,].dofs
+        assert model.facts((5,)).dofs <= DIRECT_LIMIT[2][0] < model.facts((6,)).dofs
 
 
 @pytest.mark.parametrize("level", [2, 6])
@@ -161,7 +161,7 @@ def test_the_solvers_agree_on_flows_and_give_the_same_bits_in_any_order(
         with model_of(problem, solver) as model:
             found.append(model.evaluate((level,), points))
             assert np.array_equal(model.evaluate((level,), points[::-1])[::-1], found[-1])
-            assert model.facts()[level,].solver == solver
+            assert model.facts((level,)).solver == solver
     assert np.abs(found[0] / found[1] - 1).max() < 1e-9
 
 

@@ -102,9 +102,16 @@ def _add_run_flags(run: ArgumentParser) -> None:
         metavar="GB",
         help="for each rank (default: its share of what is free)",
     )
+    add(
+        "--ranks-per-solve",
+        type=int,
+        default=1,
+        metavar="K",
+        help="split large levels between K ranks each (default: 1)",
+    )
 
     add = run.add_argument_group("what to write").add_argument
-    add("--output", metavar="DIR", help="write result.json there")
+    add("--output", metavar="DIR", help="keep the result and a checkpoint there; resume from it")
     add("--fields", action="store_true", help="and the mean and variance of u, as fields.vtu")
 
 

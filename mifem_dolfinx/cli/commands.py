@@ -9,22 +9,25 @@ from pathlib import Path
 from shlex import quote
 from typing import Any, TextIO
 
-from mifem_dolfinx.api import estimate, load_problem
+from mifem_dolfinx.api import load_problem
 from mifem_dolfinx.options import MeshOptions, Options, RatesOptions
+from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.builtin import write_copy
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
-    options = _flags(arguments, Options)
-    Options(**options)  # refuses bad values before the slow imports
-    result = estimate(load_problem(arguments.problem), **options, progress=True)
+    options = Options(**_flags(arguments, Options))
+    signals = Signals(even_if_ignored=True).listen()  # to the end: the result has to get out
+    problem = load_problem(arguments.problem)
+    from mifem_dolfinx import driver
+    from mifem_dolfinx.report.text import print_result
+
+    result = driver.run(problem, options, None, True, signals)
     if stdout and arguments.json:
         _print_json(result.to_dict(), stdout)
         for warning in result.warnings:
             print(f"mifem: {warning}", file=sys.stderr)
     elif stdout:
-        from mifem_dolfinx.report.text import print_result
-
         print_result(result, stdout)
     return 0 if result.converged else 3
 

@@ -14,7 +14,8 @@ from typing import TextIO
 from mifem_dolfinx.cli.arguments import build_parser
 from mifem_dolfinx.cli.commands import COMMANDS
 from mifem_dolfinx.errors import InputError, SolverError
-from mifem_dolfinx.stack import MissingStackError, require_stack
+from mifem_dolfinx.parallel.launcher import is_first
+from mifem_dolfinx.stack import MissingStackError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # and again and once more at the exit, would take a good part of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    speaks = _rank() == 0
+    speaks = is_first()
     try:
         with nullcontext() if speaks else redirect_stdout(StringIO()):  # --help, --version
             arguments = build_parser().parse_args(argv)
@@ -57,14 +58,6 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     assert isinstance(error, UnicodeEncodeError)
     symbol = error.object[error.start]
     return {"±": "+/-", "ℓ": "l", "ν": "v", "ω": "w", "∝": "~"}.get(symbol, "?"), error.start + 1
-
-
-def _rank() -> int:
-    try:
-        require_stack("mpi4py.MPI")
-    except MissingStackError:  # --help still works, and a run reports it
-        return 0
-    return sys.modules["mpi4py.MPI"].COMM_WORLD.rank
 
 
 def _end_all_ranks() -> int:

@@ -1,32 +1,24 @@
 """Estimates to a tolerance or a budget, in rounds that reuse every sample."""
 
 from math import inf
-from typing import NamedTuple
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, StoppedError
 from mifem_dolfinx.estimator.allocation import Allowance, Growth, Refinement, Round, plan_round
 from mifem_dolfinx.estimator.assessment import Assessment, assess
-from mifem_dolfinx.estimator.differences import Index
-from mifem_dolfinx.estimator.goal import Goal, Limit, ZeroWatch
+from mifem_dolfinx.estimator.differences import Difference, Index
+from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
 from mifem_dolfinx.estimator.index_set import IndexSets
 from mifem_dolfinx.estimator.methods import Method, multi_index
-from mifem_dolfinx.estimator.sampling import Sampling
-from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
 
 _STAGE = 4  # a round aims at most this far below the present error
 _MARGIN = 0.97  # of the tolerance, so that a near miss does not cost another round
 _NEAR_ENOUGH = 1.15  # times an error that cannot be removed
 _REACHABLE = 0.95  # of the tolerance: the most that such an error may be
-
-
-class Outcome(NamedTuple):
-    summary: Summary
-    limit: Limit | None
-    """What stopped the run short of its tolerance."""
 
 
 def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outcome:
@@ -39,10 +31,19 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
             f"{goal.memory / 1e9:.3g} GB is free."
         )
     step, best, zero_watch = Round({}, [], 0), None, ZeroWatch()
+    stored = sampling.stored()
+    if goal.deadline < inf:  # the clock decides, so there are no rounds to repeat
+        step = _all_stored(sets, stored)
     while True:
-        indices = sets.grown(indices, step.indices)
-        sampling.extend({**sets.pilots(indices), **step.counts})
-        state = assess(sets, indices)
+        larger = sets.grown(indices, step.indices)
+        try:
+            sampling.extend(_rounded_up({**sets.pilots(larger), **step.counts}, sampling, stored))
+        except StoppedError:
+            if best is None:
+                raise
+            latest = assess(sets, indices).summary
+            return Outcome(latest if np.all(latest.error <= best.error) else best, "signal")
+        state = assess(sets, indices := larger)
         summary = state.summary
         # A baseline starts afresh whenever its finest level changes, and may not catch up.
         if method is multi_index or best is None or np.any(summary.error < best.error):
@@ -73,6 +74,22 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
             )
         wait = f" (about {step.cost / 60:.0f} min of work)" if step.cost > 60 else ""
         sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round{wait}")
+
+
+def _rounded_up(counts: Plan, sampling: Sampling, stored: dict[Difference, list[int]]) -> Plan:
+    """To the next count that an earlier run has reached, which costs nothing."""
+    return {
+        difference: next((n for n in stored.get(difference, ()) if n >= count), count)
+        for difference, count in counts.items()
+        if count > sampling.count(difference)
+    }
+
+
+def _all_stored(sets: IndexSets, stored: dict[Difference, list[int]]) -> Round:
+    mixed = multi_index([d.index for d, counts in stored.items() if counts], sets.terms)
+    indices = [index for index, difference in mixed.items() if stored.get(difference)]
+    used = sets.pilots(sets.grown(sets.first(), indices))
+    return Round({d: max([count, *stored.get(d, ())]) for d, count in used.items()}, indices, 0)
 
 
 def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, np.ndarray]:

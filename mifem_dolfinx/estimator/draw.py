@@ -8,7 +8,7 @@ import numpy as np
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, SampleError, SolverError
 from mifem_dolfinx.estimator.differences import Difference, Solve
-from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.estimator.model import Level, MeshedModel, Model
 from mifem_dolfinx.estimator.moments import Moments
 from mifem_dolfinx.estimator.samplers import Sampler, reflected
 from mifem_dolfinx.estimator.tally import Tally
@@ -44,6 +44,7 @@ def draw(
         zeros=np.sum(rows[0] == 0, axis=-1),
         seconds=perf_counter() - model.setup_seconds() - start,
         continuous=model.continuous,
+        facts=model.facts(difference.level) if isinstance(model, MeshedModel) else None,
     )
 
 

@@ -1,15 +1,22 @@
 """The estimators whose indices and sample counts are known in advance."""
 
+from itertools import accumulate
+from operator import ge
+
 import numpy as np
 
+from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.estimator.bias import arms
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.differences import mixed_difference, simplex
+from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.noise import total_noise
 from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.estimator.summary import Summary
+
+_BRIEF, _FORETASTE = 2.0, 0.6  # modelled seconds
 
 
 def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:
@@ -26,15 +33,41 @@ def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:
     }
 
 
-def run_plan(sampling: Sampling, plan: Plan) -> Summary:
+def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
+    """If it is stopped, the estimate is from the indices that have samples, as far as they join."""
+    limit: Limit | None = None
+    try:
+        sampling.extend(_foretaste(sampling, plan))
+        sampling.extend(plan)
+    except StoppedError:
+        if min(plan, key=lambda difference: difference.index) not in sampling.tallies:
+            raise
+        limit = "signal"
+    return Outcome(_summary(sampling, plan), limit)
+
+
+def _foretaste(sampling: Sampling, plan: Plan) -> Plan:
+    """The cheap indices carry most of the mean, but come last. A long run starts with a little."""
+    if len(plan) == 1 or sum(count * sampling.cost(d) for d, count in plan.items()) < _BRIEF:
+        return {}
+    blocks = {d: min(count, sampling.block(d)) for d, count in plan.items()}
+    seconds = {d: n * sampling.cost(d) + sampling.setup_cost([d]) for d, n in blocks.items()}
+    order = sorted(plan, key=lambda d: (sum(d.index), seconds[d]))
+    spent = accumulate(seconds[d] for d in order)
+    return {d: blocks[d] for d, total in zip(order, spent, strict=True) if total < _FORETASTE}
+
+
+def _summary(sampling: Sampling, plan: Plan) -> Summary:
     """One difference alone says nothing about the bias, which is then unknown."""
-    sampling.extend(plan)
-    tallies = {difference: sampling.tallies[difference] for difference in plan}
     # Neighbours are judged with the repeated truncations closed up.
     terms = sorted({difference.terms for difference in plan})
-    grid = {(*d.level, terms.index(d.terms)): tally for d, tally in tallies.items()}
+    places = {(*d.level, terms.index(d.terms)): d for d in plan}
+    lacking = [place for place, d in places.items() if d not in sampling.tallies]
+    places = {p: d for p, d in places.items() if not any(all(map(ge, p, gap)) for gap in lacking)}
+    tallies = {difference: sampling.tallies[difference] for difference in places.values()}
+    grid = {place: tallies[difference] for place, difference in places.items()}
     noise = total_noise(index_noise(grid).values())
-    if len(plan) == 1:
+    if len(grid) == 1:
         return Summary(tallies, noise, np.full_like(noise.variance, np.nan))
     missing = arms(grid, sampling.model, terms.__getitem__)
     return Summary(tallies, noise, np.sum([arm.bias for arm in missing], axis=0))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from math import inf
 from time import perf_counter
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,13 @@ from mifem_dolfinx.estimator.allocation import Allowance
 from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.estimator.summary import Summary
 
-type Limit = Literal["budget", "memory", "precision", "zero_mean"]
+type Limit = Literal["budget", "memory", "precision", "zero_mean", "signal"]
+
+
+class Outcome(NamedTuple):
+    summary: Summary
+    limit: Limit | None
+    """What stopped the run short of its goal."""
 
 
 @dataclass(frozen=True)

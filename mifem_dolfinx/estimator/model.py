@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from mifem_dolfinx.arrays import Floats
 
@@ -72,3 +72,21 @@ class Model(ABC):
     def setup_seconds(self) -> float:
         """The time that `evaluate` has spent on one-off work, which is not sampling time."""
         return 0.0
+
+
+class LevelFacts(NamedTuple):
+    cells: int
+    dofs: int
+    solver: str
+
+
+class MeshedModel(Model):
+    """One whose levels are meshes."""
+
+    @abstractmethod
+    def facts(self, level: Level) -> LevelFacts:
+        """Of a level that this rank has evaluated."""
+
+    @abstractmethod
+    def is_split(self, level: Level) -> bool:
+        """Whether all ranks of a group have to evaluate it together."""

@@ -1,23 +1,22 @@
-"""Draws the samples of many differences in chunks, and merges the chunks in a fixed order."""
+"""Draws the samples of many differences in chunks, and keeps their sums."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from itertools import accumulate, batched
-from math import floor, inf, log2
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
+from math import inf
+from operator import add
+from typing import Protocol
 
 from numpy.random import SeedSequence
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, StoppedError
+from mifem_dolfinx.estimator.chunks import Chunk, Chunks, Stretch, block_size, chunk_size
 from mifem_dolfinx.estimator.differences import Difference, most_terms
 from mifem_dolfinx.estimator.draw import draw
-from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.estimator.ledger import Ledger, Sum, empty_ledger
+from mifem_dolfinx.estimator.model import Level, MeshedModel, Model
 from mifem_dolfinx.estimator.samplers import Sampler
 from mifem_dolfinx.estimator.tally import Tally
-
-# Chunks are short enough to balance the ranks, and long enough to hide Python's overhead.
-_CHUNK_SECONDS = 0.03
-_CHUNK_SAMPLES = (8, 1 << 14)
-_CHUNKS_PER_RANK = 512  # between two merges, which bounds the memory for unmerged chunks
 
 type Plan = Mapping[Difference, int]
 """The number of samples of each difference."""
@@ -26,11 +25,19 @@ type Plan = Mapping[Difference, int]
 class Workers(Protocol):
     size: int
 
-    def map[T, R](self, function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
-        """Starts the tasks in order, and gives every caller all results in order."""
+    def spread[R](
+        self, task: Callable[[int], R], count: int, collect: Callable[[int, R], None], shared: int
+    ) -> None:
+        """Starts tasks 0, 1, … in order, and collects each result on the root as it arrives.
+
+        Each of the first `shared` is done by all workers of a group together.
+        """
 
     def on_root[R](self, function: Callable[[], R]) -> R:
         """Calls `function` once, and gives every caller its result."""
+
+    def stoppable(self, patient: bool) -> AbstractContextManager[None]:
+        """Around work that a signal may end. If `patient`, it gets a few seconds to finish."""
 
 
 class Progress(Protocol):
@@ -41,25 +48,19 @@ class Progress(Protocol):
         """So much of the stage's work has been started."""
 
 
-class Chunk(NamedTuple):
-    difference: Difference
-    samples: range
-
-
 class Sampling:
     """The tallies so far. They depend on the seed and the counts, never on the workers."""
 
     def __init__(
-        self,
-        model: Model,
-        sampler: Sampler,
-        seed: int,
-        workers: Workers,
-        progress: Progress,
+        self, model: Model, sampler: Sampler, seed: int, workers: Workers, progress: Progress
     ) -> None:
         self.model, self.sampler, self.seed = model, sampler, seed
         self.workers, self.progress = workers, progress
         self.tallies: dict[Difference, Tally] = {}
+        self.ledger: Ledger[Tally] = empty_ledger()
+        """Only the root keeps it."""
+        self.reused = 0
+        """The samples that were found in the ledger."""
         self._costs: dict[Difference, float] = {}
         # What a sampler has to load is set-up, and must not pass for the speed of its samples.
         sampler.points(SeedSequence(seed), range(2 * sampler.replicates), 1)
@@ -88,36 +89,79 @@ class Sampling:
     def count(self, difference: Difference) -> int:
         return self.tallies[difference].count if difference in self.tallies else 0
 
+    def block(self, difference: Difference) -> int:
+        """The samples that are drawn at once."""
+        split = self._is_split(difference)
+        return 1 if split else block_size(self.cost(difference), self.model.together)
+
+    def stored(self) -> dict[Difference, list[int]]:
+        """The counts that can be had without drawing."""
+        return self.workers.on_root(lambda: {d: sorted(a.reached) for d, a in self.ledger.items()})
+
     def extend(self, counts: Plan) -> None:
-        """Brings each difference up to its count, keeping the samples that it has."""
-        missing = {d: range(self.count(d), count) for d, count in counts.items()}
-        total = sum(len(samples) * self.cost(d) for d, samples in missing.items())
-        done = 0.0
-        for chunks in batched(self.chunks(missing), _CHUNKS_PER_RANK * self.workers.size):
-            costs = (len(chunk.samples) * self.cost(chunk.difference) for chunk in chunks)
-            *before, done = accumulate(costs, initial=done)
-            tasks = [(chunk, work / total) for chunk, work in zip(chunks, before, strict=True)]
-            for (difference, _), tally in zip(
-                chunks, self.workers.map(self._draw, tasks), strict=True
-            ):
-                known = self.tallies.get(difference)
-                self.tallies[difference] = known + tally if known else tally
+        """Brings each difference up to its count, keeping the samples that it has.
+
+        If it is stopped, `tallies` has what was drawn until then.
+        """
+        wanted = {d: count for d, count in counts.items() if count > self.count(d)}
+
+        def tally(chunk: Chunk) -> Tally:
+            return draw(self.model, self.sampler, self.seed, *chunk)
+
+        stretches = self.workers.on_root(lambda: self.missing(self.ledger, wanted))
+        self.reused += sum(count - self.count(d) for d, count in wanted.items())
+        self.reused -= sum(len(stretch.samples) for stretch in stretches)
+        try:
+            self._draw(self.ledger, stretches, tally)
+        except StoppedError:
+            self._update(wanted)
+            raise
+        self._update(wanted)
+
+    def fill[T: Sum](self, ledger: Ledger[T], counts: Plan, sum_of: Callable[[Chunk], T]) -> None:
+        """Brings another ledger of the root's up to the counts."""
+        self._draw(ledger, self.workers.on_root(lambda: self.missing(ledger, counts)), sum_of)
+
+    def _draw[T: Sum](
+        self, ledger: Ledger[T], stretches: list[Stretch], sum_of: Callable[[Chunk], T]
+    ) -> None:
+        chunks, several = Chunks(stretches), len({s.difference for s in stretches}) > 1
+
+        def task(number: int) -> T:
+            difference, samples = chunks[number]
+            self.progress.advance(chunks.fraction(number))
+            size = self.block(difference)
+            blocks = (samples[first : first + size] for first in range(0, len(samples), size))
+            first_estimate = not self.tallies and (several or samples.start == 0)
+            split = self._is_split(difference)  # a rank must not leave its group in a solve
+            with nullcontext() if split else self.workers.stoppable(first_estimate):
+                return reduce(add, (sum_of(Chunk(difference, block)) for block in blocks))
+
+        def collect(number: int, found: T) -> None:
+            difference, samples = chunks[number]
+            ledger[difference].add(samples, found)
+
+        shared = len(Chunks(s for s in stretches if self._is_split(s.difference)))
+        if stretches:
+            self.workers.spread(task, len(chunks), collect, shared)
+
+    def missing[T: Sum](self, ledger: Ledger[T], counts: Plan) -> list[Stretch]:
+        """Expensive samples first, so that cheap ones fill the gaps at the end."""
+        stretches = []
+        for d in sorted(counts, key=lambda d: (self._is_split(d), self.cost(d)), reverse=True):
+            cost = self.cost(d)
+            size = 1 if self._is_split(d) else chunk_size(self.block(d), cost, counts[d])
+            stretches += [Stretch(d, gap, size, cost) for gap in ledger[d].aim(counts[d], size)]
+        return stretches
+
+    def _update(self, differences: Iterable[Difference]) -> None:
+        totals = self.workers.on_root(lambda: {d: self.ledger[d].total for d in differences})
+        self.tallies |= {d: tally for d, tally in totals.items() if tally is not None}
+
+    def _is_split(self, difference: Difference) -> bool:
+        return isinstance(self.model, MeshedModel) and self.model.is_split(difference.level)
 
     def _solve_cost(self, level: Level, terms: int) -> float:
         if not 0 < (cost := self.model.cost(level, terms)) < inf:
             raise InputError(f"{self.model.name}: cost({level}, {terms}) is {cost}, not positive.")
         return cost
-
-    def _draw(self, task: tuple[Chunk, float]) -> Tally:
-        chunk, fraction = task
-        self.progress.advance(fraction)
-        return draw(self.model, self.sampler, self.seed, *chunk)
-
-    def chunks(self, missing: Mapping[Difference, range]) -> Iterator[Chunk]:
-        """Expensive samples first, so that cheap ones fill the gaps at the end."""
-        for difference in sorted(missing, key=self.cost, reverse=True):
-            least, most = _CHUNK_SAMPLES
-            size = min(max(2 ** floor(log2(_CHUNK_SECONDS / self.cost(difference))), least), most)
-            samples = missing[difference]
-            for first in range(0, len(samples), size):
-                yield Chunk(difference, samples[first : first + size])

@@ -66,7 +66,11 @@ def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference)
     def at_omega(d: Difference) -> Floats:
         return signed_sum(d, evaluate(model, SAMPLERS["plain"], d, omega[:, : d.terms])[0])
 
-    *parts, whole = sampling.workers.map(at_omega, [*grid, top])
+    found: dict[int, Floats] = {}
+    sampling.workers.spread(
+        lambda n: at_omega([*grid, top][n]), len(grid) + 1, found.__setitem__, shared=0
+    )
+    *parts, whole = sampling.workers.on_root(lambda: [found[n] for n in sorted(found)])
     size = np.maximum(np.abs([*parts, whole]).max(axis=(0, 2)), np.finfo(float).tiny)
     defect = np.abs(np.sum(parts, axis=0) - whole).max(axis=1) / size
     gap = np.abs(sum(tallies[d].mean for d in grid) - tallies[top].mean)

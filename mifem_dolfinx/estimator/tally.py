@@ -6,7 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.errors import SolverError
 from mifem_dolfinx.estimator.differences import Difference
+from mifem_dolfinx.estimator.model import LevelFacts
 from mifem_dolfinx.estimator.moments import Moments
 from mifem_dolfinx.estimator.noise import Noise, noise_of_mean
 
@@ -28,8 +30,15 @@ class Tally:
     """How many samples of the difference are exactly zero."""
     seconds: float
     continuous: bool = True
+    facts: LevelFacts | None = None
+    """Of its finest level."""
 
     def __add__(self, other: "Tally") -> "Tally":
+        if self.facts and other.facts and self.facts[:2] != other.facts[:2]:
+            raise SolverError(
+                f"a level has {self.facts.cells:,} cells for some samples, and "
+                f"{other.facts.cells:,} for others. Has the version of Gmsh changed?"
+            )
         return Tally(
             self.moments + other.moments,
             self.twin_spread + other.twin_spread,
@@ -38,6 +47,7 @@ class Tally:
             self.zeros + other.zeros,
             self.seconds + other.seconds,
             self.continuous,
+            other.facts,
         )
 
     @cached_property
@@ -92,3 +102,17 @@ class Tally:
         if not 1 < len(self.replicate_counts) < self.count:
             return self.moments
         return Moments.of(self.replicate_sums / self.replicate_counts)
+
+
+@dataclass(frozen=True)
+class LevelSums:
+    """What the fields keep of the samples of one difference: an array for each of its levels."""
+
+    levels: dict[int, Floats]
+
+    def __add__(self, other: "LevelSums") -> "LevelSums":
+        sums = {level: self.levels.get(level, 0) + part for level, part in other.levels.items()}
+        return LevelSums(self.levels | sums)
+
+    def __truediv__(self, count: int) -> "LevelSums":
+        return LevelSums({level: part / count for level, part in self.levels.items()})

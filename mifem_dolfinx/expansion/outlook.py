@@ -4,6 +4,7 @@ Differences cannot tell of a mode that the truncation has not reached, or that a
 every cell so far. Its values at scattered points can, at next to no cost.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from math import comb, log2
 
@@ -40,12 +41,13 @@ class ModeOutlook:
         degree: int,
         homogenises: bool = False,
         switches: bool = False,
+        finest_whole: Callable[[int], int] = lambda level: level,
     ) -> None:
         """If the problem `homogenises`, its quantities see fine scales of A only through u.
 
         If it `switches`, a condition in a form changes inside cells, where no rule can follow it.
         """
-        self._switches = switches
+        self._switches, self._finest_whole = switches, finest_whole
         self._expansion, self._hierarchy, self._degree = expansion, hierarchy, degree
         self._modes = expansion.horizon
         count = int(np.clip(_EVALUATIONS // max(self._modes, 1), *_POINTS))
@@ -128,6 +130,8 @@ class ModeOutlook:
 
     def cut_effect(self, level: int, terms: int) -> float:
         """Of the jumps of A that lie inside the cells of `level`."""
+        if (whole := self._finest_whole(level)) < level:  # the share of the cut cells falls like h
+            return self.cut_effect(whole, terms) * self._hierarchy.shrink ** (level - whole)
         known, expansion = self._cuts.setdefault(level, []), self._expansion
         for j in range(len(known), terms + 1):
             known.append(0)

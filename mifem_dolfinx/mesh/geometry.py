@@ -33,7 +33,7 @@ class Geometry:
     script: str | None = None
     """The text of a `.geo` file, so that editing the file cannot change a run."""
 
-    def snapped(self, mesh: Triangulation) -> Triangulation:
+    def snapped[T: Triangulation](self, mesh: T) -> T:
         """Bends the edges on curved entities so that their middles lie on the true geometry."""
         if self.script is None or mesh.bulges is None or not mesh.patches:
             return mesh
@@ -43,7 +43,8 @@ class Geometry:
         with opened(self.script):
             for patch in sorted(mesh.patches, key=lambda patch: -patch.dim):  # curves overrule
                 own = sx.positions(keys, np.unique(sx.edge_keys(patch.members)))
-                own = own[own >= 0]
+                if len(own := own[own >= 0]) == 0:
+                    continue
                 a, b = (mesh.points[end] for end in sx.edge_ends(keys[own]))
                 guess = mesh.in_space((a + b) / 2 + bulges[own])
                 found = gmsh.model.getClosestPoint(patch.dim, patch.number, guess.ravel())[0]

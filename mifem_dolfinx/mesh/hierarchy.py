@@ -22,12 +22,14 @@ _UNEVEN = 1.1  # an allowance for levels that grow by uneven steps
 class Hierarchy:
     """Nested levels. Each cell of level 0 shrinks by `shrink` a level, and more near a corner."""
 
+    nested = True
+
     def __init__(self, geometry: Geometry, grading: Grading | None, shrink: float = 0.5) -> None:
         self.geometry, self.grading = geometry, grading
         self.shrink = shrink
         self._meshes = {0: geometry.coarsest}
         self._interpolations: list[csr_array] = []
-        self._shares: Floats = np.ones(len(geometry.coarsest.cells))
+        self._shares: dict[int, Floats] = {}
 
     def mesh(self, level: int) -> Triangulation:
         if level not in self._meshes:
@@ -39,6 +41,11 @@ class Hierarchy:
         self.mesh(level)
         return self._interpolations[:level][::-1]
 
+    def shares(self, level: int) -> Floats:
+        """Of each cell in the area of its ancestor on level 0, where that steers the bisection."""
+        cells = len(self.mesh(level).cells)
+        return self._shares.get(level, np.ones(cells))
+
     def expected_cells(self, level: int) -> float:
         """The size of a level without building it: exact if uniform, and else extrapolated."""
         known = min(level, self._typical_level)
@@ -46,13 +53,13 @@ class Hierarchy:
         return len(self.mesh(known).cells) * growth * (_UNEVEN if 0 < known < level else 1)
 
     @property
-    def _regular(self) -> bool:
+    def regular(self) -> bool:
         return self.grading is None and self.shrink == 0.5
 
     @cached_property
     def _typical_level(self) -> int:
         """The first that has its share of cells at the corners."""
-        if self._regular:
+        if self.regular:
             return 0
         return next(level for level in count(1) if len(self.mesh(level).cells) > _TYPICAL_CELLS)
 
@@ -71,21 +78,22 @@ class Hierarchy:
 
     def _build(self, level: int) -> Triangulation:
         mesh = self.mesh(level - 1)
-        if self._regular:
+        if self.regular:
             mesh, interpolation, *_ = refine_uniformly(mesh)
         else:
             interpolation = eye_array(len(mesh.points), format="csr")
-            while len(marked := self._too_large(mesh, level)):
-                mesh, step, parents, shares = bisect(mesh, marked)
-                interpolation = step @ interpolation
-                self._shares = self._shares[parents] * shares
-        self._interpolations.append(csr_array(interpolation))
+            shares = self.shares(level - 1)
+            while len(marked := self.too_large(mesh, shares, level)):
+                mesh, step, parents, parts = bisect(mesh, marked)
+                interpolation, shares = step @ interpolation, shares[parents] * parts
+            self._shares[level] = shares
+        self._interpolations[level - 1 :] = [csr_array(interpolation)]
         return self.geometry.snapped(mesh)
 
-    def _too_large(self, mesh: Triangulation, level: int) -> np.ndarray:
-        """By the share that a cell has in the area of its ancestor on level 0."""
+    def too_large(self, mesh: Triangulation, shares: Floats, level: int) -> np.ndarray:
+        """The cells that `level` has to bisect."""
         allowed = (self.shrink**level * self._widths(mesh)) ** 2
-        (marked,) = np.nonzero(self._shares > allowed * (1 + 1e-9))
+        (marked,) = np.nonzero(shares > allowed * (1 + 1e-9))
         vertices = mesh.points[mesh.cells[marked]]
         rounding = 1e-9 * np.abs(vertices).max(axis=(1, 2), initial=1e-3 * mesh.diameter)
         return marked[sx.edge_lengths(vertices).max(axis=1) > rounding]
@@ -94,8 +102,10 @@ class Hierarchy:
 class Remeshed(Hierarchy):
     """Gmsh meshes each level afresh, so the levels are not nested."""
 
+    nested = False
+
     @property
-    def _regular(self) -> bool:
+    def regular(self) -> bool:
         return False
 
     def _build(self, level: int) -> Triangulation:

@@ -4,7 +4,7 @@ It works on plain arrays because it has to know which edge each new point halves
 order each cell lists its vertices. DOLFINx's refinement tells neither.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -54,11 +54,18 @@ def refine_uniformly(coarse: Triangulation) -> Refinement:
     return _refine(coarse, np.unique(sx.edge_keys(coarse.cells)), _REGULAR)
 
 
-def bisect(coarse: Triangulation, marked: Ints) -> Refinement:
-    """Newest-vertex bisection of the marked triangles, and of as few others as conformity needs."""
+def bisect(
+    coarse: Triangulation,
+    marked: Ints,
+    agree: Callable[[Ints, np.ndarray], bool] = lambda edges, halved: True,
+) -> Refinement:
+    """Newest-vertex bisection of the marked triangles, and of as few others as conformity needs.
+
+    In a piece of a mesh, `agree` marks the edges that other pieces halve: true if none is new.
+    """
     keys, edges = np.unique(sx.edge_keys(coarse.cells), return_inverse=True)
     halved = np.zeros(len(keys), dtype=bool)
-    while len(marked):
+    while len(marked) or not agree(keys, halved):
         halved[edges[marked, 0]] = True
         marked = np.flatnonzero(~halved[edges[:, 0]] & (halved[edges[:, 1]] | halved[edges[:, 2]]))
     return _refine(coarse, keys[halved], _BISECTED)

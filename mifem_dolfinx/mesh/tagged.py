@@ -12,14 +12,16 @@ from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.groups import Group
+from mifem_dolfinx.mesh.pieces import Piece
 from mifem_dolfinx.mesh.triangulation import Triangulation
 
 
 class TaggedMesh:
-    """A whole mesh on one rank. Its cells are quadratic if they are to be `curved`."""
+    """A mesh or a piece of one, on one rank. Its cells are quadratic if they are to be `curved`."""
 
     def __init__(self, triangulation: Triangulation, curved: bool) -> None:
         self.triangulation, self.dim = triangulation, triangulation.dim
+        self.piece = triangulation if isinstance(triangulation, Piece) else None
         cells = Cells.of(triangulation, curved)
         nodes, points = triangulation.cells, triangulation.points
         if cells.curved:
@@ -38,13 +40,27 @@ class TaggedMesh:
 
     @cached_property
     def boundary(self) -> Ints:
-        """The facets that have one cell."""
+        """The facets that have one cell in the whole mesh."""
+        if self.piece:
+            return self.entities(Group(self.dim - 1, 0, "", self.piece.boundary))
         return dmesh.exterior_facet_indices(self.mesh.topology)
+
+    def own(self, dim: int, entities: Ints) -> Ints:
+        """Those that this rank integrates over. A facet is the lower rank's of its two cells."""
+        if self.piece is None:
+            return entities
+        owners = self.piece.owners[self.cells.numbers]
+        if dim == self.dim:
+            return entities[owners[entities] == self.piece.cut.rank]
+        holders = self.mesh.topology.connectivity(dim, self.dim)
+        first, last = holders.offsets[entities], holders.offsets[entities + 1] - 1
+        lower = np.minimum(owners[holders.array[first]], owners[holders.array[last]])
+        return entities[lower == self.piece.cut.rank]
 
     def entities(self, group: Group) -> Ints:
         if group.dim == self.dim:
             return np.flatnonzero(np.isin(self.cells.numbers, group.members)).astype(np.int32)
-        if group.members is self.triangulation.boundary:
+        if group.members is self.triangulation.boundary and self.piece is None:
             return self.boundary
         cells = self.triangulation.cells[self.cells.numbers]
         (near,) = np.nonzero(np.isin(cells, group.members).sum(axis=1) >= self.dim)

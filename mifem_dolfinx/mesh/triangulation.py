@@ -50,15 +50,15 @@ class Triangulation:
     def group(self, name: str | int, dims: Collection[int]) -> Group:
         """Where no group has these names, "all", "domain" and "boundary" mean the whole."""
         if found := find_groups(self.groups, name, dims):
-            members = np.concatenate([group.members for group in found])
-            if len(members) == 0:
-                raise InputError(f"the group {quoted(name)} holds no part of the mesh.")
-            if found[0].dim < self.dim and members.min() < 0:
+            group = found[0]._replace(members=np.concatenate([part.members for part in found]))
+            if len(group.members) == 0:
+                self._refuse_empty(name, group)
+            elif group.dim < self.dim and group.members.min() < 0:
                 raise InputError(
                     f"the group {quoted(name)} does not lie on the sides of the cells. Embed it "
                     "in the geometry, as with Curve{…} In Surface{…}."
                 )
-            return found[0]._replace(members=members)
+            return group
         if self.dim in dims and folded(str(name)) in ("all", "domain"):
             return Group(self.dim, 0, "all", np.arange(len(self.cells)))
         if self.dim - 1 in dims and folded(str(name)) in ("all", "boundary"):
@@ -81,6 +81,9 @@ class Triangulation:
     def in_space(self, points: Floats) -> Floats:
         """Points of this mesh with three coordinates."""
         return np.pad(points, [(0, 0), (0, 3 - points.shape[1])], constant_values=self.height)
+
+    def _refuse_empty(self, name: str | int, group: Group) -> None:
+        raise InputError(f"the group {quoted(name)} holds no part of the mesh.")
 
     @cached_property
     def _regions(self) -> dict[str | int, np.ndarray]:

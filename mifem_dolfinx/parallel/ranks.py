@@ -1,10 +1,11 @@
-"""The ranks of a communicator as a pool of workers that succeed or fail together."""
+"""The ranks of a communicator, as a team that succeeds or fails together."""
 
 import pickle
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from itertools import pairwise
 from time import sleep
-from typing import Self
+from typing import Any, Self
 
 from mpi4py import MPI
 
@@ -15,35 +16,35 @@ class Ranks:
     """Every method is collective. Use it in a `with` block, which frees its MPI objects."""
 
     def __init__(self, comm: MPI.Intracomm) -> None:
-        self._comm = comm.Dup()
+        self.comm = comm.Dup()
         self.rank, self.size = comm.rank, comm.size
-        # Rank 0 holds the number of the next task. Each rank takes its own: there is no master.
-        self._counter = (
-            MPI.Win.Allocate(8 * (self.rank == 0), 8, comm=self._comm) if self.size > 1 else None
-        )
+        self._failures = 0
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is not KeyboardInterrupt:  # the other ranks may never arrive to free them
-            if self._counter is not None:
-                self._counter.Free()
-            self._comm.Free()
+        if kind is None or issubclass(kind, Exception):  # else the others may never arrive
+            self._free()
 
     def gather[R](self, function: Callable[[], R]) -> list[R]:
-        """Calls `function` on all ranks. All get all results, or all raise the same error."""
+        """Calls `function` on all ranks. All get all results, or all raise the same error.
+
+        Calls may be nested. A rank that fails meets the others at their next call, at any depth.
+        """
         if self.size == 1:
             return [function()]
-        result, error = None, None
+        result, error, failures = None, None, self._failures
         try:
             result = function()
         except Exception as caught:
+            if self._failures > failures:  # all ranks know
+                raise
             error = _portable(caught, self.rank)
-        self._wait_for_all()
-        outcomes = self._comm.allgather((result, error))
+        outcomes = self._exchange((result, error))
         for _, error in outcomes:
             if error is not None:
+                self._failures += 1
                 raise error
         return [result for result, _ in outcomes]
 
@@ -51,42 +52,28 @@ class Ranks:
         """Calls `function` on rank 0 alone, and gives all ranks its result."""
         return self.gather(lambda: [function()] if self.rank == 0 else [])[0][0]
 
-    def map[T, R](self, function: Callable[[T], R], tasks: Sequence[T]) -> list[R]:
-        """A rank takes the next task whenever it is free. A failure withdraws the rest."""
-        if self._counter is None:
-            return [function(task) for task in tasks]
-        self.on_root(lambda: self._fetch(0, MPI.REPLACE))
+    def share[R](self, value: R) -> list[R]:
+        return self.gather(lambda: value)
 
-        def work() -> dict[int, R]:
-            results = {}
-            try:
-                while (number := self._fetch(1, MPI.SUM)) < len(tasks):
-                    results[number] = function(tasks[number])
-            except Exception:
-                self._fetch(len(tasks), MPI.SUM)
-                raise
-            return results
+    def _exchange(self, value: object) -> list[Any]:
+        own, sizes = pickle.dumps(value), np.empty(self.size, dtype=np.int64)
+        size = np.array([len(own)], dtype=np.int64)
+        wait_until(self.comm.Iallgather(size, sizes).Test)
+        everything = memoryview(bytearray(sizes.sum()))
+        wait_until(self.comm.Iallgatherv(own, [everything, sizes.tolist()]).Test)
+        edges = pairwise([0, *np.cumsum(sizes).tolist()])
+        return [pickle.loads(everything[start:stop]) for start, stop in edges]
 
-        results = {
-            number: result for share in self.gather(work) for number, result in share.items()
-        }
-        return [results[number] for number in range(len(tasks))]
+    def _free(self) -> None:
+        self.comm.Free()
 
-    def _fetch(self, operand: int, operation: MPI.Op) -> int:
-        """Updates the counter atomically, and returns what it was."""
-        assert self._counter is not None
-        previous = np.zeros(1, dtype=np.int64)
-        self._counter.Lock(0, MPI.LOCK_SHARED)
-        self._counter.Fetch_and_op(np.array([operand], dtype=np.int64), previous, 0, op=operation)
-        self._counter.Unlock(0)
-        return int(previous[0])
 
-    def _wait_for_all(self) -> None:
-        """A barrier that sleeps. MPI's own spins, and takes the core from a rank that works."""
-        barrier, pause = self._comm.Ibarrier(), 5e-5
-        while not barrier.Test():
-            sleep(pause)
-            pause = min(1.1 * pause, 0.005)
+def wait_until(done: Callable[[], bool]) -> None:
+    """Sleeps between looks. MPI's own waits spin, and take the core from a rank that works."""
+    pause = 2e-5
+    while not done():
+        sleep(pause)
+        pause = min(1.1 * pause, 0.005)
 
 
 def _portable(error: Exception, rank: int) -> Exception:

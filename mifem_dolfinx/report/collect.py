@@ -13,15 +13,49 @@ import numpy
 import scipy
 from petsc4py import PETSc
 
-from mifem_dolfinx.estimator.goal import Limit
-from mifem_dolfinx.estimator.model import Level
+from mifem_dolfinx.estimator.differences import most_terms
+from mifem_dolfinx.estimator.goal import Limit, Outcome
+from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.report.result import IndexResult, QuantityResult
-from mifem_dolfinx.solve.model import LevelFacts
+from mifem_dolfinx.options import Options
+from mifem_dolfinx.report.result import IndexResult, QuantityResult, Result
+from mifem_dolfinx.solve.model import FiniteElementModel
+from mifem_dolfinx.solve.petsc import loose_tolerances
 from mifem_dolfinx.version import __version__
 
 
-def quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, QuantityResult]:
+def make_result(
+    sampling: Sampling, outcome: Outcome, options: Options, setup: float, total: float
+) -> Result:
+    """`setup` and `total` are seconds."""
+    model, (summary, limit) = sampling.model, outcome
+    quantities = _quantity_results(summary, model.quantities)
+    indices, notes, work = _index_results(summary, model.quantities), [], None
+    if isinstance(model, FiniteElementModel):
+        notes = model.warnings(*max(most_terms(summary.tallies).items()))
+        work = float(sum(i.samples * (i.cells or 0) * i.terms for i in indices))
+    loose = loose_tolerances() if any(index.solver == "petsc" for index in indices) else []
+    return Result(
+        problem=model.name,
+        converged=limit is None,
+        limit=limit,
+        seed=options.seed,
+        ranks=sampling.workers.size,
+        work=work,
+        modelled_seconds=sampling.modelled_seconds(),
+        settings=options.settings,
+        quantities=quantities,
+        indices=indices,
+        warnings=notes
+        + _limit_warnings(limit, quantities, options)
+        + [f"{option} adds a solver error that the error bar leaves out." for option in loose],
+        seconds={"setup": setup, "sampling": total - setup, "total": total},
+        versions=versions(),
+        reused=sampling.reused,
+    )
+
+
+def _quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, QuantityResult]:
     added = numpy.broadcast_to(summary.extrapolated, len(names))
     return {
         name: QuantityResult(
@@ -37,12 +71,10 @@ def quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, Quanti
     }
 
 
-def index_results(
-    summary: Summary, names: Sequence[str], levels: Mapping[Level, LevelFacts]
-) -> list[IndexResult]:
+def _index_results(summary: Summary, names: Sequence[str]) -> list[IndexResult]:
     results = []
     for difference, tally in sorted(summary.tallies.items(), key=lambda item: item[0].index):
-        level, facts = difference.level, levels.get(difference.level)
+        level, facts = difference.level, tally.facts
         results.append(
             IndexResult(
                 level=level[0] if len(level) == 1 else list(level),
@@ -60,9 +92,14 @@ def index_results(
     return results
 
 
-def limit_warnings(limit: Limit | None, quantities: Mapping[str, QuantityResult]) -> list[str]:
+def _limit_warnings(
+    limit: Limit | None, quantities: Mapping[str, QuantityResult], options: Options
+) -> list[str]:
     if limit is None:
         return []
+    if limit == "signal":
+        resume = "The same command resumes it." if options.output else "--output would keep them."
+        return [f"a signal stopped the run, and this is from the samples so far. {resume}"]
     zeros = ", ".join(
         f"E[{name}]" for name, q in quantities.items() if abs(q.mean) <= (q.error or 0)
     )

@@ -1,7 +1,6 @@
 """The files of `--output`, and meshes in a form that ParaView and PyVista open."""
 
 import json
-import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.checkpoint.folder import Folder
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.report.result import Result
+from mifem_dolfinx.writing import replace_file
 
 
 class Fields(NamedTuple):
@@ -23,28 +23,26 @@ class Fields(NamedTuple):
     variance: Floats
 
 
-def prepare(folder: Path) -> None:
-    """Finds out before the work whether its result can be kept."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"--output {folder}: it cannot be written: {error.strerror}.") from None
+def write(folder: Folder, result: Result, fields: Fields | None) -> Result:
+    """Gives the result back, with a warning for each file that could not be written."""
+    folder.save()
+    warnings = [*result.warnings, *folder.warnings.values()]
 
+    def attempt(name: str, write: Callable[[Path], object]) -> None:
+        try:
+            replace_file(folder.path / name, write)
+        except OSError as error:
+            warnings.append(f"{folder.path / name} could not be written: {error.strerror}.")
 
-def write(folder: Path, result: Result, fields: Fields | None) -> Result:
-    """Gives the result back, with a warning if a file could not be written."""
-    try:
-        text = json.dumps(result.to_dict(), indent=2, allow_nan=False) + "\n"
-        _replace(folder / "result.json", lambda path: path.write_text(text, encoding="utf-8"))
-        if fields:
-            data = {"mean": fields.mean, "variance": fields.variance}
-            _replace(folder / "fields.vtu", lambda path: write_vtu(path, fields.mesh, data))
-    except OSError as error:
-        return replace(
-            result, warnings=[*result.warnings, f"{folder} could not be written: {error.strerror}."]
-        )
-    return result
+    def write_result(path: Path) -> None:
+        text = json.dumps(replace(result, warnings=warnings).to_dict(), indent=2, allow_nan=False)
+        path.write_text(text + "\n", encoding="utf-8")
+
+    if fields:
+        data = {"mean": fields.mean, "variance": fields.variance}
+        attempt("fields.vtu", lambda path: write_vtu(path, fields.mesh, data))
+    attempt("result.json", write_result)
+    return replace(result, warnings=warnings)
 
 
 def write_vtu(path: Path, mesh: Triangulation, at_points: Mapping[str, Floats]) -> None:
@@ -65,13 +63,3 @@ def write_vtu(path: Path, mesh: Triangulation, at_points: Mapping[str, Floats]) 
     cells[flipped, :2] = cells[flipped, 1::-1]
     blocks = [("triangle" if mesh.dim == 2 else "tetra", cells)]
     meshio.Mesh(mesh.in_space(mesh.points), blocks, dict(at_points), regions).write(path, "vtu")
-
-
-def _replace(path: Path, write: Callable[[Path], object]) -> None:
-    """A file that is there stays whole until the new one is."""
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        write(partial)
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)

@@ -54,7 +54,7 @@ class Result:
     problem: str
     converged: bool
     limit: str | None
-    """What came before the tolerance: "budget", "memory", "precision" or "zero_mean"."""
+    """What ended the run early: "budget", "memory", "precision", "zero_mean" or "signal"."""
     seed: int
     ranks: int
     work: float | None
@@ -68,6 +68,8 @@ class Result:
     warnings: list[str]
     seconds: dict[str, float]
     versions: dict[str, str]
+    reused: int = 0
+    """The samples that came from the checkpoint."""
 
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""

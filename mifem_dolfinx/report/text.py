@@ -37,7 +37,8 @@ def print_result(result: Result, stream: TextIO) -> None:
     print_table(console, _index_table(result))
 
     time = "{total:.2f} s ({setup:.2f} s of set-up)".format(**result.seconds)
-    lines = [f"\nwork {number(result.work, '.3g')} in {time}"]
+    reused = f", with {result.reused:,} samples from the checkpoint" if result.reused else ""
+    lines = [f"\nwork {number(result.work, '.3g')} in {time}{reused}"]
     for name, quantity in result.quantities.items():
         lines.append(
             f"{name}: standard error {number(quantity.standard_error, '.1e')}, "

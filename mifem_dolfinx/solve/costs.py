@@ -11,6 +11,7 @@ type SolverName = Literal["petsc", "batched"]
 
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
 _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
+SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,10 @@ class Costs:
         """Refining, assembling, and the solver's set-up."""
         per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
         return 0.02 + 1e-6 * per_cell * cells
+
+    def worth_splitting(self, cells: float) -> bool:
+        """Below this size a level takes little memory, and the batched solver is far faster."""
+        return cells * self._entries >= SPLIT_FROM
 
     def level_bytes(self, cells: float, terms: int, solver: SolverName) -> float:
         """At the peak of the set-up. The table of modes exists three times while it grows."""

@@ -14,7 +14,7 @@ from ufl.core.expr import Expr
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, calling, quoted
 from mifem_dolfinx.expansion.series import Expansion
-from mifem_dolfinx.mesh.locate import Located
+from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
@@ -151,13 +151,18 @@ class Discretisation:
         unknown[space.dofmap.list] = self.space.dofmap.list
         return space, cell, unknown
 
-    def evaluation(self, located: Located) -> csr_array:
-        """The matrix that takes u to its values at points, located among `mesh.cells`."""
+    def evaluation(self, points: Floats, near_enough: float = 0.0) -> csr_array:
+        """The matrix that takes u to its values at points. Those of all pieces add up to it."""
+        piece = self.mesh.piece
+        own = piece.cut.owns(points) if piece else np.ones(len(points), dtype=bool)
+        if not own.any():
+            return csr_array((len(points), self.size))
+        located = locate(self.mesh.cells, points[own], near_enough)
         reference = np.ascontiguousarray(located.barycentric[:, 1:])
         values = self.space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
-        starts = np.arange(0, values.size + 1, values.shape[1])
+        starts = np.append(0, np.cumsum(own)) * values.shape[1]
         dofs = self.space.dofmap.list[located.cells]
-        return csr_array((values.ravel(), dofs.ravel(), starts), (len(values), self.size))
+        return csr_array((values.ravel(), dofs.ravel(), starts), (len(points), self.size))
 
     def _weakly_imposed(self, integrand: Expr) -> ufl.Form:
         if len(self.dirichlet) == 0:

@@ -43,6 +43,11 @@ class Level:
         for quantity in quantities:
             quantity.prepare()
 
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """Its cells and its free unknowns."""
+        return len(self.forms.mesh.cells), len(self.forms.free)
+
     def evaluate(self, factors: Floats) -> Floats:
         """(sample, term) → (sample, quantity)"""
         blocks = [[G(A, u).ravel() for G in self._quantities] for A, u in self._blocks(factors)]

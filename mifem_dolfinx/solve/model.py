@@ -1,7 +1,6 @@
 """A finite element problem as the estimator sees it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from math import ceil
 from time import perf_counter
 from zlib import crc32
@@ -17,6 +16,9 @@ from mifem_dolfinx.expansion.bounds import check
 from mifem_dolfinx.expansion.outlook import ModeOutlook
 from mifem_dolfinx.expansion.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
+from mifem_dolfinx.mesh.pieces import cut_piece
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem, StoredProblem
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.solver import batched_solver
@@ -26,8 +28,10 @@ from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.level import Level
 from mifem_dolfinx.solve.petsc import PetscSolver
 from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.solve.split import SplitLevel
 
 _MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
+_OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
@@ -38,23 +42,21 @@ _SWITCH = (
 )
 
 
-@dataclass(frozen=True)
-class LevelFacts:
-    cells: int
-    dofs: int
-    solver: str
-    checksum: int
-    """Of the mesh's points: every rank builds its own copy."""
-
-
-class FiniteElementModel(seam.Model):
+class FiniteElementModel(seam.MeshedModel):
     """Checks the problem on level 0, builds a level when it is first sampled, and keeps it."""
 
     accuracy = 1e-10
 
     def __init__(
-        self, problem: Problem, hierarchy: Hierarchy, solver: str = "auto", terms: int | None = None
+        self,
+        problem: Problem,
+        hierarchy: Hierarchy,
+        solver: str = "auto",
+        terms: int | None = None,
+        group: Ranks | None = None,
     ) -> None:
+        """The ranks of a `group` split the large levels between them."""
+        self._group = group if group and group.size > 1 else None
         self.problem, self.hierarchy, self._choice = problem, hierarchy, solver
         self.name, self.quantities = problem.name, tuple(problem.quantities)
         coarsest = hierarchy.mesh(0)
@@ -67,12 +69,12 @@ class FiniteElementModel(seam.Model):
         self._building_seconds = 0.0
         self._solves: Mapping[seam.Level, int] = {}
         self._built: dict[seam.Level, Level] = {}
-        self._coarsest = forms, quantities = self._discretise((0,))
+        self._coarsest = forms, quantities = self._discretise(coarsest)
         self._system = examine(forms)
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
         switches = self._system.switches or any(G.switches for G in quantities)
         self._outlook = ModeOutlook(
-            self.expansion, hierarchy, problem.degree, homogenises, switches
+            self.expansion, hierarchy, problem.degree, homogenises, switches, self.finest_whole
         )
         self.outlook, law = self._outlook, self.expansion.law
         self.continuous = law.continuous and not switches
@@ -102,16 +104,15 @@ class FiniteElementModel(seam.Model):
 
     def level(self, level: seam.Level) -> Level:
         if level not in self._built:
-            forms, quantities = self._discretise(level) if any(level) else self._coarsest
-            if self._solver(level) == "petsc":
-                solver = PetscSolver(forms, self._system.symmetric, self._costs.mild)
-                self._built[level] = Level(forms, quantities, solver)
-            else:
-                nested = self.hierarchy.interpolations(*level)
-                self._built[level] = Level(
-                    forms, quantities, batched_solver(forms, nested, self._costs.mild)
-                )
+            self._built[level] = self._build(level)
         return self._built[level]
+
+    def is_split(self, level: seam.Level) -> bool:
+        return self._group is not None and self._costs.worth_splitting(self.expected_cells(level))
+
+    def finest_whole(self, level: int) -> int:
+        """The last level up to this one that is not split, or 0."""
+        return next((n for n in range(level, 0, -1) if not self.is_split((n,))), 0)
 
     def evaluate(self, level: seam.Level, points: Floats) -> Floats:
         start = perf_counter()
@@ -139,6 +140,8 @@ class FiniteElementModel(seam.Model):
         held = self._costs.level_bytes(
             self.expected_cells(level), max(terms, self.expansion.centred), self._solver(level)
         )
+        if self._group and self.is_split(level):
+            held *= _OVERLAP / self._group.size
         return held + self.expansion.modes.finding(terms).bytes
 
     def schedule(self, symmetrised: bool) -> Schedule:
@@ -154,16 +157,15 @@ class FiniteElementModel(seam.Model):
         """For a run whose finest solve was this one."""
         return self._notes + [_CUT] * (self._outlook.cut_effect(level[0], terms) > 0)
 
-    def facts(self) -> dict[seam.Level, LevelFacts]:
-        """About the levels that this rank has built."""
+    def facts(self, level: seam.Level) -> seam.LevelFacts:
+        return seam.LevelFacts(*self._built[level].sizes, self._solver(level))
+
+    def checksums(self) -> dict[seam.Level, int]:
+        """Of the whole meshes that this rank has built. Every rank builds its own copies."""
         return {
-            level: LevelFacts(
-                len(built.forms.mesh.cells),
-                len(built.forms.free),
-                self._solver(level),
-                crc32(built.forms.mesh.triangulation.points.tobytes()),
-            )
+            level: crc32(built.forms.mesh.triangulation.points.tobytes())
             for level, built in self._built.items()
+            if not built.forms.mesh.piece
         }
 
     def close(self) -> None:
@@ -171,7 +173,7 @@ class FiniteElementModel(seam.Model):
             self._built.popitem()[1].solver.close()
 
     def _solver(self, level: seam.Level) -> SolverName:
-        if self._choice == "petsc" or self._system.obstacle:
+        if self._choice == "petsc" or self._system.obstacle or self.is_split(level):
             return "petsc"
         solves = self._solves.get(level, float("inf"))
         return (
@@ -180,8 +182,22 @@ class FiniteElementModel(seam.Model):
             else "batched"
         )
 
-    def _discretise(self, level: seam.Level) -> tuple[Discretisation, list[LevelQuantity]]:
-        forms = Discretisation(self.problem, self.expansion, self.hierarchy.mesh(*level))
+    def _build(self, level: seam.Level) -> Level:
+        symmetric, mild, group = self._system.symmetric, self._costs.mild, self._group
+        if group and self.is_split(level):
+            dirichlet = self.problem.boundary_values
+            piece = cut_piece(self.hierarchy, level[0], dirichlet, group.rank, group.share)
+            return SplitLevel(*self._discretise(piece), group, symmetric, mild)
+        forms, quantities = (
+            self._discretise(self.hierarchy.mesh(*level)) if any(level) else self._coarsest
+        )
+        if self._solver(level) == "petsc":
+            return Level(forms, quantities, PetscSolver(forms, symmetric, mild))
+        nested = self.hierarchy.interpolations(*level)
+        return Level(forms, quantities, batched_solver(forms, nested, mild))
+
+    def _discretise(self, mesh: Triangulation) -> tuple[Discretisation, list[LevelQuantity]]:
+        forms = Discretisation(self.problem, self.expansion, mesh)
         return forms, [LevelQuantity(forms, *named) for named in self.problem.quantities.items()]
 
     def _try_quantities(self) -> None:

@@ -3,8 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
-from mpi4py import MPI
-
 import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
@@ -39,13 +37,16 @@ class PetscSolver:
             self._lifting = level.on.subdomains.compile(
                 level.lifting(ufl.TestFunction(level.space))
             )
-        self._boundary = [fem.dirichletbc(0.0, level.fixed, level.space)]
-        self._matrix = dolfinx.fem.petsc.create_matrix(self._form)
+        self._boundary, self._steady_load = self._fixed_rows(), level.load
+        self._prepare(symmetric, mild, level.coefficient.typical())
+
+    def _prepare(self, symmetric: bool, mild: bool, typical: Floats) -> None:
+        self._matrix = self._create_matrix()
         self._u, self._load = self._matrix.createVecs()
-        self._mean, self._ksp = PETSc.Mat(), PETSc.KSP().create(MPI.COMM_SELF)
+        self._mean, self._ksp = PETSc.Mat(), PETSc.KSP().create(self._matrix.comm)
         try:
-            self._assemble(level.coefficient.typical())
-            self._configure(symmetric, shared=mild and symmetric and level.penalty is None)
+            self._assemble(typical)
+            self._configure(symmetric, shared=mild and symmetric and self._level.penalty is None)
         except (PETSc.Error, InputError) as error:
             self.close()
             if isinstance(error, InputError):
@@ -59,7 +60,7 @@ class PetscSolver:
             self._ksp.solve(self._load, self._u)
             if failure := self._failure():
                 raise SampleError(row, f"PETSc did not converge: {failure}")
-            u[row, :-1, 0] = self._u.array_r[self._level.free]
+            self._read(u[row, :-1, 0])
 
     def close(self) -> None:
         for owned in (self._ksp, self._matrix, self._mean, self._u, self._load):
@@ -71,11 +72,12 @@ class PetscSolver:
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=RTOL, atol=0, max_it=_MAX_ITERATIONS)
         ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
-        if shared and len(level.free) > _TINY:
+        split, small = level.mesh.piece, _FACTORISED[level.mesh.dim] * level.problem.degree**2
+        if shared and (split or len(level.free) > _TINY):
             self._matrix.copy(self._mean)
             self._mean.setOption(PETSc.Mat.Option.SPD, True)
             defaults = {"pc_use_amat": "false"}  # smooth with the mean, not the sample
-        elif shared or level.size <= _FACTORISED[level.mesh.dim] * level.problem.degree**2:
+        elif not split and (shared or level.size <= small):
             ksp.pc.setType("lu")
             # PETSc's own bound on pivots is absolute, and would depend on the units of A.
             defaults = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
@@ -94,11 +96,23 @@ class PetscSolver:
         self._matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, bcs=self._boundary)
         self._matrix.assemble()
-        load = self._load.array
-        load[:] = level.load
+        load = self._steady_load.copy()
         if self._lifting:
             fem.assemble_vector(load, self._lifting)
-        load[level.fixed] = 0
+        self._set_load(load)
+
+    def _create_matrix(self) -> PETSc.Mat:
+        return dolfinx.fem.petsc.create_matrix(self._form)
+
+    def _fixed_rows(self) -> list[fem.DirichletBC]:
+        return [fem.dirichletbc(0.0, self._level.fixed, self._level.space)]
+
+    def _set_load(self, load: Floats) -> None:
+        load[self._level.fixed] = 0
+        self._load.array[:] = load
+
+    def _read(self, u: Floats) -> None:
+        u[:] = self._u.array_r[self._level.free]
 
     def _failure(self) -> str | None:
         reason = self._ksp.getConvergedReason()

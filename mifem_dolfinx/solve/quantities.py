@@ -9,7 +9,6 @@ from scipy.sparse import coo_array
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, quoted
-from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity
 from mifem_dolfinx.solve.batched.sparse import pair
 from mifem_dolfinx.solve.boundary import facet_nodes
@@ -89,7 +88,7 @@ class LevelQuantity:
         level, one = self._level, self._level.coefficient.size
         if isinstance(self._quantity, PointValue):
             point = np.array([self._quantity.point[: level.mesh.triangulation.points.shape[1]]])
-            row = level.evaluation(locate(level.mesh.cells, point))
+            row = level.evaluation(point)
             return np.full(row.nnz, one), row.indices, row.data
 
         level.coefficient.set(np.zeros(one))

@@ -7,6 +7,7 @@ from ufl.algorithms.check_arities import ArityMismatch
 
 from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.mesh.simplices import rows_among
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.solve.forms import compile_form, switches
 
@@ -32,21 +33,24 @@ class Subdomains:
             return [("cell", entities)]
         outer = np.isin(entities, tagged.boundary)
         parts = {"exterior_facet": entities[outer], "interior_facet": entities[~outer]}
-        return [(kind, part) for kind, part in parts.items() if len(part)]
+        sizes = [len(part) for part in parts.values()]
+        if tagged.piece:  # which may have nothing of a part, and needs the same forms
+            whole = tagged.piece.cut.whole
+            facets = whole.group(name, [group.dim]).members
+            sizes = [n := len(rows_among(facets, whole.boundary)), len(facets) - n]
+        return [part for part, size in zip(parts.items(), sizes, strict=True) if size]
 
     def measure(self, kind: str, entities: Ints) -> ufl.Measure:
         self._listed.append(entities)
         return ufl.Measure(kind, self._tagged.mesh, _OWN_IDS + len(self._listed) - 1)
 
     def entities(self, measure: ufl.Measure) -> Ints:
-        if measure.subdomain_id() == "everywhere":
-            return np.arange(len(self._tagged.cells))
         return self._entities(measure.integral_type(), measure.subdomain_id())
 
     def compile(self, form: ufl.Form) -> fem.Form:
         """Numbers the subdomains from 0, so that one compiled form serves every level."""
         integrals = []
-        numbers: dict[tuple[str, int], int] = {}
+        numbers: dict[tuple[str, int | str], int] = {}
         data: dict[str, list[tuple[int, Ints]]] = {}
         for integral in form.integrals():
             if integral.subdomain_data() is not None:
@@ -58,7 +62,7 @@ class Subdomains:
             finer = {"quadrature_degree": _SWITCH_DEGREE} if switches([integral]) else {}
             listed = data.setdefault(kind, [])
             for part in given if isinstance(given, tuple) else [given]:
-                if part != "everywhere" and (kind, part) not in numbers:
+                if (part != "everywhere" or self._tagged.piece) and (kind, part) not in numbers:
                     numbers[kind, part] = len(listed)
                     listed.append((len(listed), self._integration_domain(kind, part)))
                 place = integral.ufl_domain(), numbers.get((kind, part), "everywhere")
@@ -74,11 +78,20 @@ class Subdomains:
         except ValueError as error:
             raise InputError(f"UFL rejects the form: {error}") from error
 
-    def _integration_domain(self, kind: str, number: int) -> Ints:
-        topology, entities = self._tagged.mesh.topology, self._entities(kind, number)
-        return fem.compute_integration_domains(fem.IntegralType[kind], topology, entities)
+    def _integration_domain(self, kind: str, number: int | str) -> Ints:
+        tagged = self._tagged
+        entities = tagged.own(tagged.dim - (kind != "cell"), self._entities(kind, number))
+        return fem.compute_integration_domains(
+            fem.IntegralType[kind], tagged.mesh.topology, entities
+        )
 
-    def _entities(self, kind: str, number: int) -> Ints:
+    def _entities(self, kind: str, number: int | str) -> Ints:
+        if isinstance(number, str):  # "everywhere"
+            if kind == "exterior_facet":
+                return self._tagged.boundary
+            dim = self._tagged.dim - (kind != "cell")
+            everything = np.arange(self._tagged.mesh.topology.index_map(dim).size_local)
+            return everything.astype(np.int32)  # of the facets, DOLFINx keeps those with two cells
         if number >= _OWN_IDS:
             return self._listed[number - _OWN_IDS]
         if kind not in (parts := dict(self.parts(number, (int(kind != "cell"),)))):

@@ -1,0 +1,140 @@
+"""The checkpoint file: a ZIP archive of `contents.json`, and of the `numbers` that it points into.
+
+The numbers are little-endian doubles, and the archive's checksums cover both.
+"""
+
+import json
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import prod
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile, ZipFile
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator.differences import Difference, Solve
+from mifem_dolfinx.estimator.ledger import Ledger, empty_ledger
+from mifem_dolfinx.estimator.model import LevelFacts
+from mifem_dolfinx.estimator.moments import Moments
+from mifem_dolfinx.estimator.tally import LevelSums, Tally
+
+FORMAT = 1
+
+
+@dataclass
+class Contents:
+    identity: dict[str, Any]
+    tallies: Ledger[Tally] = field(default_factory=empty_ledger)
+    fields: Ledger[LevelSums] = field(default_factory=empty_ledger)
+    field_layout: str = ""
+    """Stands for the points and the order in which `fields` has its values."""
+
+
+class DamagedError(Exception):
+    """The file is not a whole checkpoint."""
+
+
+def write(path: Path, contents: Contents) -> None:
+    arrays, size = [], 0
+
+    def place(array: np.ndarray) -> list[int]:
+        """Its offset and its shape."""
+        nonlocal size
+        arrays.append(array)
+        size += array.size
+        return [size - array.size, *array.shape]
+
+    text = json.dumps(
+        {
+            "format": FORMAT,
+            "identity": contents.identity,
+            "tallies": [where | _fields_of(t) for where, t in _entries(contents.tallies)],
+            "fields": [where | {"levels": s.levels} for where, s in _entries(contents.fields)],
+            "field_layout": contents.field_layout,
+        },
+        default=place,
+    )
+    with ZipFile(path, "w") as archive:
+        archive.writestr("contents.json", text)
+        with archive.open("numbers", "w", force_zip64=True) as numbers:
+            for array in arrays:
+                numbers.write(array.astype("<f8", copy=False).tobytes())
+
+
+def read(path: Path) -> Contents:
+    try:
+        with ZipFile(path) as archive:
+            stated = json.loads(archive.read("contents.json"))
+            if stated["format"] > FORMAT:
+                raise InputError(
+                    f"{path.name} has format {stated['format']}, from a later version of "
+                    "mifem_dolfinx. Upgrade, or choose another folder."
+                )
+            return _contents(stated, np.frombuffer(archive.read("numbers"), "<f8"))
+    except (InputError, PermissionError):
+        raise
+    except (BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError,
+            RuntimeError) as error:  # fmt: skip
+        raise DamagedError from error
+
+
+def _entries(ledger: Ledger[Any]) -> Iterator[tuple[dict[str, Any], Any]]:
+    for difference, account in ledger.items():
+        where = {"index": difference.index, "solves": difference.solves}
+        for state, sums in {"reached": account.reached, "begun": account.begun}.items():
+            for count, total in sums.items():
+                yield where | {"state": state, "samples": [0, count]}, total
+        for samples, total in account.early.items():
+            yield where | {"state": "early", "samples": [samples.start, samples.stop]}, total
+
+
+def _fields_of(tally: Tally) -> dict[str, Any]:
+    moments = tally.moments
+    return {
+        "moments": [moments.mean, moments.m2, moments.m3, moments.m4],
+        "twin_spread": tally.twin_spread,
+        "replicate_sums": tally.replicate_sums,
+        "replicate_counts": tally.replicate_counts,
+        "zeros": tally.zeros,
+        "seconds": tally.seconds,
+        "continuous": bool(tally.continuous),
+        "facts": tally.facts,
+    }
+
+
+def _contents(stated: dict[str, Any], numbers: Floats) -> Contents:
+    def array(place: list[int]) -> Floats:
+        offset, *shape = place
+        return numbers[offset : offset + prod(shape)].reshape(shape).astype(float)
+
+    contents = Contents(stated["identity"], field_layout=stated["field_layout"])
+    for entry in stated["tallies"]:
+        tally = Tally(
+            Moments(len(range(*entry["samples"])), *map(array, entry["moments"])),
+            array(entry["twin_spread"]),
+            array(entry["replicate_sums"]),
+            array(entry["replicate_counts"]).astype(int),
+            array(entry["zeros"]).astype(int),
+            entry["seconds"],
+            entry["continuous"],
+            entry["facts"] and LevelFacts(*entry["facts"]),
+        )
+        _enter(contents.tallies, entry, tally)
+    for entry in stated["fields"]:
+        levels = {int(level): array(place) for level, place in entry["levels"].items()}
+        _enter(contents.fields, entry, LevelSums(levels))
+    return contents
+
+
+def _enter(ledger: Ledger[Any], entry: dict[str, Any], total: object) -> None:
+    solves = (Solve(sign, tuple(level), terms) for sign, level, terms in entry["solves"])
+    account = ledger[Difference(tuple(entry["index"]), tuple(solves))]
+    samples = range(*entry["samples"])
+    if entry["state"] == "early":
+        account.early[samples] = total
+    else:
+        {"reached": account.reached, "begun": account.begun}[entry["state"]][samples.stop] = total

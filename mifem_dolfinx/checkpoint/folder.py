@@ -1,0 +1,139 @@
+"""An output folder in use: its lock, and the last two checkpoints. Only the root has one."""
+
+import errno
+import fcntl
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+from time import monotonic, sleep
+from typing import Any
+
+from mifem_dolfinx.checkpoint import archive
+from mifem_dolfinx.checkpoint.identity import first_difference
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator.ledger import Account
+from mifem_dolfinx.writing import FULL, replace_file, require_writable
+
+LATEST, PREVIOUS = "checkpoint.zip", "checkpoint-previous.zip"
+_INTERVAL = (2.0, 8.0)  # seconds between two saves: as short as leaves 97 % of the time for work
+_LOCK_TRIES = 20  # a tenth of a second apart: the ranks of a killed run take a moment to die
+
+
+class Folder:
+    """Nothing in it changes before `adopt` has accepted it."""
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.warnings = path, dict[str, str]()
+        self.contents = archive.Contents({})
+        self._lock: int | None = None
+        self._sound, self._adopted = False, False  # whether LATEST may become PREVIOUS
+        self._saved: object = None
+        self._due = 0.0
+
+    def open(self, name: str, seed: int, sampler: str) -> dict[str, Any]:
+        """The identity of the run that it holds, or an empty one."""
+        require_writable(self.path)
+        if not any((self.path / file).exists() for file in (LATEST, PREVIOUS)):
+            self._check_result(name, seed, sampler)
+        self._take_lock()
+        self._load()
+        return self.contents.identity
+
+    def adopt(self, identity: dict[str, Any]) -> None:
+        stored = self.contents.identity
+        if stored and (other := first_difference(identity, stored)):
+            raise self._refusal(f"it holds a run of {other}. Choose another folder.")
+        self.contents.identity, self._adopted = stored or identity, True
+        self._saved = self._state() if self._sound else None
+        self.save()
+
+    def save_if_due(self) -> None:
+        if monotonic() >= self._due:
+            self.save()
+
+    def save(self) -> None:
+        """A failure becomes a warning, and leaves the checkpoints that there are."""
+        start, state, latest = monotonic(), self._state(), self.path / LATEST
+        if self._adopted and state != self._saved:
+            try:
+                kept = self.path / PREVIOUS if self._sound else None
+                replace_file(latest, lambda path: archive.write(path, self.contents), kept)
+                self._saved, self._sound = state, True
+                self.warnings.pop("save", None)
+            except OSError as error:
+                self._sound &= latest.exists()
+                self.warnings["save"] = f"{latest} could not be written: {error.strerror}."
+        least, most = _INTERVAL
+        self._due = monotonic() + min(max(30 * (monotonic() - start), least), most)
+
+    def close(self) -> None:
+        try:
+            self.save()
+        finally:
+            if self._lock is not None:
+                os.close(self._lock)
+
+    def _state(self) -> object:
+        """Changes with every chunk."""
+        accounts: list[Account[Any]] = [
+            *self.contents.tallies.values(),
+            *self.contents.fields.values(),
+        ]
+        return [(*a.reached, None, *a.begun, *a.early) for a in accounts]
+
+    def _take_lock(self) -> None:
+        """The system releases it when its holder dies, so the file itself means nothing."""
+        try:
+            self._lock = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+        except OSError as error:
+            if error.errno in FULL:
+                return
+            raise self._refusal(f"it cannot be written: {error.strerror}.") from None
+        for _ in range(_LOCK_TRIES):
+            try:
+                return fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    self.warnings["lock"] = f"{self.path} has no locks: keep other runs out of it."
+                    return
+                sleep(0.1)
+        raise self._refusal("it is in use by another run. Wait for it, or choose another folder.")
+
+    def _load(self) -> None:
+        files = [file for file in (LATEST, PREVIOUS) if (self.path / file).exists()]
+        for file in files:
+            try:
+                self.contents, self._sound = archive.read(self.path / file), file == LATEST
+                return
+            except archive.DamagedError:
+                self.warnings["load"] = f"{LATEST} was damaged, so the run went on from {PREVIOUS}."
+            except InputError as error:
+                raise self._refusal(str(error)) from None
+            except PermissionError as error:
+                raise self._refusal(f"{file} cannot be read: {error.strerror}.") from None
+        if files:
+            raise self._refusal(
+                f"its checkpoint is damaged, and there is no sound one before it. To start again, "
+                f"remove {' and '.join(files)}."
+            )
+
+    def _check_result(self, name: str, seed: int, sampler: str) -> None:
+        """A result without a checkpoint tells less about its run, but must not be lost either."""
+        pairs = {}
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            result = json.loads((self.path / "result.json").read_bytes())
+            pairs = {
+                "problem": (Path(result["problem"]).name, Path(name).name),
+                "seed": (result["seed"], seed),
+                "sampler": (result["settings"]["sampler"], sampler),
+            }
+        for what, (old, new) in pairs.items():
+            if old != new:
+                raise self._refusal(
+                    f"it holds the result of another {what}: {old}, not {new}. "
+                    "Choose another folder."
+                )
+
+    def _refusal(self, cause: str) -> InputError:
+        return InputError(f"--output {self.path}: {cause}")

@@ -1,0 +1,69 @@
+"""Cuts the samples that are still missing into chunks, the units of work."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate
+from math import floor, log2
+from typing import NamedTuple
+
+from mifem_dolfinx.estimator.differences import Difference
+
+# A block is drawn at once: long enough to hide Python's overhead, and small enough for the cache.
+_BLOCK_SECONDS, _BLOCK_SAMPLES = 0.03, 1 << 14
+# A chunk is one block, unless a difference has so many that one rank could not merge them in time.
+_MANY_CHUNKS, _CHUNK_SECONDS = 4096, 1.0
+
+
+class Chunk(NamedTuple):
+    difference: Difference
+    samples: range
+
+
+class Stretch(NamedTuple):
+    """Samples in a row, for chunks of `size`."""
+
+    difference: Difference
+    samples: range
+    size: int
+    cost: float
+    """Of a sample."""
+
+
+def block_size(cost: float, together: int) -> int:
+    return max(min(_power_of_two(_BLOCK_SECONDS / cost), _BLOCK_SAMPLES), together)
+
+
+def chunk_size(block: int, cost: float, count: int) -> int:
+    """For a difference that is to have `count` samples. The number of ranks has no say."""
+    return block * _power_of_two(min(count / _MANY_CHUNKS, _CHUNK_SECONDS / cost) / block)
+
+
+class Chunks:
+    """A sequence that takes no memory for its items."""
+
+    def __init__(self, stretches: Iterable[Stretch]) -> None:
+        self._stretches = list(stretches)
+        lengths = (-(-len(stretch.samples) // stretch.size) for stretch in self._stretches)
+        self._first = list(accumulate(lengths, initial=0))
+        self._work = list(accumulate((len(s.samples) * s.cost for s in self._stretches), initial=0))
+
+    def __len__(self) -> int:
+        return self._first[-1]
+
+    def __getitem__(self, number: int) -> Chunk:
+        place, skipped = self._find(number)
+        difference, samples, size, _ = self._stretches[place]
+        return Chunk(difference, samples[skipped : skipped + size])
+
+    def fraction(self, number: int) -> float:
+        """Of all the work, in the chunks before this one."""
+        place, skipped = self._find(number)
+        return (self._work[place] + skipped * self._stretches[place].cost) / self._work[-1]
+
+    def _find(self, number: int) -> tuple[int, int]:
+        place = bisect_right(self._first, number) - 1
+        return place, (number - self._first[place]) * self._stretches[place].size
+
+
+def _power_of_two(most: float) -> int:
+    return int(2 ** floor(log2(max(most, 1))))

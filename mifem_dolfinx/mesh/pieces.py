@@ -1,0 +1,195 @@
+"""One rank's piece of a level that is too large for it. Only a coarser level is ever whole.
+
+That level is cut, and each rank refines its own cells. It also holds those that touch them, and
+those on the Dirichlet boundary, whose values are projected onto all of it at once.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.groups import Group
+from mifem_dolfinx.mesh.hierarchy import Hierarchy
+from mifem_dolfinx.mesh.locate import locate
+from mifem_dolfinx.mesh.refine import Refinement, bisect, refine_uniformly
+from mifem_dolfinx.mesh.triangulation import Triangulation
+
+_CELLS_PER_PIECE = 1000  # on the level that is cut
+
+type Share = Callable[[Ints], list[Ints]]
+"""Gives each rank the arrays of all."""
+
+
+@dataclass(frozen=True)
+class Cut:
+    whole: Triangulation
+    owners: Ints
+    """Of its cells."""
+    rank: int
+
+    def owns(self, points: Floats) -> np.ndarray:
+        """Each point belongs to exactly one rank."""
+        return self.owners[locate(Cells.of(self.whole), points, near_enough=1).cells] == self.rank
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Piece(Triangulation):
+    """Its groups have the members that it holds, which may be none."""
+
+    cut: Cut
+    owners: Ints
+    """Of its cells."""
+    names: Ints
+    """Of its points: the same 64 bits on every rank."""
+    shares: Floats
+    """Of each cell in the volume of its ancestor on level 0."""
+
+    @property
+    def own(self) -> np.ndarray:
+        return self.owners == self.cut.rank
+
+    @cached_property
+    def diameter(self) -> float:
+        return self.cut.whole.diameter
+
+    def touching(self, chosen: np.ndarray) -> np.ndarray:
+        """Whether each cell shares a point with one of the `chosen` cells."""
+        marked = np.zeros(len(self.points), dtype=bool)
+        marked[self.cells[chosen]] = True
+        return marked[self.cells].any(axis=1)
+
+    def _refuse_empty(self, name: str | int, group: Group) -> None:
+        self.cut.whole.group(name, [group.dim])
+
+
+def cut_piece(
+    hierarchy: Hierarchy, level: int, dirichlet: Iterable[str | int], rank: int, share: Share
+) -> Piece:
+    """Collective through `share`. `dirichlet` names groups, and "" is the whole boundary."""
+    ranks, names = len(share(np.empty(0, dtype=int))), list(dirichlet)
+    base = level
+    if hierarchy.nested:
+        enough = (n for n in count() if hierarchy.expected_cells(n) >= _CELLS_PER_PIECE * ranks)
+        base = min(level, next(enough))
+    whole = hierarchy.mesh(base)
+    owners = partition(whole.points[whole.cells].mean(axis=1), ranks)
+    piece = Piece(
+        **{name: getattr(whole, name) for name in Triangulation.__dataclass_fields__},
+        cut=Cut(whole, owners, rank),
+        owners=owners,
+        names=scrambled(np.arange(1, len(whole.points) + 1)),
+        shares=hierarchy.shares(base),
+    )
+    piece = _trimmed(piece, names)
+    for finer in range(base + 1, level + 1):
+        if hierarchy.regular:
+            piece = _trimmed(_refined(piece, refine_uniformly(piece)), names)
+        else:
+            piece = _graded(piece, hierarchy, finer, names, share)
+        piece = hierarchy.geometry.snapped(piece)
+    return piece
+
+
+def partition(points: Floats, parts: int) -> Ints:
+    """Into equal parts, by cutting across the longest side again and again."""
+    owners = np.zeros(len(points), dtype=np.int32)
+    if parts > 1 and len(points):
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
+        low, high = np.split(order, [len(points) * (parts // 2) // parts])
+        owners[low] = partition(points[low], parts // 2)
+        owners[high] = parts // 2 + partition(points[high], parts - parts // 2)
+    return owners
+
+
+def scrambled(numbers: Ints) -> Ints:
+    """A bijection of 64-bit numbers, the last step of SplitMix64. Sums of them are names too."""
+    bits = numbers.astype(np.int64).view(np.uint64)
+    bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
+    return (bits ^ bits >> 31).view(np.int64)
+
+
+def _graded(
+    piece: Piece, hierarchy: Hierarchy, level: int, dirichlet: list[str | int], share: Share
+) -> Piece:
+    """The ranks tell each other which edges they halve, until all pieces conform."""
+    while True:
+        marked = hierarchy.too_large(piece, piece.shares, level)
+        if not np.any(share(np.array([len(marked)]))):
+            return piece
+        common = piece.touching(~piece.own) | ~piece.own | _on_dirichlet(piece, dirichlet)
+        seam = np.unique(sx.edge_keys(piece.cells[common]))
+        step = bisect(piece, marked, _agreement(piece, seam, share))
+        piece = _trimmed(_refined(piece, step), dirichlet)
+
+
+def _agreement(piece: Piece, seam: Ints, share: Share) -> Callable[[Ints, np.ndarray], bool]:
+    names = sum(piece.names[end] for end in sx.edge_ends(seam))
+
+    def agree(edges: Ints, halved: np.ndarray) -> bool:
+        places = sx.positions(edges, seam)
+        anywhere = np.isin(names, np.concatenate(share(np.asarray(names)[halved[places]])))
+        news = np.sum(anywhere & ~halved[places])
+        halved[places] |= anywhere
+        return not np.any(share(np.array([news])))
+
+    return agree
+
+
+def _refined(piece: Piece, step: Refinement) -> Piece:
+    assert isinstance(step.fine, Piece)
+    ends = step.interpolation[len(piece.points) :].indices.reshape(-1, 2)
+    return replace(
+        step.fine,
+        owners=piece.owners[step.parents],
+        names=np.concatenate([piece.names, scrambled(piece.names[ends].sum(axis=1))]),
+        shares=piece.shares[step.parents] * step.shares,
+    )
+
+
+def _on_dirichlet(piece: Piece, names: list[str | int]) -> np.ndarray:
+    """Whether each cell may have a Dirichlet facet."""
+    marked = np.zeros(len(piece.points), dtype=bool)
+    for name in names:
+        marked[piece.boundary if name == "" else piece.group(name, [piece.dim - 1]).members] = True
+    return marked[piece.cells].sum(axis=1) >= piece.dim
+
+
+def _trimmed(piece: Piece, dirichlet: list[str | int]) -> Piece:
+    kept = piece.touching(piece.own) | _on_dirichlet(piece, dirichlet)
+    cells, used = piece.cells[kept], np.zeros(len(piece.points), dtype=bool)
+    used[cells] = True
+    point_numbers, cell_numbers = np.cumsum(used) - 1, np.cumsum(kept) - 1
+
+    def held(simplices: Ints) -> Ints:
+        if simplices.size == 0 or simplices.min() < 0:  # a group that cannot be used
+            return simplices
+        simplices = simplices[used[simplices].all(axis=1)]
+        if simplices.shape[1] == piece.dim:
+            near = cells[np.isin(cells, simplices).sum(axis=1) >= piece.dim]
+            simplices = simplices[sx.rows_among(simplices, sx.facets_of(near))]
+        return point_numbers[simplices]
+
+    def restricted(group: Group) -> Group:
+        if group.dim == piece.dim:
+            return group._replace(members=cell_numbers[group.members[kept[group.members]]])
+        return group._replace(members=held(group.members))
+
+    return replace(
+        piece,
+        points=piece.points[used],
+        cells=point_numbers[cells],
+        boundary=held(piece.boundary),
+        groups=tuple(map(restricted, piece.groups)),
+        patches=tuple(map(restricted, piece.patches)),
+        bulges=None if piece.bulges is None else piece.bulges[kept],
+        owners=piece.owners[kept],
+        names=piece.names[used],
+        shares=piece.shares[kept],
+    )

@@ -1,0 +1,145 @@
+"""A level that the ranks of a group solve together, each with its piece of the mesh.
+
+A piece is discretised like any whole mesh, but integrates over its own cells alone. Only the
+matrix, the load and the sums of the quantities know of the other ranks.
+"""
+
+import sys
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.errors import InputError, SampleError
+from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.level import Level
+from mifem_dolfinx.solve.numbering import number_unknowns
+from mifem_dolfinx.solve.petsc import PetscSolver
+from mifem_dolfinx.solve.quantities import LevelQuantity
+
+
+class SplitLevel(Level):
+    """Collective, inside a call of `group.gather`."""
+
+    def __init__(
+        self,
+        forms: Discretisation,
+        quantities: Sequence[LevelQuantity],
+        group: Ranks,
+        symmetric: bool,
+        mild: bool,
+    ) -> None:
+        piece = forms.mesh.piece
+        assert piece is not None
+        self._group, numbering = group, number_unknowns(forms, piece, group)
+        self._sizes = sum(group.share(int(piece.own.sum()))), numbering.total
+        solver = _SplitSolver(forms, group, numbering.numbers, numbering.own, symmetric, mild)
+        super().__init__(forms, quantities, solver)
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return self._sizes
+
+    def evaluate(self, factors: Floats) -> Floats:
+        return np.sum(self._group.share(super().evaluate(factors)), axis=0)
+
+
+class _SplitSolver(PetscSolver):
+    """Its system has the free unknowns alone: PETSc drops what is added at the number −1."""
+
+    def __init__(
+        self,
+        level: Discretisation,
+        group: Ranks,
+        numbers: Ints,
+        own: range,
+        symmetric: bool,
+        mild: bool,
+    ) -> None:
+        self._group, self._numbers, self._own = group, numbers.astype(PETSc.IntType), own
+        (self._needed,) = np.nonzero(numbers[level.free] >= 0)
+        super().__init__(level, symmetric, mild)
+
+    def solve(self, A: Floats, u: Floats) -> None:
+        with _in_step(self._group):
+            super().solve(A, u)
+
+    def close(self) -> None:
+        super().close()
+        for owned in (self._scatter, self._local):
+            owned.destroy()
+
+    def _prepare(self, symmetric: bool, mild: bool, typical: Floats) -> None:
+        with _in_step(self._group):
+            super()._prepare(symmetric, mild, typical)
+
+    def _create_matrix(self) -> PETSc.Mat:
+        comm, size = self._group.comm, (len(self._own), None)
+        matrix = PETSc.Mat().createAIJ((size, size), nnz=self._row_lengths(), comm=comm)
+        mapping = PETSc.LGMap().create(self._numbers, comm=comm)
+        matrix.setLGMap(mapping, mapping)
+        mapping.destroy()
+        wanted = PETSc.IS().createGeneral(self._numbers[self._level.free[self._needed]], comm=comm)
+        vector = matrix.createVecRight()
+        self._local = PETSc.Vec().createSeq(len(self._needed), comm=PETSc.COMM_SELF)
+        self._scatter = PETSc.Scatter().create(vector, wanted, self._local, None)
+        for owned in (wanted, vector):
+            owned.destroy()
+        return matrix
+
+    def _row_lengths(self) -> tuple[Ints, Ints]:
+        """Bounds on the entries of each row, in this rank's columns and in the others."""
+        pattern = fem.create_sparsity_pattern(self._form)
+        pattern.finalize()
+        (columns, starts), numbers, own = pattern.graph, self._numbers, self._own
+        foreign = (numbers >= 0) & ((numbers < own.start) | (numbers >= own.stop))
+        rows = np.searchsorted(starts, np.flatnonzero(foreign[columns]), side="right") - 1
+        lengths, outside = np.diff(starts), np.bincount(rows, minlength=len(numbers))
+        vector, bounds = PETSc.Vec().createMPI((len(own), None), comm=self._group.comm), []
+        vector.setOption(PETSc.Vec.Option.IGNORE_NEGATIVE_INDICES, True)
+        for counts in (lengths, np.where(foreign, lengths, outside)):
+            _set_sum(vector, numbers, counts.astype(float))
+            bounds.append(vector.array_r.astype(PETSc.IntType))
+        others = vector.size - len(own)
+        vector.destroy()
+        return np.minimum(bounds[0], len(own)), np.minimum(bounds[1], others)
+
+    def _fixed_rows(self) -> list[fem.DirichletBC]:
+        return []
+
+    def _set_load(self, load: Floats) -> None:
+        self._load.setOption(PETSc.Vec.Option.IGNORE_NEGATIVE_INDICES, True)
+        _set_sum(self._load, self._numbers, load)
+
+    def _read(self, u: Floats) -> None:
+        self._scatter.scatter(self._u, self._local)
+        u[:] = 0
+        u[self._needed] = self._local.array_r
+
+
+def _set_sum(vector: PETSc.Vec, numbers: Ints, values: Floats) -> None:
+    vector.zeroEntries()
+    vector.setValues(numbers, values, PETSc.InsertMode.ADD_VALUES)
+    vector.assemble()
+
+
+@contextmanager
+def _in_step(group: Ranks) -> Iterator[None]:
+    """Around PETSc's collective calls, which start only if no rank has failed before.
+
+    A rank that fails inside them cannot tell the others, which would wait for ever.
+    """
+    group.share(None)
+    try:
+        yield
+    except (InputError, SampleError):  # PETSc's verdicts, which all ranks get alike
+        raise
+    except Exception:
+        traceback.print_exc()
+        sys.stderr.flush()
+        group.comm.Abort(1)

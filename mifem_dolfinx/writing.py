@@ -1,0 +1,36 @@
+"""Writes files so that nothing is lost when the disk fills or the run is killed."""
+
+import errno
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+from mifem_dolfinx.errors import InputError
+
+FULL = (errno.ENOSPC, errno.EDQUOT)
+
+
+def require_writable(folder: Path) -> None:
+    """Finds out before the work whether its result can be kept. A full disk may still empty."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        if error.errno not in FULL or not folder.is_dir():
+            cause = f"it cannot be written: {error.strerror}"
+            raise InputError(f"--output {folder}: {cause}.") from None
+
+
+def replace_file(path: Path, write: Callable[[Path], object], kept: Path | None = None) -> None:
+    """A file that is there stays whole until the new one is on the disk, and may then be `kept`."""
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        write(partial)
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        if kept and path.exists():
+            path.replace(kept)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
