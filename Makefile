@@ -3,8 +3,9 @@ BIN := .venv/bin
 RANKS ?= 1
 MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+BENCHMARKS := builtins costs faults ranks replay scaling work
 
-.PHONY: run setup test test-all lint bench builtins coverage work
+.PHONY: run setup test test-all lint bench coverage $(BENCHMARKS)
 
 run: setup
 	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
@@ -27,13 +28,11 @@ lint: setup
 	$(BIN)/mypy
 
 bench: setup
-	$(BIN)/python -m benchmarks.samples $(ARGS)
-
-builtins: setup
-	$(BIN)/python -m benchmarks.builtins $(ARGS)
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m benchmarks.samples; status=$$?; $(BIN)/python -m benchmarks.peer && exit $$status
 
 coverage: setup
 	$(MPIRUN) $(BIN)/python -m benchmarks.coverage $(ARGS)
 
-work: setup
-	$(BIN)/python -m benchmarks.work $(ARGS)
+$(BENCHMARKS): setup
+	$(BIN)/python -m benchmarks.$@ $(ARGS)

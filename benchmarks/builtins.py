@@ -3,11 +3,10 @@
 python -m benchmarks.builtins [--ranks 2]
 """
 
-import sys
 from argparse import ArgumentParser
 
 from benchmarks.references import REFERENCES
-from benchmarks.tools import run
+from benchmarks.tools import conclude, header, row, run
 
 RUNS = [
     *(f"{name} --rtol 1e-3" for name in ("square", "lshape", "eigel", "cookies", "darcy")),
@@ -23,20 +22,19 @@ def main():
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--ranks", type=int, default=2)
     ranks, missed = parser.parse_args().ranks, []
-    print("| run | quantity | estimate | `error` | off the reference by | finest cells | seconds |")
-    print("| --- | --- " + "| ---: " * 5 + "|")
+    titles = "estimate", "`error`", "off the reference by", "finest cells", "seconds"
+    header("run", "quantity", *titles, words=2)
     for line in RUNS:
         result, seconds = run(line, ranks)
         cells = max(index["cells"] for index in result["indices"])
         for name, reference in REFERENCES[result["problem"]].items():
             mean, error = (result["quantities"][name][key] for key in ("mean", "error"))
             off = abs(mean - reference.mean)
-            row = f"{mean:.9g} | {error:.1e} | {off:.1e} | {cells:,} | {seconds:.1f}"
-            print(f"| `{line}` | {name} | {row} |", flush=True)
+            figures = f"{mean:.9g}", f"{error:.1e}", f"{off:.1e}", f"{cells:,}", f"{seconds:.1f}"
+            row(f"`{line}`", name, *figures)
             if off > error + reference.uncertainty or seconds > PATIENCE:
                 missed.append(line)
-    if missed:
-        sys.exit(f"Wrong or slow: {'; '.join(missed)}.")
+    conclude(missed)
 
 
 if __name__ == "__main__":

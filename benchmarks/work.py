@@ -1,71 +1,87 @@
-"""What each method and sampler spends to reach a tolerance, on one core.
+"""The time that each method and sampler takes to reach an error, on one core.
 
-python -m benchmarks.work [--seeds 3] [PROBLEM ...]
+python -m benchmarks.work [--plot docs/images/work.png]
 """
 
-import sys
 from argparse import ArgumentParser
-from itertools import product
 
-from mpi4py import MPI
-
-import numpy as np
+from matplotlib.figure import Figure
 
 import mifem_dolfinx as mifem
 from benchmarks.references import REFERENCES
-from mifem_dolfinx.options import METHODS, SAMPLERS
+from benchmarks.tools import conclude, header, row
 
-TOLERANCES = {"square": (1e-2, 1e-3, 1e-4, 1e-5), "lshape": (1e-2, 1e-3, 1e-4)}
+TOLERANCES = {
+    "square": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
+    "lshape": (1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
+    "darcy": (3e-2, 1e-2, 3e-3, 1e-3, 5e-4),
+}
 DEFAULT = ("mimc", "sobol")
-SLACK = 1.2  # the default may cost this much more than the cheapest
-PATIENCE = 30  # seconds: a run that is expected to take longer is not made
-GROWTH = {"mimc": 10, "mlmc": 10, "mc": 100}  # at least, for a tenth of the tolerance
+STYLES = {
+    DEFAULT: "C0o-",
+    ("mimc", "symmetric"): "C0s--",
+    ("mimc", "plain"): "C0^:",
+    ("mlmc", "sobol"): "C1o-",
+    ("mc", "sobol"): "C2o-",
+}
+SLACK = 1.2  # by the work model, the default may cost this much more than the cheapest
+PATIENCE = 30  # seconds: a run is given up after so long
 
 
-def measure(name, rtol, method, sampler, seeds):
-    """Medians of the wall time, the modelled time and C_N."""
-    rows = []
-    for seed in range(seeds):
-        options = {"rtol": rtol, "method": method, "sampler": sampler, "seed": seed}
-        result = mifem.estimate(mifem.load_problem(name), **options, comm=MPI.COMM_SELF)
-        G = result.quantities["G"]
-        if not result.converged or abs(G.mean - REFERENCES[name]["G"].mean) > 2 * G.error:
+def measure(name, rtol, method, sampler):
+    """The result, or None if it takes too long."""
+    options = {"rtol": rtol, "method": method, "sampler": sampler}
+    # The trial leaves in the cache what depends on the problem alone.
+    if not mifem.estimate(mifem.load_problem(name), **options, budget=PATIENCE).converged:
+        return None
+    result = mifem.estimate(mifem.load_problem(name), **options)
+    for quantity, G in result.quantities.items():
+        reference = REFERENCES[name][quantity]
+        if abs(G.mean - reference.mean) > 2 * G.error + reference.uncertainty:
             raise RuntimeError(f"{name} with {options} is wrong: {result}")
-        rows.append((result.seconds["total"], result.modelled_seconds, result.work))
-    return np.median(rows, axis=0)
+    return result
 
 
-def table(name, seeds):
-    """Prints it, and returns the tolerances at which the default is not among the cheapest."""
-    tolerances, modelled = TOLERANCES[name], {}
-    print(f"\n| {name} | {' | '.join(f'rtol {rtol:.0e}' for rtol in tolerances)} |")
-    print("| --- |" + " ---: |" * len(tolerances))
-    for method, sampler in product(METHODS, reversed(SAMPLERS)):
-        cells, expected = [], 0
+def compare(name, axes):
+    """Prints a table, and gives the tolerances at which the default is not among the cheapest."""
+    tolerances, found = TOLERANCES[name], {}
+    header(f"`{name}`", *(f"{rtol:.0e}" for rtol in tolerances))
+    for key, style in STYLES.items():
+        found[key] = results = []
         for rtol in tolerances:
-            if expected > PATIENCE:
-                cells.append("not run")
-                continue
-            seconds, modelled[rtol, method, sampler], work = measure(
-                name, rtol, method, sampler, seeds
-            )
-            cells.append(f"{seconds:.2f} ({modelled[rtol, method, sampler]:.2f}), {work:.1e}")
-            expected = seconds * GROWTH[method] * (3 if sampler == "plain" else 1)
-        print(f"| {method}, {sampler} | {' | '.join(cells)} |", flush=True)
-    cheapest = {t: min(s for key, s in modelled.items() if key[0] == t) for t in tolerances}
-    return [f"{name} at {t}" for t in tolerances if modelled[t, *DEFAULT] > SLACK * cheapest[t]]
+            if (result := measure(name, rtol, *key)) is None:
+                break
+            results.append(result)
+        seconds = [result.seconds["total"] for result in results]
+        errors = [max(G.error / G.mean for G in r.quantities.values()) for r in results]
+        axes.loglog(errors, seconds, style, label=", ".join(key), markersize=4)
+        row(
+            ", ".join(key),
+            *(f"{s:.1f}" for s in seconds),
+            *["–"] * (len(tolerances) - len(seconds)),
+        )
+    axes.set(title=name, xlabel="relative error bar")
+    axes.invert_xaxis()
+    axes.grid(alpha=0.3)
+    for number, result in enumerate(found[DEFAULT]):
+        least = min(
+            results[number].modelled_seconds for results in found.values() if results[number:]
+        )
+        if result.modelled_seconds > SLACK * least:
+            yield f"{name} at {tolerances[number]}"
 
 
 def main():
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("problems", nargs="*", default=list(TOLERANCES))
-    parser.add_argument("--seeds", type=int, default=3)
-    arguments = parser.parse_args()
-    measure("square", 1e-3, *DEFAULT, seeds=1)  # loads what the first row would pay for
-    print("Seconds (modelled seconds), C_N.")
-    missed = [miss for name in arguments.problems for miss in table(name, arguments.seeds)]
-    if missed:
-        sys.exit(f"The default is over {SLACK} times the cheapest for {', '.join(missed)}.")
+    parser.add_argument("--plot", metavar="FILE")
+    figure, path = Figure(figsize=(11, 3.6), layout="constrained"), parser.parse_args().plot
+    panels = figure.subplots(1, len(TOLERANCES), sharey=True)
+    missed = [miss for pair in zip(TOLERANCES, panels, strict=True) for miss in compare(*pair)]
+    panels[0].set_ylabel("seconds on one core")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    if path:
+        figure.savefig(path, dpi=130)
+    conclude(missed)
 
 
 if __name__ == "__main__":

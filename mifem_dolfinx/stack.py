@@ -2,6 +2,8 @@
 
 from importlib import import_module
 
+from mifem_dolfinx.process import handlers_kept
+
 
 class MissingStackError(ImportError):
     """One of the libraries that `pip install .` leaves to the user is absent."""
@@ -11,7 +13,8 @@ def require_stack(*modules: str) -> None:
     # MPI has to be loaded first. PETSc's start is collective, so no rank may put it off.
     for module in modules or ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "gmsh"):
         try:
-            import_module(module)
+            with handlers_kept():  # PETSc and MPICH take signals over when they start
+                import_module(module)
         except (ImportError, OSError, RuntimeError) as error:
             raise MissingStackError(
                 f"cannot load {module}: {error}\n"

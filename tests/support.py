@@ -75,9 +75,3 @@ def tallies_of(model, sampler, counts):
 def slope(x, y):
     """The fitted exponent p in y ∝ x^p."""
     return np.polyfit(np.log(x), np.log(np.abs(y)), 1)[0]
-
-
-def without_clocks(result):
-    """A result's dictionary, without what may differ between two runs."""
-    indices = [index | {"seconds": None} for index in result["indices"]]
-    return result | {"indices": indices, "seconds": None, "ranks": None}

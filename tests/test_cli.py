@@ -7,9 +7,9 @@ import sys
 from contextlib import suppress
 
 import pytest
-from support import without_clocks
 
 import mifem_dolfinx as mifem
+from benchmarks.faults import without_clocks
 from benchmarks.references import REFERENCES
 
 
@@ -99,12 +99,6 @@ def test_a_terminal_gets_a_progress_bar():
 def test_an_ascii_stream_still_gets_the_result(cli):
     process = cli("-N 2", PYTHONIOENCODING="ascii")
     assert re.search(r"E\[G\] = [\d.]+ \+/- [\d.]+", process.stdout), process.stderr
-
-
-def test_a_cache_that_cannot_be_written_is_done_without(cli, tmp_path):
-    (tmp_path / "file").touch()
-    process = cli("-N 0 --solver petsc", XDG_CACHE_HOME=tmp_path / "file")
-    assert process.returncode == 0, process.stderr
 
 
 def test_without_dolfinx_the_three_ways_to_get_it_are_named(python):

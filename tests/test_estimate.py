@@ -3,9 +3,10 @@ from math import ceil, log
 
 import numpy as np
 import pytest
-from support import TORSION, for_seeds, torsion_problem, without_clocks
+from support import TORSION, for_seeds, torsion_problem
 
 import mifem_dolfinx as mifem
+from benchmarks.faults import without_clocks
 from benchmarks.references import REFERENCES
 
 SQUARE = mifem.load_problem("square")

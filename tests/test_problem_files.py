@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import problem_file, without_clocks
+from support import problem_file
 
 import mifem_dolfinx as mifem
+from benchmarks.faults import without_clocks
 from benchmarks.references import REFERENCES
 from mifem_dolfinx.problem.builtin import BUILTINS, write_copy
 

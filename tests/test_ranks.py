@@ -2,7 +2,8 @@ import json
 from pathlib import Path
 
 import pytest
-from support import without_clocks
+
+from benchmarks.faults import without_clocks
 
 TESTS = Path(__file__).parent
 
@@ -36,19 +37,12 @@ if MPI.COMM_WORLD.rank == 0:
 
 
 def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
-    cold = result_of(cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path))
+    process = cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path)
+    cold = result_of(process)
+    assert process.stderr.count("compiling") == 1
     assert list(tmp_path.glob("mifem_dolfinx/forms/*.so"))
     assert list(tmp_path.glob("mifem_dolfinx/kernels-*/*/*.nbc"))
     assert without_clocks(cold) == without_clocks(result_of(cli("-N 5 --json")))
-
-
-@pytest.mark.slow
-def test_a_compile_that_was_killed_does_not_block_the_next_run(cli, tmp_path):
-    line = "-N 0 --solver petsc --json"
-    first = result_of(cli(line, XDG_CACHE_HOME=tmp_path))
-    markers = list(tmp_path.glob("mifem_dolfinx/forms/*.c.cached"))
-    markers[0].unlink()
-    assert without_clocks(result_of(cli(line, XDG_CACHE_HOME=tmp_path))) == without_clocks(first)
 
 
 def test_ranks_share_the_chunks_and_build_only_what_they_sample(python):

@@ -10,6 +10,7 @@ import gmsh
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.files import decode, read_bytes, resolve
+from mifem_dolfinx.process import handlers_kept, variables_kept
 
 MOST_SCRIPT_BYTES = 100_000_000
 MOST_MESH_BYTES = 4_000_000_000
@@ -100,7 +101,8 @@ def _scratch_model() -> Iterator[None]:
     """An empty, silent Gmsh model. A caller's own session gets its model and options back."""
     ours = not gmsh.isInitialized()
     if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
+        with handlers_kept(), variables_kept("PATH", "PYTHONPATH"):
+            gmsh.initialize(readConfigFiles=False, interruptible=False)
     model = gmsh.model.getCurrent()
     options = {name: gmsh.option.getNumber(name) for name in _OPTIONS}
     try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError
@@ -38,7 +39,9 @@ def world() -> MPI.Intracomm:
 def is_first() -> bool:
     """Whether this process speaks for all, even under the wrong launcher or without MPI."""
     try:
-        require_stack("mpi4py.MPI")
+        with warnings.catch_warnings():  # mpi4py's own would come from every copy
+            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+            require_stack("mpi4py.MPI")
         return world().rank == 0
     except (MissingStackError, InputError):  # --help still works, and a run reports it
         return not any(_number(size) > 1 and _number(rank) for size, rank in _LAUNCHERS.values())

@@ -1,6 +1,5 @@
 """Turns SIGINT, SIGTERM and SIGUSR1 into an orderly stop."""
 
-import ctypes
 import signal
 import threading
 from collections.abc import Iterator
@@ -9,6 +8,7 @@ from time import monotonic
 from typing import Self
 
 from mifem_dolfinx.errors import StoppedError
+from mifem_dolfinx.process import handlers_kept
 
 _CAUGHT = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _GRACE = 5.0  # seconds for the samples without which there is no estimate
@@ -33,7 +33,7 @@ class Signals:
         for number in _CAUGHT if threading.current_thread() is threading.main_thread() else ():
             handler = signal.getsignal(number)
             if self._even_if_ignored or handler is not signal.SIG_IGN:
-                self._undo.enter_context(_native_handler_kept(number))
+                self._undo.enter_context(handlers_kept([number]))
                 self._undo.callback(signal.signal, number, handler or signal.SIG_DFL)
                 signal.signal(number, self._receive)
         return self
@@ -83,14 +83,3 @@ class Signals:
         if self.received and self._patient is not None and (self._urgent or not self._patient):
             self._patient = None
             raise _Abandon
-
-
-@contextmanager
-def _native_handler_kept(number: int) -> Iterator[None]:
-    """Python does not know of the handlers that libraries install, such as MPICH's for SIGUSR1."""
-    sigaction, action = ctypes.CDLL(None).sigaction, ctypes.create_string_buffer(512)
-    sigaction(int(number), None, action)
-    try:
-        yield
-    finally:
-        sigaction(int(number), action, None)

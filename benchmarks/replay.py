@@ -1,0 +1,120 @@
+"""A simulation of many ranks: measured chunk times, replayed in the scheduler's own order.
+
+python -m benchmarks.replay
+
+One run of `darcy` is recorded on one core, and also stretched to more samples on the same levels.
+`Sampling` cuts and orders the chunks, and `opening_task` gives each rank its first. A rank pays for
+a level when it first meets it, the root for each merge, and all for the start and for each round.
+"""
+
+import heapq
+import pickle
+from collections import Counter, defaultdict
+from contextlib import nullcontext
+from itertools import cycle
+from time import perf_counter
+
+from threadpoolctl import threadpool_limits
+
+from benchmarks.tools import header, in_turns, model_of, row, run
+from mifem_dolfinx.estimator.adaptive import estimate_adaptively
+from mifem_dolfinx.estimator.chunks import Chunks
+from mifem_dolfinx.estimator.goal import Goal
+from mifem_dolfinx.estimator.ledger import empty_ledger
+from mifem_dolfinx.estimator.methods import multi_index
+from mifem_dolfinx.estimator.samplers import SAMPLERS
+from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.parallel.pool import opening_task
+from mifem_dolfinx.report.progress import Silence
+
+RANKS = (2, 8, 32, 128, 512, 1024)
+STRETCHES = (1, 100, 10_000)
+RTOL = 1.5e-3
+# Assumed, not measured: seconds to claim a chunk over a network, and for a round's collectives.
+CLAIM, ROUND = 1e-4, 0.2
+
+
+class Recorder(Sampling):
+    """It is its own single worker."""
+
+    size = 1
+
+    def __init__(self, model):
+        super().__init__(model, SAMPLERS["symmetric"], 0, self, Silence())
+        self.rounds, self.per_sample, self.setups = [], defaultdict(list), Counter()
+        self.busy = 0.0
+
+    def on_root(self, function):
+        return function()
+
+    def stoppable(self, patient):
+        return nullcontext()
+
+    def missing(self, ledger, counts):
+        self.rounds.append(counts)
+        self.chunks = Chunks(stretches := super().missing(ledger, counts))
+        return stretches
+
+    def spread(self, task, count, collect, shared):
+        start = perf_counter()
+        for number in range(count):
+            before, tally = self.model.setup_seconds(), task(number)
+            difference, samples = self.chunks[number]
+            self.setups[difference.level] += self.model.setup_seconds() - before
+            self.per_sample[difference].append(tally.seconds / len(samples))
+            collect(number, tally)
+        self.busy += perf_counter() - start
+
+
+def simulate(record, ranks, stretch, start, planning, merge):
+    """The wall time."""
+    clock, built, ledger = start, [set() for _ in range(ranks)], empty_ledger()
+    times = {difference: cycle(seconds) for difference, seconds in record.per_sample.items()}
+    for counts in record.rounds:
+        counts = {difference: stretch * count for difference, count in counts.items()}
+        chunks = Chunks(Sampling.missing(record, ledger, counts))
+        free = [(clock, rank, opening_task(rank, ranks)) for rank in range(ranks)]
+        counter, merged, unpaid = iter(range(ranks, len(chunks) + ranks)), clock, 0.0
+        while free:
+            now, rank, number = heapq.heappop(free)
+            if number is None:  # it has finished a chunk, and claims another
+                merged, unpaid = max(merged, now) + merge, unpaid + merge
+                now, number = now + CLAIM * (ranks > 1), next(counter)
+            if rank == 0:
+                now, unpaid = now + unpaid, 0.0
+            if number < len(chunks):
+                difference, samples = chunks[number]
+                new = {solve.level for solve in difference.solves} - built[rank]
+                built[rank] |= new
+                now += sum(record.setups[level] for level in new)
+                heapq.heappush(free, (now + len(samples) * next(times[difference]), rank, None))
+            clock = max(clock, now, merged)
+        clock += planning + ROUND * (ranks > 1)
+        for difference, count in counts.items():
+            ledger[difference].reached[count] = None
+    return clock
+
+
+def main():
+    line = f"darcy --rtol {RTOL} --sampler symmetric"
+    run("darcy -N 2")
+    start = run("darcy -N 0")[1]
+    with model_of("darcy") as model:
+        record, before = Recorder(model), perf_counter()
+        estimate_adaptively(record, multi_index, Goal(RTOL))
+        planning = (perf_counter() - before - record.busy) / len(record.rounds)
+        tally = next(iter(record.tallies.values()))
+        message = pickle.dumps(tally)
+        merge = 2 * in_turns({"merge": lambda: tally + pickle.loads(message)})["merge"]
+        header("work on one core", *(f"{ranks:,} ranks" for ranks in RANKS))
+        for stretch in STRETCHES:
+            one, *many = (simulate(record, n, stretch, start, planning, merge) for n in (1, *RANKS))
+            shares = (one / (ranks * seconds) for ranks, seconds in zip(RANKS, many, strict=True))
+            row(f"{one:,.0f} s", *(f"{share:.0%}" for share in shares))
+    print(f"\n{len(record.rounds)} rounds, and {1e6 * merge:.0f} µs for a merge.")
+    print(f"Measured for the first row on 2 ranks: {run(line)[1] / run(line, 2)[1] / 2:.0%}.")
+
+
+if __name__ == "__main__":
+    with threadpool_limits(limits=1):
+        main()

@@ -1,0 +1,131 @@
+"""What goes wrong around a run: caches, homes, threads, launchers, leaks and the caller's state."""
+
+import json
+import shutil
+import signal
+import threading
+from pathlib import Path
+from time import sleep
+
+from mpi4py import MPI
+
+import pytest
+from support import SQUARE
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import mifem_dolfinx as mifem
+from benchmarks.faults import kill, start
+from benchmarks.models import Exponential
+
+TESTS = Path(__file__).parent
+
+
+@pytest.mark.parametrize(
+    ("line", "compiling"),
+    [
+        ("-N 0 --solver petsc", "forms/*.c"),
+        pytest.param("-N 2", "kernels-*/*/*.nbc", marks=pytest.mark.slow),
+    ],
+)
+def test_a_compile_that_is_killed_does_not_block_the_next_run(
+    cli, tmp_path, monkeypatch, line, compiling
+):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    process = start(line, 1)
+    while process.poll() is None and not list(tmp_path.glob(f"mifem_dolfinx/{compiling}")):
+        sleep(0.005)
+    assert kill(process)
+    again = cli(line)
+    assert again.returncode == 0, again.stderr
+
+
+def test_a_run_needs_no_home_and_writes_nothing_where_it_is_installed(cli, tmp_path):
+    # A file in the way stops even root, whom permissions do not.
+    (home := tmp_path / "home").touch()
+    package = tmp_path / "site" / "mifem_dolfinx"
+    shutil.copytree(TESTS.parent / "mifem_dolfinx", package)
+    shutil.copytree(TESTS.parent / "meshes", package / "meshes")
+    before = set(package.rglob("*"))
+    process = cli(
+        f"-N 0 --solver petsc --output {tmp_path / 'out'}",
+        cwd=package.parent,
+        HOME=home,
+        XDG_CACHE_HOME="",
+        XDG_CONFIG_HOME="",
+        PYTHONDONTWRITEBYTECODE=1,
+    )
+    assert process.returncode == 0, process.stderr
+    assert all(line.startswith("square: ") for line in process.stderr.splitlines())
+    assert set(package.rglob("*")) == before
+
+
+def test_samples_run_on_one_thread_and_the_caller_gets_its_threads_back():
+    def threads():
+        return {
+            library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"
+        }
+
+    model, seen = Exponential(), []
+    model.amplitude = lambda j: seen.append(threads()) or j**-2.0
+    with threadpool_limits(limits=2):
+        before = threads()
+        mifem.estimate(model, N=0)
+        assert (seen, threads(), max(before)) == ([{1}], before, 2)
+
+
+@pytest.mark.parametrize(
+    ("size", "rank"),
+    [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")],
+)
+def test_a_launcher_of_another_mpi_is_named_once(cli, size, rank):
+    first, second = (cli("-N 0", **{size: 2, rank: number}) for number in range(2))
+    assert (first.returncode, second.returncode, first.stdout) == (2, 2, "")
+    assert (first.stderr + second.stderr).count("started 2 processes, but") == 1
+
+
+def test_a_rank_that_waits_sleeps(python):
+    script = """
+import time
+from mpi4py import MPI
+from mifem_dolfinx.parallel.pool import Pool
+with Pool(MPI.COMM_WORLD) as pool:
+    start = time.process_time()
+    for slow in range(2):
+        pool.spread(lambda n: time.sleep(n == slow), 2, lambda *_: None, shared=0)
+    assert time.process_time() - start < 0.5  # spinning would take a second
+"""
+    process = python("-c", script, ranks=2)
+    assert process.returncode == 0, process.stderr
+
+
+def test_many_runs_and_solves_leak_nothing_and_change_nothing(python, tmp_path):
+    process = python(TESTS / "repeated_runs.py", tmp_path, ranks=2)
+    assert process.returncode == 0, process.stderr
+    before, after, early, late = json.loads(process.stdout.splitlines()[0])
+    assert after == before
+    assert (late["files"], late["communicators"]) == (early["files"], early["communicators"])
+    assert late["objects"] < early["objects"] + 1000
+
+
+def test_ctrl_c_in_python_saves_and_then_raises(tmp_path):
+    model = Exponential()
+    model.amplitude = lambda j: (model.evaluations > 10**5 and signal.raise_signal(2)) or j**-2.0
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        mifem.estimate(model, rtol=1e-9, output=tmp_path)
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert json.loads((tmp_path / "result.json").read_text())["limit"] == "signal"
+
+
+def test_a_run_in_another_thread_leaves_signals_alone():
+    results = []
+    thread = threading.Thread(target=lambda: results.append(mifem.estimate(Exponential(), N=1)))
+    thread.start()
+    thread.join()
+    assert results[0].converged
+
+
+@pytest.mark.parametrize("comm", [MPI.COMM_NULL, "world"], ids=["null", "text"])
+def test_a_communicator_has_to_be_one(comm):
+    with pytest.raises(mifem.InputError, match="comm must be"):
+        mifem.estimate(SQUARE, N=0, comm=comm)
