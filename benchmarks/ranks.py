@@ -16,8 +16,8 @@ import mifem_dolfinx as mifem
 from benchmarks.tools import command, conclude, header, row, run
 
 RUNS = [
-    "square --level 5 --terms 32 --samples 200000",
-    "square --rtol 1.5e-5 --sampler plain",
+    "square --level 5 --terms 32 --samples 250000",
+    "square --rtol 8e-6 --sampler plain",
     "darcy --rtol 7e-4 --sampler symmetric",
 ]
 LARGE = "square --level 10 --terms 4 --samples 2"

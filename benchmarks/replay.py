@@ -3,15 +3,15 @@
 python -m benchmarks.replay
 
 One run of `darcy` is recorded on one core, and also stretched to more samples on the same levels.
-`Sampling` cuts and orders the chunks, and `opening_task` gives each rank its first. A rank pays for
-a level when it first meets it, the root for each merge, and all for the start and for each round.
+`Sampling` cuts and orders the chunks, and `claims` gives each rank its own. A rank pays for a level
+when it first meets it, the root for each merge, and all for the start and for each round.
 """
 
 import heapq
 import pickle
 from collections import Counter, defaultdict
 from contextlib import nullcontext
-from itertools import cycle
+from itertools import count, cycle
 from time import perf_counter
 
 from threadpoolctl import threadpool_limits
@@ -24,7 +24,7 @@ from mifem_dolfinx.estimator.ledger import empty_ledger
 from mifem_dolfinx.estimator.methods import multi_index
 from mifem_dolfinx.estimator.samplers import SAMPLERS
 from mifem_dolfinx.estimator.sampling import Sampling
-from mifem_dolfinx.parallel.pool import opening_task
+from mifem_dolfinx.parallel.claims import claims, first_claims
 from mifem_dolfinx.report.progress import Silence
 
 RANKS = (2, 8, 32, 128, 512, 1024)
@@ -51,13 +51,13 @@ class Recorder(Sampling):
         return nullcontext()
 
     def missing(self, ledger, counts):
-        self.rounds.append(counts)
+        self.rounds += [counts] * bool(counts)
         self.chunks = Chunks(stretches := super().missing(ledger, counts))
         return stretches
 
-    def spread(self, task, count, collect, shared):
+    def spread(self, task, queues, collect):
         start = perf_counter()
-        for number in range(count):
+        for number in range(len(self.chunks)):
             before, tally = self.model.setup_seconds(), task(number)
             difference, samples = self.chunks[number]
             self.setups[difference.level] += self.model.setup_seconds() - before
@@ -70,28 +70,33 @@ def simulate(record, ranks, stretch, start, planning, merge):
     """The wall time."""
     clock, built, ledger = start, [set() for _ in range(ranks)], empty_ledger()
     times = {difference: cycle(seconds) for difference, seconds in record.per_sample.items()}
+    record.size = ranks
     for counts in record.rounds:
-        counts = {difference: stretch * count for difference, count in counts.items()}
+        counts = {difference: stretch * samples for difference, samples in counts.items()}
         chunks = Chunks(Sampling.missing(record, ledger, counts))
-        free = [(clock, rank, opening_task(rank, ranks)) for rank in range(ranks)]
-        counter, merged, unpaid = iter(range(ranks, len(chunks) + ranks)), clock, 0.0
+        queues = chunks.queues()
+        counters = [count(first) for first in first_claims(queues, ranks, 1)]
+        tasks = [
+            claims(queues, r, ranks, 1, lambda n, c=counters: next(c[n])) for r in range(ranks)
+        ]
+        free, merged, unpaid = [(clock, rank, False) for rank in range(ranks)], clock, 0.0
         while free:
-            now, rank, number = heapq.heappop(free)
-            if number is None:  # it has finished a chunk, and claims another
+            now, rank, has_result = heapq.heappop(free)
+            if has_result:
                 merged, unpaid = max(merged, now) + merge, unpaid + merge
-                now, number = now + CLAIM * (ranks > 1), next(counter)
+                now += CLAIM * (ranks > 1)
             if rank == 0:
                 now, unpaid = now + unpaid, 0.0
-            if number < len(chunks):
-                difference, samples = chunks[number]
+            if claimed := next(tasks[rank], None):
+                difference, samples = chunks[claimed[1]]
                 new = {solve.level for solve in difference.solves} - built[rank]
                 built[rank] |= new
                 now += sum(record.setups[level] for level in new)
-                heapq.heappush(free, (now + len(samples) * next(times[difference]), rank, None))
+                heapq.heappush(free, (now + len(samples) * next(times[difference]), rank, True))
             clock = max(clock, now, merged)
         clock += planning + ROUND * (ranks > 1)
-        for difference, count in counts.items():
-            ledger[difference].reached[count] = None
+        for difference, samples in counts.items():
+            ledger[difference].reached[samples] = None
     return clock
 
 

@@ -69,7 +69,9 @@ def run(
         total = max(pool.share(perf_counter() - start))
         signals.received = max(pool.share(signals.received))
         result = pool.on_root(lambda: make_result(sampling, outcome, options, setup, total))
-        return pool.on_root(lambda: output.write(folder, result, fields)) if folder else result
+        if folder:
+            return pool.on_root(lambda: output.write(folder, model, result, fields))
+        return result
 
 
 @contextmanager

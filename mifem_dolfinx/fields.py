@@ -21,13 +21,13 @@ from mifem_dolfinx.estimator.tally import LevelSums
 from mifem_dolfinx.mesh.refine import refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.pool import Pool
-from mifem_dolfinx.report.output import Fields
+from mifem_dolfinx.report.grids import Grid, grid_of
 from mifem_dolfinx.solve.model import FiniteElementModel
 
 
 def estimate_fields(
     model: FiniteElementModel, sampling: Sampling, counts: Plan, pool: Pool, kept: Contents
-) -> Fields | None:
+) -> Grid | None:
     """Collective. Only the root gets them."""
     finest = max(difference.level[0] for difference in counts)
     whole = model.finest_whole(finest)
@@ -49,7 +49,7 @@ def estimate_fields(
 
     sampling.progress.stage("fields")
     sampling.fill(kept.fields, counts, sums)
-    found: list[Fields] = []
+    found: list[Grid] = []
 
     def add_up() -> None:
         if pool.rank < pool.group.size:
@@ -58,7 +58,8 @@ def estimate_fields(
             means = reduce(add, (kept.fields[d].reached[n] / n for d, n in counts.items()))
             parts = (levels.at_points(*pair) for pair in sorted(means.levels.items()))
             first, second = reduce(add, parts).T
-            found.append(Fields(levels.mesh(), middle + first, np.maximum(second - first**2, 0)))
+            values = {"mean": middle + first, "variance": np.maximum(second - first**2, 0)}
+            found.append(grid_of(levels.mesh())._replace(at_points=values))
 
     pool.gather(add_up)
     return found[0] if found else None

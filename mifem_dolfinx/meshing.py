@@ -13,8 +13,8 @@ from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem, source_of
-from mifem_dolfinx.report import output
 from mifem_dolfinx.report.drawing import draw_levels
+from mifem_dolfinx.report.grids import grid_of, write_vtu
 from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
 from mifem_dolfinx.writing import require_writable
@@ -42,12 +42,12 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
             folder = Path(options.output or f"{problem.name}-levels")
             require_writable(folder)
             meshes = [hierarchy.mesh(level) for level in range(last + 1)]
-            for level, mesh in enumerate(meshes):
-                output.write_vtu(folder / f"level{level}.vtu", mesh, {})
-            draw_levels(
-                [m for m in meshes if m is meshes[0] or len(m.cells) <= _MOST_DRAWN],
-                folder / "levels.png",
-            )
+            drawn = {}
+            for level, grid in enumerate(map(grid_of, meshes)):
+                write_vtu(folder / f"level{level}.vtu", grid)
+                if level == 0 or len(grid.cells) <= _MOST_DRAWN:
+                    drawn[level] = grid
+            (folder / "levels.png").write_bytes(draw_levels(drawn))
             sizes = [mesh.cell_diameters for mesh in meshes]
             return {
                 "format": FORMAT,

@@ -11,6 +11,7 @@ from mifem_dolfinx.errors import InputError
 METHODS = ("mimc", "mlmc", "mc")
 SAMPLERS = ("plain", "symmetric", "sobol")
 SOLVERS = ("auto", "petsc", "batched")
+EXPERIMENTS = ("square", "lshape")
 DEFAULT_RTOL = 1e-3
 
 _SINGLE = ("level", "terms", "samples")
@@ -142,6 +143,23 @@ class MeshOptions:
     def __post_init__(self) -> None:
         whole_number("levels", self.levels or 0, 0)
         Options(degree=self.degree, output=self.output)
+
+
+@dataclass(frozen=True, kw_only=True)
+class StudyOptions:
+    """The flags of `mifem study`."""
+
+    experiment: str | None = None
+    N: int | None = None
+    runs: int | None = None
+    seed: int = 0
+    output: str = "study"
+
+    def __post_init__(self) -> None:
+        for name in ("N", "runs"):  # fewer leave a slope without an uncertainty
+            if (value := getattr(self, name)) is not None:
+                whole_number(name, value, 3)
+        Options(seed=self.seed, output=self.output)
 
 
 def whole_number(name: str, value: object, least: int) -> int:

@@ -34,3 +34,7 @@ def replace_file(path: Path, write: Callable[[Path], object], kept: Path | None 
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def replace_text(path: Path, text: str) -> None:
+    replace_file(path, lambda partial: partial.write_text(text, "utf-8", errors="replace"))

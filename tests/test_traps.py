@@ -87,14 +87,35 @@ def test_a_rank_that_waits_sleeps(python):
     script = """
 import time
 from mpi4py import MPI
+from mifem_dolfinx.estimator.chunks import Queue
 from mifem_dolfinx.parallel.pool import Pool
 with Pool(MPI.COMM_WORLD) as pool:
     start = time.process_time()
     for slow in range(2):
-        pool.spread(lambda n: time.sleep(n == slow), 2, lambda *_: None, shared=0)
+        pool.spread(lambda n: time.sleep(n == slow), [Queue(range(2))], lambda *_: None)
     assert time.process_time() - start < 0.5  # spinning would take a second
 """
     process = python("-c", script, ranks=2)
+    assert process.returncode == 0, process.stderr
+
+
+def test_a_rank_claims_tasks_while_the_root_is_busy_and_a_crew_keeps_its_own(python):
+    script = """
+import time
+from mpi4py import MPI
+from mifem_dolfinx.estimator.chunks import Queue
+from mifem_dolfinx.parallel.pool import Pool
+with Pool(MPI.COMM_WORLD) as pool:
+    def task(number):
+        time.sleep(1 if pool.rank == 0 else 0.001)
+        return pool.rank
+    queues, by = [Queue(range(5), 1), Queue(range(5, 15), 2), Queue(range(15, 60))], {}
+    pool.spread(task, queues, by.__setitem__)
+    if pool.rank == 0:
+        ranks = [by[number] for number in range(60)]
+        assert set(ranks[:5]) == {2} and 0 not in ranks[:15] and ranks.count(0) <= 1, ranks
+"""
+    process = python("-c", script, ranks=3)
     assert process.returncode == 0, process.stderr
 
 

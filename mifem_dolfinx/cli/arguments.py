@@ -5,7 +5,14 @@ from dataclasses import asdict
 from typing import NoReturn
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.options import METHODS, SAMPLERS, SOLVERS, RatesOptions
+from mifem_dolfinx.options import (
+    EXPERIMENTS,
+    METHODS,
+    SAMPLERS,
+    SOLVERS,
+    RatesOptions,
+    StudyOptions,
+)
 from mifem_dolfinx.problem.builtin import BUILTINS
 from mifem_dolfinx.version import __version__
 
@@ -78,6 +85,22 @@ def _add_rates_flags(rates: ArgumentParser) -> None:
     rates.set_defaults(**asdict(RatesOptions()))
 
 
+def _add_study_flags(study: ArgumentParser) -> None:
+    add = study.add_argument
+    add("experiment", nargs="?", choices=EXPERIMENTS, help="default: both")
+    add("-N", type=int, help="the largest (default: 8 on the square, 10 on the L-shape)")
+    add("--runs", type=int, metavar="R", help="default: 20 on the square, 4 on the L-shape")
+    add("--seed", type=int, metavar="S", help="of the first run; the others count up (default: 0)")
+    add("--output", metavar="DIR", help="for the figures and the checkpoints (default: study)")
+    add("--json", action="store_true", help="print the numbers as JSON, and nothing else")
+    study.set_defaults(**asdict(StudyOptions()))
+    study.epilog = "It takes about ten minutes on two ranks, and the same command resumes it."
+
+
+def _add_report_flags(report: ArgumentParser) -> None:
+    report.add_argument("folder", metavar="DIR", help="the --output of a run")
+
+
 def _add_run_flags(run: ArgumentParser) -> None:
     _add_shared_flags(run)
     add = run.add_argument_group("what to estimate").add_argument
@@ -111,7 +134,9 @@ def _add_run_flags(run: ArgumentParser) -> None:
     )
 
     add = run.add_argument_group("what to write").add_argument
-    add("--output", metavar="DIR", help="keep the result and a checkpoint there; resume from it")
+    add(
+        "--output", metavar="DIR", help="for the result, a report and the checkpoint to resume from"
+    )
     add("--fields", action="store_true", help="and the mean and variance of u, as fields.vtu")
 
 
@@ -120,4 +145,6 @@ _COMMANDS = {
     "init": (_add_init_flags, "write a commented problem file and its geometry, to start from"),
     "mesh": (_add_mesh_flags, "export and draw the levels of a problem"),
     "rates": (_add_rates_flags, "measure how fast the differences D(l, v) decay"),
+    "study": (_add_study_flags, "repeat the two experiments of the paper, and draw its figures"),
+    "report": (_add_report_flags, "rebuild report.html from the files in an output folder"),
 }

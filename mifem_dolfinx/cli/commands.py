@@ -10,9 +10,11 @@ from shlex import quote
 from typing import Any, TextIO
 
 from mifem_dolfinx.api import load_problem
-from mifem_dolfinx.options import MeshOptions, Options, RatesOptions
+from mifem_dolfinx.errors import StoppedError
+from mifem_dolfinx.options import MeshOptions, Options, RatesOptions, StudyOptions
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.builtin import write_copy
+from mifem_dolfinx.stack import require_stack
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
@@ -56,6 +58,34 @@ def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
     return 0
 
 
+def study(arguments: Namespace, stdout: TextIO | None) -> int:
+    options = StudyOptions(**_flags(arguments, StudyOptions))
+    signals = Signals(even_if_ignored=True).listen()
+    require_stack()
+    from mifem_dolfinx.study.text import print_study
+    from mifem_dolfinx.study.whole import run_study
+
+    try:
+        found = run_study(options, signals)
+    except StoppedError:
+        if stdout:
+            print(
+                "mifem: a signal stopped the study. The same command resumes it.", file=sys.stderr
+            )
+        return 3
+    if stdout:
+        (_print_json if arguments.json else print_study)(found, stdout)
+    return 0
+
+
+def report(arguments: Namespace, stdout: TextIO | None) -> int:
+    if stdout:
+        from mifem_dolfinx.report.page import rebuild
+
+        print(f"Wrote {rebuild(Path(arguments.folder))}", file=stdout)
+    return 0
+
+
 def init(arguments: Namespace, stdout: TextIO | None) -> int:
     if stdout:
         problem, geometry = write_copy(arguments.builtin, Path(arguments.output))
@@ -79,4 +109,6 @@ COMMANDS: dict[str, Callable[[Namespace, TextIO | None], int]] = {
     "rates": rates,
     "mesh": mesh,
     "init": init,
+    "study": study,
+    "report": report,
 }

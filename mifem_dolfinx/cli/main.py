@@ -3,6 +3,7 @@
 import atexit
 import codecs
 import gc
+import logging
 import os
 import sys
 import traceback
@@ -23,6 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # and again and once more at the exit, would take a good part of a short run.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it does well without a home
     speaks = is_first()
     try:
         with nullcontext() if speaks else redirect_stdout(StringIO()):  # --help, --version

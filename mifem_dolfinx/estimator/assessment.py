@@ -8,7 +8,7 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.allocation import Growth
-from mifem_dolfinx.estimator.bias import arms
+from mifem_dolfinx.estimator.bias import arms, truncation_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.differences import Difference, Index, shifted
 from mifem_dolfinx.estimator.index_set import IndexSets
@@ -43,7 +43,8 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
     doubts = dict.fromkeys(mixed.values(), zero)
     beyond: dict[Index, list[Floats]] = defaultdict(list)
     grid, added = {index: tallies[d] for index, d in mixed.items()}, np.zeros((2, len(zero)))
-    for arm in arms(grid, model, sets.terms, sets.extrapolated_from(indices)):
+    missing = arms(grid, model, sets.terms, sets.extrapolated_from(indices))
+    for arm in missing:
         last = grid[arm.last]
         added += arm.weight * np.array([last.mean, last.variance_share(mixed[arm.last])])
         doubtful = zero
@@ -63,9 +64,8 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
 
     summed = sets.method(indices, sets.terms)
     noise = index_noise({index: tallies[d] for index, d in summed.items()})
-    summary = Summary(
-        {d: tallies[d] for d in summed.values()}, total_noise(noise.values()), bias, *added
-    )
+    used = {d: tallies[d] for d in summed.values()}
+    summary = Summary(used, total_noise(noise.values()), bias, truncation_bias(missing), *added)
     rounding = model.accuracy * summary.scale
     variances = {summed[index]: part.variance for index, part in noise.items()}
     summary = replace(summary, bias=bias + rounding)

@@ -40,6 +40,10 @@ def arms(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) 
     return levels + [arm for arm in truncations if terms(arm.last[-1]) != model.length]
 
 
+def truncation_bias(missing: list[Arm]) -> Floats:
+    return np.sum([arm.bias * (arm.direction == len(arm.last) - 1) for arm in missing], axis=0)
+
+
 def _ends(grid: Grid, direction: int) -> list[Index]:
     return [index for index in grid if shifted(index, direction, 1) not in grid]
 

@@ -2,16 +2,27 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable
-from itertools import accumulate
-from math import floor, log2
+from itertools import accumulate, groupby
+from math import ceil, floor, inf, log2
 from typing import NamedTuple
 
 from mifem_dolfinx.estimator.differences import Difference
 
 # A block is drawn at once: long enough to hide Python's overhead, and small enough for the cache.
 _BLOCK_SECONDS, _BLOCK_SAMPLES = 0.03, 1 << 14
-# A chunk is one block, unless a difference has so many that one rank could not merge them in time.
+# A chunk is as long, unless a difference has so many that one rank could not merge them in time.
 _MANY_CHUNKS, _CHUNK_SECONDS = 4096, 1.0
+# A worker joins a level that takes a while to build only for a fair share of that time in samples.
+_SLOW_SETUP, _FAIR_SHARE = 0.1, 0.25
+
+GROUPS = 0
+"""As a crew: all groups, each of which does a task together."""
+
+
+class Queue(NamedTuple):
+    tasks: range
+    crew: float = inf
+    """So many of the workers may take them, and always the same ones."""
 
 
 class Chunk(NamedTuple):
@@ -27,6 +38,7 @@ class Stretch(NamedTuple):
     size: int
     cost: float
     """Of a sample."""
+    crew: float
 
 
 def block_size(cost: float, together: int) -> int:
@@ -35,7 +47,15 @@ def block_size(cost: float, together: int) -> int:
 
 def chunk_size(block: int, cost: float, count: int) -> int:
     """For a difference that is to have `count` samples. The number of ranks has no say."""
-    return block * _power_of_two(min(count / _MANY_CHUNKS, _CHUNK_SECONDS / cost) / block)
+    seconds = min(max(cost * count / _MANY_CHUNKS, _BLOCK_SECONDS), _CHUNK_SECONDS)
+    return block * _power_of_two(seconds / cost / block)
+
+
+def crew_size(sampling_seconds: float, setup_seconds: float) -> float:
+    """For a level. It is a power of two, so that there are few queues."""
+    if setup_seconds < _SLOW_SETUP:
+        return inf
+    return 2 ** ceil(log2(max(sampling_seconds / (_FAIR_SHARE * setup_seconds), 1)))
 
 
 class Chunks:
@@ -52,8 +72,16 @@ class Chunks:
 
     def __getitem__(self, number: int) -> Chunk:
         place, skipped = self._find(number)
-        difference, samples, size, _ = self._stretches[place]
+        difference, samples, size, *_ = self._stretches[place]
         return Chunk(difference, samples[skipped : skipped + size])
+
+    def queues(self) -> list[Queue]:
+        queues, first = [], 0
+        for crew, stretches in groupby(self._stretches, lambda stretch: stretch.crew):
+            last = first + len(list(stretches))
+            queues.append(Queue(range(self._first[first], self._first[last]), crew))
+            first = last
+        return queues
 
     def fraction(self, number: int) -> float:
         """Of all the work, in the chunks before this one."""

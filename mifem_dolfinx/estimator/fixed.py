@@ -6,10 +6,11 @@ from operator import ge
 import numpy as np
 
 from mifem_dolfinx.errors import StoppedError
-from mifem_dolfinx.estimator.bias import arms
+from mifem_dolfinx.estimator.bias import arms, truncation_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.differences import mixed_difference, simplex
 from mifem_dolfinx.estimator.goal import Limit, Outcome
+from mifem_dolfinx.estimator.methods import multilevel
 from mifem_dolfinx.estimator.model import Model
 from mifem_dolfinx.estimator.noise import total_noise
 from mifem_dolfinx.estimator.sampling import Plan, Sampling
@@ -31,6 +32,12 @@ def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:
         for index in simplex(model.directions + 1, N)
         if index[-1] == 0 or terms(index[-1]) > terms(index[-1] - 1)
     }
+
+
+def multilevel_plan(model: Model, schedule: Schedule, N: int) -> Plan:
+    """What the paper compares G_N with: its levels, which all have its longest truncation."""
+    differences = multilevel([(N,) * (model.directions + 1)], schedule.terms)
+    return {d: schedule.samples(N - level) for (level, _), d in differences.items()}
 
 
 def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
@@ -68,6 +75,8 @@ def _summary(sampling: Sampling, plan: Plan) -> Summary:
     grid = {place: tallies[difference] for place, difference in places.items()}
     noise = total_noise(index_noise(grid).values())
     if len(grid) == 1:
-        return Summary(tallies, noise, np.full_like(noise.variance, np.nan))
+        return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan))
     missing = arms(grid, sampling.model, terms.__getitem__)
-    return Summary(tallies, noise, np.sum([arm.bias for arm in missing], axis=0))
+    return Summary(
+        tallies, noise, np.sum([arm.bias for arm in missing], axis=0), truncation_bias(missing)
+    )

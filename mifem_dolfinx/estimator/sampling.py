@@ -1,6 +1,7 @@
 """Draws the samples of many differences in chunks, and keeps their sums."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from math import inf
@@ -10,7 +11,16 @@ from typing import Protocol
 from numpy.random import SeedSequence
 
 from mifem_dolfinx.errors import InputError, StoppedError
-from mifem_dolfinx.estimator.chunks import Chunk, Chunks, Stretch, block_size, chunk_size
+from mifem_dolfinx.estimator.chunks import (
+    GROUPS,
+    Chunk,
+    Chunks,
+    Queue,
+    Stretch,
+    block_size,
+    chunk_size,
+    crew_size,
+)
 from mifem_dolfinx.estimator.differences import Difference, most_terms
 from mifem_dolfinx.estimator.draw import draw
 from mifem_dolfinx.estimator.ledger import Ledger, Sum, empty_ledger
@@ -26,12 +36,9 @@ class Workers(Protocol):
     size: int
 
     def spread[R](
-        self, task: Callable[[int], R], count: int, collect: Callable[[int, R], None], shared: int
+        self, task: Callable[[int], R], queues: Sequence[Queue], collect: Callable[[int, R], None]
     ) -> None:
-        """Starts tasks 0, 1, … in order, and collects each result on the root as it arrives.
-
-        Each of the first `shared` is done by all workers of a group together.
-        """
+        """Starts the tasks in order, and collects each result on the root as it arrives."""
 
     def on_root[R](self, function: Callable[[], R]) -> R:
         """Calls `function` once, and gives every caller its result."""
@@ -141,18 +148,28 @@ class Sampling:
             difference, samples = chunks[number]
             ledger[difference].add(samples, found)
 
-        shared = len(Chunks(s for s in stretches if self._is_split(s.difference)))
         if stretches:
-            self.workers.spread(task, len(chunks), collect, shared)
+            self.workers.spread(task, chunks.queues(), collect)
 
     def missing[T: Sum](self, ledger: Ledger[T], counts: Plan) -> list[Stretch]:
-        """Expensive samples first, so that cheap ones fill the gaps at the end."""
-        stretches = []
-        for d in sorted(counts, key=lambda d: (self._is_split(d), self.cost(d)), reverse=True):
-            cost = self.cost(d)
-            size = 1 if self._is_split(d) else chunk_size(self.block(d), cost, counts[d])
-            stretches += [Stretch(d, gap, size, cost) for gap in ledger[d].aim(counts[d], size)]
+        """Small crews and expensive samples first, so that cheap ones fill the gaps at the end."""
+        stretches, crews = [], self._crews(counts)
+        for d in sorted(counts, key=lambda d: (crews[d.level], -self.cost(d))):
+            cost, crew = self.cost(d), crews[d.level]
+            size = 1 if crew == GROUPS else chunk_size(self.block(d), cost, counts[d])
+            gaps = ledger[d].aim(counts[d], size)
+            stretches += [Stretch(d, gap, size, cost, crew) for gap in gaps]
         return stretches
+
+    def _crews(self, counts: Plan) -> dict[Level, float]:
+        work, crews = defaultdict[Level, float](float), {}
+        for d, count in counts.items():
+            work[d.level] += count * self.cost(d)
+        for d in sorted(counts, key=lambda d: d.terms):
+            setup = self.setup_cost([d]) if any(d.level) else 0  # every worker has level 0
+            crew = crew_size(work[d.level], setup)
+            crews[d.level] = GROUPS if self._is_split(d) else min(crew, self.workers.size)
+        return crews
 
     def _update(self, differences: Iterable[Difference]) -> None:
         totals = self.workers.on_root(lambda: {d: self.ledger[d].total for d in differences})

@@ -18,6 +18,8 @@ class Summary:
     tallies: Mapping[Difference, Tally]
     noise: Noise
     bias: Floats
+    truncation_bias: Floats
+    """A part of `bias`."""
     extrapolated: Floats | float = 0.0
     """What finer levels are expected to add to the mean."""
     extrapolated_variance: Floats | float = 0.0

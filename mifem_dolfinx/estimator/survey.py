@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.estimator.chunks import Queue
 from mifem_dolfinx.estimator.differences import (
     Difference,
     Index,
@@ -29,6 +30,10 @@ class Rate(NamedTuple):
 
     exponent: float
     standard_error: float
+
+    def __str__(self) -> str:
+        spread = "" if np.isnan(self.standard_error) else f" ± {self.standard_error:.2f}"
+        return "unknown" if np.isnan(self.exponent) else f"{self.exponent:.2f}{spread}"
 
 
 @dataclass(frozen=True)
@@ -67,9 +72,8 @@ def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference)
         return signed_sum(d, evaluate(model, SAMPLERS["plain"], d, omega[:, : d.terms])[0])
 
     found: dict[int, Floats] = {}
-    sampling.workers.spread(
-        lambda n: at_omega([*grid, top][n]), len(grid) + 1, found.__setitem__, shared=0
-    )
+    queues = [Queue(range(len(grid) + 1))]
+    sampling.workers.spread(lambda n: at_omega([*grid, top][n]), queues, found.__setitem__)
     *parts, whole = sampling.workers.on_root(lambda: [found[n] for n in sorted(found)])
     size = np.maximum(np.abs([*parts, whole]).max(axis=(0, 2)), np.finfo(float).tiny)
     defect = np.abs(np.sum(parts, axis=0) - whole).max(axis=1) / size
@@ -90,7 +94,7 @@ def clear_moments(tally: Tally, accuracy: float) -> dict[str, Floats]:
 
 def fitted_rate(values: Mapping[Index, float], direction: int, x: Mapping[int, float]) -> Rate:
     """p in value ∝ x^p along `direction`, with a factor of its own for each line of the grid."""
-    first = max(1, max(index[direction] for index in values) - _FITTED_STEPS + 1)
+    first = max(1, max((index[direction] for index in values), default=0) - _FITTED_STEPS + 1)
     lines: dict[Index, list[tuple[float, float]]] = {}
     for index, value in values.items():
         if index[direction] >= first and value > 0:

@@ -1,8 +1,9 @@
 """Hands out numbered tasks to whichever rank is free. There is no master: every rank works."""
 
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -10,19 +11,13 @@ from mpi4py import MPI
 import numpy as np
 
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator.chunks import GROUPS, Queue
+from mifem_dolfinx.parallel.claims import claims, first_claims
 from mifem_dolfinx.parallel.ranks import Ranks, wait_until
 from mifem_dolfinx.parallel.signals import Signals
 
-_SHARED, _SINGLE = 0, 1  # the counters of the tasks for groups, and of those for one rank
+_MOST_QUEUES = 64  # each has a counter on the root
 _LOOK_EVERY = 0.01  # seconds
-
-
-def opening_task(worker: int, workers: int) -> int:
-    """The same workers get the dearest tasks of every round, since they have built their levels.
-
-    The root, which also merges the results, gets the cheapest.
-    """
-    return workers - 1 - worker
 
 
 class Pool(Ranks):
@@ -44,35 +39,37 @@ class Pool(Ranks):
         split = self.comm.Split(self.rank // group_size) if group_size > 1 else MPI.COMM_SELF.Dup()
         self.group = Ranks(MPI.Intracomm(split))
         split.Free()
-        self._counters = (
-            MPI.Win.Allocate(16 * (self.rank == 0), 8, comm=self.comm) if self.size > 1 else None
-        )
+        self._counters = None
+        if self.size > 1:
+            self._counters = MPI.Win.Allocate(
+                8 * _MOST_QUEUES * (self.rank == 0), 8, comm=self.comm
+            )
+            # A lock for each claim would have to wait until the root next calls MPI.
+            self._counters.Lock_all(MPI.MODE_NOCHECK)
 
     def spread[R](
-        self, task: Callable[[int], R], count: int, collect: Callable[[int, R], None], shared: int
+        self, task: Callable[[int], R], queues: Sequence[Queue], collect: Callable[[int, R], None]
     ) -> None:
-        """Starts tasks 0, 1, … in order, and collects each result on the root as it arrives.
+        """Starts the tasks in order, and collects each result on the root as it arrives.
 
-        Each of the first `shared` is done by all ranks of a group together. A failure withdraws
-        the tasks that have not started, and the results of the others are still collected.
+        A failure withdraws the tasks that have not started. The others are still collected.
         """
         if self.size == 1:
-            for number in range(count):
+            for number in (number for queue in queues for number in queue.tasks):
                 collect(number, task(number))
                 self.heartbeat()
             return
-        groups = self.size // self.group.size
-        firsts = {_SHARED: groups, _SINGLE: shared or self.size}
-        self.on_root(lambda: [self._fetch(*first, MPI.REPLACE) for first in firsts.items()])
+        starts = first_claims(queues, self.size, self.group.size)
+        self.on_root(lambda: [self._fetch(*start, MPI.REPLACE) for start in enumerate(starts)])
 
         def withdraw() -> None:
-            for counter in firsts:
-                self._fetch(counter, count, MPI.SUM)
+            for counter, queue in enumerate(queues):
+                self._fetch(counter, len(queue.tasks), MPI.SUM)
 
         def work() -> None:
             with self._outlet(collect, withdraw) as send:
                 try:
-                    for message in self._results(task, count, shared):
+                    for message in self._results(task, queues):
                         send(message)
                 except BaseException:
                     withdraw()
@@ -81,24 +78,25 @@ class Pool(Ranks):
         self.gather(work)
 
     def _results[R](
-        self, task: Callable[[int], R], count: int, shared: int
+        self, task: Callable[[int], R], queues: Sequence[Queue]
     ) -> Iterator[tuple[int, R]]:
         group = self.group
 
-        def together() -> list[R]:
+        def claim(counter: int) -> int:
+            fetch = partial(self._fetch, counter, 1, MPI.SUM)
+            return group.on_root(fetch) if queues[counter].crew == GROUPS else fetch()
+
+        def together(number: int) -> list[R]:
             group.gather(self.signals.check)
             return [task(number)][: group.rank == 0]
 
-        number = opening_task(self.rank // group.size, self.size // group.size)
-        while number < shared:
-            results = group.gather(together)
-            if group.rank == 0:
-                yield number, results[0][0]
-            number = group.on_root(lambda: self._fetch(_SHARED, 1, MPI.SUM))
-        number = self._fetch(_SINGLE, 1, MPI.SUM) if shared else opening_task(self.rank, self.size)
-        while number < count:
-            yield number, task(number)
-            number = self._fetch(_SINGLE, 1, MPI.SUM)
+        for counter, number in claims(queues, self.rank, self.size, group.size, claim):
+            if queues[counter].crew != GROUPS:
+                yield number, task(number)
+            else:
+                results = group.gather(partial(together, number))
+                if group.rank == 0:
+                    yield number, results[0][0]
 
     @contextmanager
     def _outlet(
@@ -118,13 +116,13 @@ class Pool(Ranks):
         """Updates a counter on the root atomically, and returns what it was."""
         assert self._counters is not None
         given, previous = np.array([[operand], [0]], dtype=np.int64)
-        self._counters.Lock(0, MPI.LOCK_SHARED)
-        self._counters.Fetch_and_op(given, previous, 0, counter, operation)
-        self._counters.Unlock(0)
+        wait_until(self._counters.Rget_accumulate(given, previous, 0, counter, operation).Test)
+        self._counters.Flush(0)
         return int(previous[0])
 
     def _free(self) -> None:
         if self._counters is not None:
+            self._counters.Unlock_all()
             self._counters.Free()
         self.group._free()
         super()._free()

@@ -66,6 +66,7 @@ def _quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, Quant
             error=known(summary.error[number]),
             variance=known(summary.variance[number]),
             extrapolated=float(added[number]) or None,
+            truncation_bias=known(summary.truncation_bias[number]),
         )
         for number, name in enumerate(names)
     }

@@ -1,60 +1,83 @@
-"""A picture of the levels of a hierarchy. It needs no display."""
+"""Pictures of meshes, and of values on them, as PNG."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import PolyCollection
-from matplotlib.figure import Figure
+from matplotlib.colors import LogNorm, Normalize, to_hex
+from matplotlib.tri import Triangulation
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.mesh import simplices as sx
-from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.report.canvas import canvas, png
+from mifem_dolfinx.report.flatten import sections, surface
+from mifem_dolfinx.report.grids import Grid
 
 _COLUMNS = 4
-# Right, up, and towards the viewer.
-_VIEW = np.array([[0.866, 0.5, 0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
+_WIDE_RANGE = 10  # from this ratio on, a coefficient's colours follow its logarithm
 
 
-def draw_levels(meshes: Sequence[Triangulation], path: Path) -> None:
-    """Regions are coloured. A solid shows its surface."""
-    rows, columns = -(-len(meshes) // _COLUMNS), min(len(meshes), _COLUMNS)
-    figure = Figure(figsize=(4 * columns, 4.2 * rows), layout="constrained")
-    for level, mesh in enumerate(meshes):
-        axes = figure.add_subplot(rows, columns, level + 1, aspect="equal")
-        triangles, colours = _flat(mesh) if mesh.dim == 2 else _surface(mesh)
-        width = min(0.7, 12 / len(triangles) ** 0.5)
-        axes.add_collection(
-            PolyCollection(list(triangles), facecolors=colours, edgecolors="0.15", linewidths=width)
-        )
-        axes.autoscale_view()
-        axes.set_axis_off()
-        axes.set_title(f"level {level}: {len(mesh.cells):,} cells")
-    figure.savefig(path, dpi=150)
+def draw_levels(grids: Mapping[int, Grid]) -> bytes:
+    return draw_meshes({f"level {n}: {len(grid.cells):,} cells": grid for n, grid in grids.items()})
 
 
-def _flat(mesh: Triangulation) -> tuple[Floats, Floats]:
-    points = mesh.points
-    if points.shape[1] == 3:  # a tilted plane is seen face on
-        points = points @ np.linalg.eigh(np.cov(points.T))[1][:, :0:-1]
-    return points[mesh.cells], _colours(mesh)
+def draw_meshes(grids: Mapping[str, Grid]) -> bytes:
+    """By title. Regions are coloured, and a solid shows its surface."""
+    rows, columns = -(-len(grids) // _COLUMNS), min(len(grids), _COLUMNS)
+    seen = [surface(grid) for grid in grids.values()]
+    with canvas(4.5 * columns, (4.3 * _aspect(seen[0][0]) + 0.4) * rows) as figure:
+        for number, (title, grid) in enumerate(grids.items()):
+            triangles, cells, light = seen[number]
+            colours = np.full((len(grid.cells), 3), 0.97)
+            for name, colour in _palette(grid).items():
+                colours[grid.regions[name]] = colour
+            axes = figure.add_subplot(rows, columns, number + 1, aspect="equal", title=title)
+            axes.add_collection(
+                PolyCollection(
+                    list(triangles),
+                    facecolors=colours[cells] * light[:, None],
+                    edgecolors="0.15",
+                    linewidths=min(0.7, 12 / len(triangles) ** 0.5),
+                )
+            )
+            axes.margins(0.01)
+            axes.set_axis_off()
+        return png(figure)
 
 
-def _surface(mesh: Triangulation) -> tuple[Floats, Floats]:
-    """Shaded, and from the back to the front."""
-    outer = sx.rows_among(facets := sx.facets_of(mesh.cells), mesh.boundary)
-    triangles = mesh.points[facets[outer]] @ _VIEW.T
-    normals = np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0])
-    light = 0.6 + 0.4 * np.abs(normals[:, 2]) / np.linalg.norm(normals, axis=1)
-    order = np.argsort(triangles[..., 2].mean(axis=1))
-    return triangles[order, :, :2], (_colours(mesh)[outer // 4] * light[:, None])[order]
+def legend(grid: Grid) -> dict[str, str]:
+    """The colour that each region is drawn in."""
+    return {name: to_hex(colour) for name, colour in _palette(grid).items()}
 
 
-def _colours(mesh: Triangulation) -> Floats:
-    """Smaller regions cover larger ones."""
-    colours = np.full((len(mesh.cells), 3), 0.97)
-    regions = [g for g in mesh.groups if g.dim == mesh.dim and len(g.members) < len(mesh.cells)]
-    for number, region in sorted(enumerate(regions), key=lambda item: -len(item[1].members)):
-        colours[region.members] = colormaps["Set3"](number % 12)[:3]
-    return colours
+def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = False) -> bytes:
+    """Layout: values (cell, vertex)."""
+    parts = sections(grid, values)
+    low, high = np.percentile(np.concatenate([part.values for part in parts]), [0, 100]).tolist()
+    if high - low <= 1e-9 * max(abs(low), abs(high)):  # rounding is no pattern
+        low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(low) or 1)
+    norm = (LogNorm if may_be_log and high > _WIDE_RANGE * low > 0 else Normalize)(low, high)
+    width = 4.2 if len(parts) == 1 else 3.0
+    height = width * max(_aspect(part.triangles) for part in parts) + 0.6
+    with canvas(width * len(parts) + 1.3, height) as figure:
+        panels = list(figure.subplots(1, len(parts), squeeze=False).flat)
+        for axes, (title, triangles, shown) in zip(panels, parts, strict=True):
+            x, y = triangles.reshape(-1, 2).T
+            apart = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+            image = axes.tripcolor(apart, shown.ravel(), shading="gouraud", norm=norm, cmap=colours)
+            axes.set(title=title, aspect="equal", frame_on=False)
+            axes.margins(0)
+        figure.colorbar(image, ax=panels, shrink=0.85)
+        return png(figure)
+
+
+def _palette(grid: Grid) -> dict[str, tuple[float, float, float]]:
+    """Smaller regions come later, and cover larger ones."""
+    parts = [name for name, inside in grid.regions.items() if inside.any() and not inside.all()]
+    colours = {name: colormaps["Set3"](number % 12)[:3] for number, name in enumerate(parts)}
+    return dict(sorted(colours.items(), key=lambda item: -grid.regions[item[0]].sum()))
+
+
+def _aspect(triangles: Floats) -> float:
+    width, height = np.ptp(triangles, axis=(0, 1))
+    return float(np.clip(height / width, 0.35, 1.3))

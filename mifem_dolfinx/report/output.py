@@ -1,65 +1,49 @@
-"""The files of `--output`, and meshes in a form that ParaView and PyVista open."""
+"""Writes the files of `--output`."""
 
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from pathlib import Path
-from typing import NamedTuple
+from functools import partial
 
-import numpy as np
-
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.checkpoint.folder import Folder
-from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.report.grids import Grid, write_vtu
+from mifem_dolfinx.report.names import FIELDS, REPORT, RESULT
 from mifem_dolfinx.report.result import Result
-from mifem_dolfinx.writing import replace_file
+from mifem_dolfinx.report.scene import scene
+from mifem_dolfinx.solve.model import FiniteElementModel
+from mifem_dolfinx.writing import replace_file, replace_text
 
 
-class Fields(NamedTuple):
-    """Of u, at the points of a mesh."""
+def write(folder: Folder, model: Model, result: Result, fields: Grid | None) -> Result:
+    """Gives the result back, with a warning for each file that could not be written.
 
-    mesh: Triangulation
-    mean: Floats
-    variance: Floats
-
-
-def write(folder: Folder, result: Result, fields: Fields | None) -> Result:
-    """Gives the result back, with a warning for each file that could not be written."""
+    What matters most comes first: a scheduler may be about to kill the run.
+    """
     folder.save()
     warnings = [*result.warnings, *folder.warnings.values()]
+    result = replace(result, warnings=warnings)
 
-    def attempt(name: str, write: Callable[[Path], object]) -> None:
+    @contextmanager
+    def attempt(name: str) -> Iterator[None]:
         try:
-            replace_file(folder.path / name, write)
-        except OSError as error:
-            warnings.append(f"{folder.path / name} could not be written: {error.strerror}.")
-
-    def write_result(path: Path) -> None:
-        text = json.dumps(replace(result, warnings=warnings).to_dict(), indent=2, allow_nan=False)
-        path.write_text(text + "\n", encoding="utf-8")
+            yield
+        except Exception as error:  # no file, and least of all a picture, is worth the result
+            cause = getattr(error, "strerror", None) or str(error).rstrip(".")
+            warnings.append(f"{folder.path / name} could not be written: {cause}.")
 
     if fields:
-        data = {"mean": fields.mean, "variance": fields.variance}
-        attempt("fields.vtu", lambda path: write_vtu(path, fields.mesh, data))
-    attempt("result.json", write_result)
-    return replace(result, warnings=warnings)
+        with attempt(FIELDS):
+            replace_file(folder.path / FIELDS, partial(write_vtu, grid=fields))
+    with attempt(RESULT):
+        text = json.dumps(result.to_dict(), indent=2, allow_nan=False)
+        replace_text(folder.path / RESULT, text + "\n")
+    with attempt(REPORT):
+        from mifem_dolfinx.report.page import page  # Matplotlib is slow to load
 
-
-def write_vtu(path: Path, mesh: Triangulation, at_points: Mapping[str, Floats]) -> None:
-    """Each region becomes an array that is 1 in its cells."""
-    import meshio
-
-    cells, regions = mesh.cells.copy(), {}
-    for group in mesh.groups:
-        if group.dim == mesh.dim:
-            name = "".join(
-                c if c.isascii() and (c.isalnum() or c in " _-") else "_" for c in group.label
-            )
-            regions[name if name not in regions else f"{name} {group.number}"] = [
-                np.isin(np.arange(len(cells)), group.members).astype(np.uint8)
-            ]
-    sides = mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]
-    flipped = np.linalg.det(sides[..., : mesh.dim]) < 0  # VTK's volumes have a sign
-    cells[flipped, :2] = cells[flipped, 1::-1]
-    blocks = [("triangle" if mesh.dim == 2 else "tetra", cells)]
-    meshio.Mesh(mesh.in_space(mesh.points), blocks, dict(at_points), regions).write(path, "vtu")
+        grids = scene(model, result) if isinstance(model, FiniteElementModel) else {}
+        for name, grid in grids.items():
+            replace_file(folder.path / name, partial(write_vtu, grid=grid))
+        replace_text(folder.path / REPORT, page(result.to_dict(), folder.path))
+    return result

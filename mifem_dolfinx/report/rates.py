@@ -1,9 +1,12 @@
 """What `mifem rates` found, as tables of levels against truncations."""
 
 from collections.abc import Mapping
+from math import nan
 from typing import Any, TextIO
 
-from mifem_dolfinx.report.text import number, numeric_table, plain_console, print_table
+from mifem_dolfinx.estimator.survey import Rate
+from mifem_dolfinx.report.rounding import number
+from mifem_dolfinx.report.text import numeric_table, plain_console, print_table
 
 _FORMS = {"mean": ".2e", "variance": ".1e", "kurtosis": ".1f"}
 _HEAVY = 100  # the kurtosis from which a few samples decide a variance
@@ -41,8 +44,5 @@ def print_rates(found: Mapping[str, Any], stream: TextIO) -> None:
 
 
 def _law(fits: Mapping[str, Any]) -> str:
-    def power(fit: Mapping[str, float | None]) -> str:
-        spread = "" if fit["standard_error"] is None else f" ± {fit['standard_error']:.2f}"
-        return f"({number(fit['exponent'], '.2f')}{spread})"
-
-    return f" ∝ h^{power(fits['h'])} s^{power(fits['terms'])}"
+    h, s = (Rate(*(nan if x is None else x for x in fits[by].values())) for by in ("h", "terms"))
+    return f" ∝ h^({h}) s^({s})"

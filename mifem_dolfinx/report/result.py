@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mifem_dolfinx.report.rounding import with_error
+from mifem_dolfinx.report.rounding import estimate_text
 
 FORMAT = 1
 
@@ -21,13 +21,11 @@ class QuantityResult:
     """Var[G(u)]"""
     extrapolated: float | None = None
     """The part of `mean`, if any, that continues the indices' means to finer levels."""
+    truncation_bias: float | None = None
+    """The part of `bias` that comes from cutting the expansion. The rest is the mesh's."""
 
     def __str__(self) -> str:
-        if self.error is not None:
-            return f"{with_error(self.mean, self.error)}  (95 %, bias included)"
-        if self.half_width is not None:
-            return f"{with_error(self.mean, self.half_width)}  (95 %, sampling only: bias unknown)"
-        return f"{self.mean:.6g}  (one sample: error unknown)"
+        return estimate_text(self.mean, self.error, self.half_width)
 
 
 @dataclass(frozen=True)
@@ -74,6 +72,14 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """What `--json` prints."""
         return {"format": FORMAT, **asdict(self)}
+
+    def _repr_html_(self) -> str:
+        from mifem_dolfinx.report.overview import notebook_html
+
+        return notebook_html(self.to_dict())
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
     def __str__(self) -> str:
         lines = [f"warning: {warning}" for warning in self.warnings]

@@ -1,6 +1,19 @@
-"""Prints a number with no more digits than its error supports."""
+"""Prints numbers with no more digits than their errors support."""
 
 from decimal import ROUND_CEILING, Context, Decimal
+
+
+def estimate_text(mean: float, error: float | None, half_width: float | None) -> str:
+    """Two spaces part the numbers from what they mean."""
+    if error is not None:
+        return f"{with_error(mean, error)}  (95 %, bias included)"
+    if half_width is not None:
+        return f"{with_error(mean, half_width)}  (95 %, sampling only: bias unknown)"
+    return f"{mean:.6g}  (one sample: error unknown)"
+
+
+def number(value: float | None, form: str, unknown: str = "unknown") -> str:
+    return unknown if value is None else format(value, form)
 
 
 def with_error(value: float, error: float) -> str:

@@ -7,6 +7,7 @@ from rich.console import Console
 from rich.table import Table
 
 from mifem_dolfinx.report.result import Result
+from mifem_dolfinx.report.rounding import number
 
 
 def plain_console(stream: TextIO) -> Console:
@@ -58,7 +59,3 @@ def _index_table(result: Result) -> Table:
             cells += [f"{row.mean[name]:.3e}", number(row.variance[name], ".1e", unknown="-")]
         table.add_row(*("-" if cell is None else str(cell) for cell in cells), f"{row.seconds:.3f}")
     return table
-
-
-def number(value: float | None, form: str, unknown: str = "unknown") -> str:
-    return unknown if value is None else format(value, form)

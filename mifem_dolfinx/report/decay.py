@@ -1,0 +1,81 @@
+"""How the differences of a result fall with the level and with the truncation."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+from math import isnan, nan
+from typing import NamedTuple
+
+from mifem_dolfinx.estimator.survey import Rate, fitted_rate
+from mifem_dolfinx.report.canvas import canvas, png
+from mifem_dolfinx.report.overview import Record, rounding_of
+
+type Line = dict[int, float]
+"""A value for some of the steps in one direction."""
+
+_ENOUGH = 4  # samples, for a variance
+_LOOKS = {"mean": ("C0", 1, "|mean|"), "variance": ("C1", 0.5, "standard deviation")}
+
+
+class Decay(NamedTuple):
+    along: str
+    x: Mapping[int, float]
+    lines: dict[str, list[Line]]
+    """Of the means and of the variances. The longest comes first."""
+
+    def rate(self, moment: str) -> Rate:
+        longest = {(n,): value for line in self.lines[moment][:1] for n, value in line.items()}
+        rate = fitted_rate(longest, 0, self.x)
+        return Rate(nan, nan) if isnan(rate.standard_error) else rate
+
+
+def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
+    """h is cells^(−1/dim), which allows for grading. A model has 2^−ℓ."""
+    indices = [index for index in result["indices"] if isinstance(index["level"], int)]
+    terms, rounding = sorted({index["terms"] for index in indices}), rounding_of(result, name)
+    moments: dict[str, dict[tuple[int, int], float]] = {"mean": {}, "variance": {}}
+    for index in (index for index in indices if index["samples"] >= _ENOUGH):
+        place = index["level"], terms.index(index["terms"])
+        mean, variance = abs(index["mean"][name]), index["variance"][name] or 0
+        if mean > max(2 * (variance / index["samples"]) ** 0.5, rounding):
+            moments["mean"][place] = mean
+        if variance > rounding**2:
+            moments["variance"][place] = variance
+
+    cells = {index["level"]: index["cells"] for index in indices}
+    h = {level: n ** (-1 / dim) if n and dim else 2.0**-level for level, n in cells.items()}
+    levels = ("cells", cells) if all(cells.values()) and not dim else ("h", h)
+    found = [
+        Decay(along, x, {moment: _lines(values, axis) for moment, values in moments.items()})
+        for axis, (along, x) in enumerate([levels, ("terms", dict(enumerate(terms)))])
+    ]
+    return [decay for decay in found if any(decay.lines.values())]
+
+
+def draw_decays(found: list[Decay]) -> bytes:
+    with canvas(4.8 * len(found), 3.3) as figure:
+        for number, decay in enumerate(found, 1):
+            axes = figure.add_subplot(1, len(found), number, xlabel=decay.along, yscale="log")
+            for moment, (colour, power, label) in _LOOKS.items():
+                for later, line in enumerate(decay.lines[moment]):
+                    x, y = [decay.x[n] for n in line], [value**power for value in line.values()]
+                    (drawn,) = axes.plot(x, y, "o-", color=colour, alpha=0.2 if later else 1)
+                    drawn.set_label(None if later else label)
+            axes.set_xscale("log")
+            axes.set_xticks([x for step, x in decay.x.items() if step])
+            axes.xaxis.set_major_formatter("{x:.2g}" if decay.along == "h" else "{x:.0f}")
+            axes.yaxis.set_major_formatter("{x:.0e}")
+            axes.xaxis.set_inverted(decay.along == "h")
+            axes.minorticks_off()
+            axes.grid()
+            axes.legend()
+        return png(figure)
+
+
+def _lines(values: Mapping[tuple[int, int], float], axis: int) -> list[Line]:
+    """Without step 0, which is no difference, and without lone points."""
+    lines: dict[int, Line] = defaultdict(dict)
+    for place, value in sorted(values.items()):
+        if place[axis]:
+            lines[place[1 - axis]][place[axis]] = value
+    joined = (line for _, line in sorted(lines.items()) if len(line) > 1)
+    return sorted(joined, key=len, reverse=True)

@@ -1,0 +1,117 @@
+"""What a page shows of a result: its estimates, their error budgets, and heat maps of the indices.
+
+It works on the result's dictionary, so a stored result needs no more than a fresh one.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from math import log
+from typing import Any, NamedTuple
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from mifem_dolfinx.report.rounding import estimate_text, number
+
+type Record = Mapping[str, Any]
+
+_HUES = {"mean": 212, "variance": 24, "samples": 160}
+
+
+class Share(NamedTuple):
+    label: str
+    value: float
+    percent: float
+    """Of the longest bar."""
+
+
+class HeatMap(NamedTuple):
+    title: str
+    terms: list[int]
+    rows: list[tuple[str, list[tuple[str, str]]]]
+    """Each level with its cells, which have a text and a style."""
+
+
+def overview(result: Record) -> dict[str, Any]:
+    """The variables of `templates/overview.html`."""
+    indices = result["indices"]
+    return {
+        "result": result,
+        "settings": ", ".join(f"{name} {value}" for name, value in result["settings"].items()),
+        "samples": _heat_map("samples", indices, lambda index: index["samples"]),
+        "quantities": [_quantity(result, name) for name in result["quantities"]],
+    }
+
+
+def rounding_of(result: Record, name: str) -> float:
+    """A difference below this size is zero but for rounding."""
+    return 1e-14 * max(abs(index["mean"][name]) for index in result["indices"])
+
+
+def notebook_html(result: Record) -> str:
+    return render("notebook.html", overview(result))
+
+
+def render(template: str, variables: Record) -> str:
+    return _environment().get_template(template).render(variables)
+
+
+@cache
+def _environment() -> Environment:
+    """It escapes every value."""
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = number
+    return environment
+
+
+def _quantity(result: Record, name: str) -> dict[str, Any]:
+    G, indices, tiny = result["quantities"][name], result["indices"], rounding_of(result, name)
+    return G | {
+        "name": name,
+        "estimate": estimate_text(G["mean"], G["error"], G.get("half_width")).split("  "),
+        "budget": _budget(G, result["settings"]),
+        "maps": [
+            _heat_map("mean", indices, lambda index: index["mean"][name], tiny),
+            _heat_map("variance", indices, lambda index: index["variance"][name], tiny**2),
+        ],
+    }
+
+
+def _budget(G: Record, settings: Record) -> list[Share]:
+    """The parts of the error, their sum, and what it was allowed to be."""
+    values = {"bias": G["bias"]}
+    if (cut := G.get("truncation_bias")) is not None:
+        values = {"bias of the mesh": max(G["bias"] - cut, 0), "bias of the truncation": cut}
+    tolerance = max(settings.get("atol", 0), settings.get("rtol", 0) * abs(G["mean"]))
+    values |= {"sampling": G.get("half_width"), "error": G["error"], "tolerance": tolerance or None}
+    known = {label: value for label, value in values.items() if value is not None}
+    longest = max(known.values(), default=0) or 1
+    return [Share(label, value, 100 * value / longest) for label, value in known.items()]
+
+
+def _heat_map(
+    title: str, indices: Sequence[Record], value: Callable[[Record], Any], tiny: float = 0
+) -> HeatMap:
+    """Darker is larger, by the logarithm of the size."""
+    found = {(str(index["level"]), index["terms"]): value(index) for index in indices}
+    sizes = [log(abs(x)) for x in found.values() if abs(x or 0) > tiny]
+    least, span = min(sizes, default=0), max(sizes, default=0) - min(sizes, default=0)
+
+    def cell(level: str, terms: int) -> tuple[str, str]:
+        if (level, terms) not in found:
+            return "", ""
+        x = found[level, terms]
+        depth = (log(abs(x)) - least) / span if abs(x or 0) > tiny and span else 0
+        ink = "#fff" if depth > 0.62 else "#111"
+        form = ",d" if title == "samples" and x < 10**7 else ".1e"
+        style = f"background:hsl({_HUES[title]},62%,{96 - 68 * depth:.0f}%);color:{ink}"
+        return number(x, form, unknown="–"), style
+
+    columns = sorted({terms for _, terms in found})
+    levels = dict.fromkeys(level for level, _ in found)
+    return HeatMap(title, columns, [(lv, [cell(lv, s) for s in columns]) for lv in levels])
