@@ -5,7 +5,7 @@ MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 BENCHMARKS := builtins costs faults ranks replay scaling work
 
-.PHONY: run setup test test-all lint bench coverage $(BENCHMARKS)
+.PHONY: run setup test test-all lint demos bench coverage $(BENCHMARKS)
 
 run: setup
 	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
@@ -26,6 +26,9 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+demos: setup
+	$(BIN)/python -m scripts.notebooks $(ARGS)
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'

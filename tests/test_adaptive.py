@@ -36,6 +36,22 @@ def test_the_error_bar_holds_for_every_method_and_sampler(method, sampler):
     assert misses("finite expansion", 6, method=method, sampler=sampler) <= allowed_misses(6)
 
 
+def test_a_clean_rate_is_continued_beyond_the_last_level():
+    # With no randomness, the levels after L add −0.5 · 4^−L exactly.
+    result = mifem.estimate(Exponential(amplitude=np.zeros_like), rtol=1e-5)
+    G, last = result.quantities["G"], max(index.level for index in result.indices)
+    assert G.extrapolated == pytest.approx(-0.5 * 4.0**-last)
+    assert abs(G.mean - 1) <= G.error <= 1e-5 < abs(G.extrapolated)
+
+
+@pytest.mark.parametrize("options", [{"N": 4}, {"rtol": 1e-2, "method": "mc"}], ids=str)
+def test_the_paper_s_estimator_and_plain_monte_carlo_are_not_extrapolated(options):
+    result = mifem.estimate(Exponential(), **options)
+    G = result.quantities["G"]
+    assert G.extrapolated is None
+    assert G.mean == pytest.approx(sum(index.mean["G"] for index in result.indices), rel=1e-14)
+
+
 @pytest.mark.parametrize("name", ["square", "lshape"])
 def test_the_built_ins_meet_their_references(name):
     assert misses(name, 2) == 0

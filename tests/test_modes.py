@@ -50,6 +50,14 @@ def test_cell_means_are_exact_however_many_waves_a_cell_holds(problem, level, j)
     assert np.abs(means - [exact_mean(j, t) for t in triangles]).max() < 1e-9 * amplitude
 
 
+def test_the_one_rule_that_a_mode_gets_on_a_large_graded_mesh_is_exact_too():
+    mesh = hierarchy_of(LSHAPE).mesh(7)
+    means = expansion_of(LSHAPE).discrete(range(1, 65), Cells.of(mesh), 1)[:, 0, ::211, 0]
+    for j in (1, 9, 64):
+        exact = [exact_mean(j, triangle) for triangle in mesh.points[mesh.cells[::211]]]
+        assert np.abs(means[j - 1] - exact).max() < 1e-8 * np.abs(exact).max()
+
+
 def test_a_modes_means_do_not_depend_on_the_order_of_requests():
     mesh = hierarchy_of(SQUARE).mesh(2)
     stepwise, at_once = (

@@ -6,9 +6,11 @@ import signal
 import threading
 from pathlib import Path
 from time import sleep
+from uuid import uuid4
 
 from mpi4py import MPI
 
+import numpy as np
 import pytest
 from support import SQUARE
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -16,6 +18,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mifem_dolfinx as mifem
 from benchmarks.faults import kill, start
 from benchmarks.models import Exponential
+from mifem_dolfinx.cache import cache_directory, stored
 
 TESTS = Path(__file__).parent
 
@@ -37,6 +40,26 @@ def test_a_compile_that_is_killed_does_not_block_the_next_run(
     assert kill(process)
     again = cli(line)
     assert again.returncode == 0, again.stderr
+
+
+def test_a_damaged_array_in_the_cache_is_computed_again():
+    key, arrays = f"test-{uuid4()}", [np.arange(1000.0)]
+    stored(key, lambda: arrays)
+    assert np.array_equal(stored(key, list), arrays)
+    data = (path := cache_directory() / "arrays" / f"{key}.npz").read_bytes()
+    for damaged in (data[:4000], data[:4000] + bytes([data[4000] ^ 1]) + data[4001:]):
+        path.write_bytes(damaged)
+        assert np.array_equal(stored(key, lambda: arrays), arrays)
+    path.unlink()
+
+
+@pytest.mark.slow
+def test_the_kernels_run_on_a_processor_without_vector_extensions(cli, tmp_path):
+    line = "darcy --level 5 --terms 8 --samples 8 --json"
+    plain = cli(line, NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="", XDG_CACHE_HOME=tmp_path)
+    found, expected = (json.loads(p.stdout)["indices"][0] for p in (plain, cli(line)))
+    assert found["solver"] == "batched"
+    assert found["mean"] == pytest.approx(expected["mean"], rel=1e-9)
 
 
 def test_a_run_needs_no_home_and_writes_nothing_where_it_is_installed(cli, tmp_path):

@@ -94,7 +94,7 @@ def _add_study_flags(study: ArgumentParser) -> None:
     add("--output", metavar="DIR", help="for the figures and the checkpoints (default: study)")
     add("--json", action="store_true", help="print the numbers as JSON, and nothing else")
     study.set_defaults(**asdict(StudyOptions()))
-    study.epilog = "It takes about ten minutes on two ranks, and the same command resumes it."
+    study.epilog = "It takes five to ten minutes on two ranks, and the same command resumes it."
 
 
 def _add_report_flags(report: ArgumentParser) -> None:

@@ -34,26 +34,18 @@ def jumps_between(field: Field, cells: Cells, ends: Floats, halvings: int = 12) 
     # In a curved cell too, the segment is a parabola through these three points.
     a, middle, b = np.split(cells[left].at(_THREE_POINTS @ ends[left]).x, 3, axis=2)
     bulge, width = 4 * middle - 2 * (a + b), 1.0
-    t: Floats = np.zeros((len(left), 1))
+    t = np.zeros((len(left), 1))
     for _ in range(halvings if len(left) else 0):
         width /= 2
         x = a + (t + width) * (b - a + (1 - t - width) * bulge)
         halfway = _components(field, Places(x, cells[left]))
         beyond = np.abs(high - halfway).max(axis=0) > np.abs(halfway - low).max(axis=0)
-        low, high, t = (
-            np.where(beyond, halfway, low),
-            np.where(beyond, high, halfway),
-            t + width * beyond,
-        )
+        low, high = np.where(beyond, halfway, low), np.where(beyond, high, halfway)
+        t += width * beyond
         if not (kept := np.abs(high - low).max(axis=(0, 2)) > least).all():
             left, least, t = left[kept], least[kept], t[kept]
-            a, b, bulge, low, high = (
-                a[:, kept],
-                b[:, kept],
-                bulge[:, kept],
-                low[:, kept],
-                high[:, kept],
-            )
+            a, b, bulge = a[:, kept], b[:, kept], bulge[:, kept]
+            low, high = low[:, kept], high[:, kept]
             if len(left) == 0:
                 break
     along = np.stack([t, t + width], axis=1)

@@ -12,13 +12,12 @@ from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.fields import FieldLike, UserField
+from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.values import choice, numbers, positive, whole
 
 if TYPE_CHECKING:
     from ufl import Form
     from ufl.core.expr import Expr
-
-    from mifem_dolfinx.solve.domain import Domain
 
 
 @dataclass(frozen=True)
@@ -35,14 +34,14 @@ class Flux:
     through: str | int
 
 
-type Quantity = PointValue | Flux | Callable[[Expr, Expr, Domain], Form]
+type Quantity = PointValue | Flux | Callable[[Expr, Expr, On], Form]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """What `estimate` solves. Forms are functions, since each level has a mesh of its own.
 
-    Their last argument, `on`, is that level: see `Domain`.
+    Their last argument, `on`, is that level: see `On`.
 
     Args:
         mesh: The path of a `.geo` or `.msh` file, a DOLFINx mesh, or what DOLFINx's Gmsh reader
@@ -64,8 +63,8 @@ class Problem:
     mesh: str | PathLike[str] | Any
     tags: Sequence[Any] = ()
     coefficient: Coefficient
-    bilinear: Callable[[Expr, Expr, Expr, Domain], Form] | None = None
-    load: Callable[[Expr, Domain], Form] | None = None
+    bilinear: Callable[[Expr, Expr, Expr, On], Form] | None = None
+    load: Callable[[Expr, On], Form] | None = None
     dirichlet: Mapping[Any, FieldLike] | None = None
     quantities: Mapping[str, Quantity]
     degree: int = 1

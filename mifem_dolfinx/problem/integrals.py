@@ -1,9 +1,6 @@
 """The loads and the integral quantities of a problem file, as functions that give UFL forms."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import ufl
 from ufl.algorithms import estimate_total_polynomial_degree
@@ -11,11 +8,9 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.errors import blame
+from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.symbolic import Translator
 from mifem_dolfinx.problem.syntax import Node
-
-if TYPE_CHECKING:
-    from mifem_dolfinx.solve.domain import Domain
 
 _MOST_DEGREE = 15
 
@@ -31,7 +26,7 @@ class Load:
 class Loads:
     loads: tuple[Load, ...]
 
-    def __call__(self, v: Expr, on: Domain) -> ufl.Form:
+    def __call__(self, v: Expr, on: On) -> ufl.Form:
         form = ufl.Form([])
         for load in self.loads:
             with blame(f"{load.key}.on"):
@@ -50,7 +45,7 @@ class Integral:
     integrand: Node
     group: str | int
 
-    def __call__(self, A: Expr, u: Expr, on: Domain) -> ufl.Form:
+    def __call__(self, A: Expr, u: Expr, on: On) -> ufl.Form:
         with blame(f"{self.key}.over"):
             measures = on.measures(self.group)
         form = ufl.Form([])

@@ -1,11 +1,9 @@
 """Translates an expression tree into UFL."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import ufl
 from ufl.core.expr import Expr
@@ -13,10 +11,8 @@ from ufl.core.expr import Expr
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.problem.formula import POSITION
+from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.syntax import COMPARISONS, Node
-
-if TYPE_CHECKING:
-    from mifem_dolfinx.solve.domain import Domain
 
 _SHIFT = 1.5 * 2.0**52
 
@@ -55,7 +51,7 @@ _OF_SCALARS: dict[str, Callable[..., Expr]] = {
 @dataclass(frozen=True)
 class Translator:
     key: str
-    on: Domain
+    on: On
     measure: ufl.Measure
     unknowns: Mapping[str, Expr]
 

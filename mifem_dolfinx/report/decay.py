@@ -23,8 +23,8 @@ class Decay(NamedTuple):
     """Of the means and of the variances. The longest comes first."""
 
     def rate(self, moment: str) -> Rate:
-        longest = {(n,): value for line in self.lines[moment][:1] for n, value in line.items()}
-        rate = fitted_rate(longest, 0, self.x)
+        longest = next(iter(self.lines[moment]), {})
+        rate = fitted_rate({(step,): value for step, value in longest.items()}, 0, self.x)
         return Rate(nan, nan) if isnan(rate.standard_error) else rate
 
 
@@ -77,5 +77,6 @@ def _lines(values: Mapping[tuple[int, int], float], axis: int) -> list[Line]:
     for place, value in sorted(values.items()):
         if place[axis]:
             lines[place[1 - axis]][place[axis]] = value
-    joined = (line for _, line in sorted(lines.items()) if len(line) > 1)
+    # Of equally long ones, the finest level shows the modes best.
+    joined = (line for _, line in sorted(lines.items(), reverse=axis == 1) if len(line) > 1)
     return sorted(joined, key=len, reverse=True)

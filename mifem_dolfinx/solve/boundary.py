@@ -65,9 +65,8 @@ def boundary_values(
         return unknowns, np.full(len(unknowns), field.constant)
     element, sides = space.element.basix_element, mesh.sides(facets)[2]
     nodes = np.column_stack([1 - element.points.sum(axis=1), element.points])
-    corners = np.array([np.delete(np.eye(mesh.dim + 1), i, axis=0) for i in range(mesh.dim + 1)])[
-        sides
-    ]
+    unit = np.eye(mesh.dim + 1)
+    corners = np.array([np.delete(unit, side, axis=0) for side in range(len(unit))])[sides]
     moments = project_by_pieces(field, mesh.cells[cells], element.degree, corners)
     # Column i of `basis` expands the shape function of node i in orthonormal polynomials.
     on_facet = (nodes[local] @ corners.transpose(0, 2, 1)).reshape(-1, mesh.dim)

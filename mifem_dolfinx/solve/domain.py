@@ -13,6 +13,7 @@ from mifem_dolfinx.mesh.projection import project, project_by_pieces
 from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.problem.fields import FieldLike, UserField
+from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.solve.subdomains import Subdomains
 
 _VARIANT = basix.LagrangeVariant.gll_warped  # that of DOLFINx's continuous elements
@@ -22,12 +23,8 @@ _ROUGH = (
 )
 
 
-class Domain:
-    """The argument `on` of a form.
-
-    Its `mesh`, `x`, `normal`, `measure`, `inside` and `field` are public.
-    UFL's own `dx(1)`, `ds(2)` and `dS(3)` work too, and mean the groups with these numbers.
-    """
+class Domain(On):
+    """The argument `on` of a form."""
 
     def __init__(self, tagged: TaggedMesh, degree: int, dirichlet: Ints) -> None:
         self.mesh, self.subdomains = tagged.mesh, Subdomains(tagged)
@@ -36,7 +33,6 @@ class Domain:
         self._tagged, self._degree, self._dirichlet = tagged, degree, dirichlet
 
     def measure(self, group: str | int) -> ufl.Measure:
-        """dx on a region, ds on a part of the boundary, dS on an interior line or surface."""
         first, *others = self.subdomains.parts(group)
         if others:
             raise InputError(
@@ -45,12 +41,10 @@ class Domain:
         return self.subdomains.measure(*first)
 
     def inside(self, group: str | int) -> Expr:
-        """1 in a region, and 0 elsewhere."""
         cells = self._tagged.cells
         return self.piecewise(0, cells.mesh.inside(group)[cells.numbers, None])
 
     def field(self, value: FieldLike) -> Expr:
-        """A number, an expression or a function of x, projected onto the elements."""
         return self.weight(UserField.scalar("on.field", value))
 
     def coordinate(self, axis: int) -> Expr:
@@ -59,10 +53,7 @@ class Domain:
         return fem.Constant(self.mesh, self._tagged.triangulation.height)
 
     def measures(self, group: str | int, natural: bool = False) -> list[ufl.Measure]:
-        """They cover a group, or the domain for "". If `natural`, without its Dirichlet facets.
-
-        None has two facets of one cell, so that a `weight` can fit each facet on its own.
-        """
+        """None has two facets of one cell, so that a `weight` can fit each facet on its own."""
         if group == "":
             return [ufl.dx(self.mesh)]
         measures = []
@@ -78,7 +69,6 @@ class Domain:
         return measures
 
     def weight(self, field: UserField, measure: ufl.Measure | None = None) -> Expr:
-        """The field's projection onto the elements, in the cells or on the facets of a measure."""
         if field.constant is not None:
             return fem.Constant(self.mesh, np.float64(field.constant))
         cells, degree = self._tagged.cells, self._degree if field.varies else 0

@@ -44,7 +44,7 @@ def _errors(found: Mapping[str, Any]) -> bytes:
             at_end = {"xytext": (7, -3), "textcoords": "offset points", "color": look[:2]}
             axes.annotate(f"N = {len(work) - 1}", (work[-1], error[-1]), **at_end)
             axes.set(xlabel="work $C_N$", title=TITLES[own])
-            axes.margins(x=0.08)
+            axes.margins(x=0.11)
             axes.grid()
             axes.legend(loc="upper right", fontsize=10)
         panels[0].set_ylabel(f"relative error: mean and 90 % band of {found['runs']} runs")

@@ -51,8 +51,6 @@ class Iterative:
         self._residual, self._product, self._scale = lane_array(3, size)
         self._guess: Floats = np.zeros(size)
         self._rtol = _RTOL_IF_LIFTED if lifting.any() else _RTOL
-        self.iterations = 0
-        """Of the last group."""
         # The response to a load scales with 1/A, so a wild sample may be far from the typical one.
         if mild or lifting.any():
             self._entries[:] = entries[:, None]
@@ -82,7 +80,7 @@ class Iterative:
         conjugate.begin(scale, unit, u, r, p, z)
         cycle.descend(rho := np.zeros((1, LANES)))
         energy /= unit**2
-        for self.iterations in range(_MAX_ITERATIONS):
+        for _ in range(_MAX_ITERATIONS):
             # ρ stands for the squared error, and `energy` rises to ‖u‖².
             target = rtol**2 * np.maximum(energy, 0)
             if not (active := rho > target).any():

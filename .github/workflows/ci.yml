@@ -1,0 +1,61 @@
+name: CI
+
+on:
+  push:
+    branches: [main]
+  pull_request:
+  workflow_dispatch:
+
+permissions:
+  contents: read
+
+jobs:
+  wheels:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - name: Install the libraries of Gmsh and PyVista
+        run: |
+          sudo apt-get update
+          sudo apt-get install --yes libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libosmesa6
+      - run: .ci/run
+      - run: sh scripts/check_installs.sh
+
+  docker:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: docker build -f docker/Dockerfile --target run -t mifem .
+      - run: docker build -f docker/Dockerfile --target lab -t mifem-lab .
+      - name: Run as another user, on two ranks
+        run: |
+          mkdir results
+          docker run --rm --shm-size 512m --user "$(id -u)" -v "$PWD/results:/data" mifem \
+            mpirun -n 2 mifem run darcy --rtol 1e-2 --output darcy
+          test -s results/darcy/report.html
+      - name: Run the tests, with the demos
+        run: |
+          docker run --rm --shm-size 512m -v "$PWD:/src" -w /src mifem-lab \
+            sh -c 'python3 -m pip install ".[dev]" && python3 -m pytest -m "not slow"'
+
+  conda:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    defaults:
+      run:
+        shell: bash -el {0}
+    steps:
+      - uses: actions/checkout@v4
+      - uses: conda-incubator/setup-miniconda@v3
+        with:
+          miniforge-version: latest
+          environment-file: environment.yml
+          activate-environment: mifem
+      - run: sudo apt-get update && sudo apt-get install --yes libegl1 libgl1-mesa-dri libosmesa6
+      - run: pip install --no-deps . && mpirun -n 2 mifem run
+      - run: pip install ".[dev]" && python -m pytest -m "not slow"

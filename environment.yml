@@ -1,0 +1,29 @@
+# conda env create -f environment.yml && conda activate mifem && pip install --no-deps .
+name: mifem
+channels:
+  - conda-forge
+  - nodefaults
+dependencies:
+  - python>=3.12
+  - pip
+  - fenics-dolfinx=0.11
+  - mpich
+  - mpi4py
+  - petsc=*=real_*
+  - petsc4py
+  - python-gmsh
+  # The dependencies in pyproject.toml
+  - filelock>=3.13
+  - jinja2>=3.1
+  - matplotlib-base>=3.8
+  - meshio>=5.3.5
+  - numba>=0.61
+  - numpy>=2
+  - psutil>=5.9
+  - rich>=13
+  - scipy>=1.15
+  - threadpoolctl>=3.5
+  # For the demos
+  - jupyterlab>=4
+  - jupytext>=1.16
+  - pyvista>=0.45
