@@ -19,6 +19,7 @@ FROM base AS lab
 RUN apt-get update \
     && apt-get install --yes --no-install-recommends libegl1 libgl1-mesa-dri libosmesa6 \
     && rm -rf /var/lib/apt/lists/*
+# hadolint ignore=DL3013
 RUN python3 -m pip install --no-cache-dir ".[demos]"
 COPY demos /demos
 WORKDIR /demos

@@ -128,6 +128,13 @@ def test_any_number_of_directions(directions):
     assert result.work is None
 
 
+def test_nothing_is_missing_from_a_short_sum_without_levels():
+    model = Exponential(directions=0, length=2)
+    G = mifem.estimate(model, N=4).quantities["G"]
+    assert G.bias == G.truncation_bias == 0
+    assert abs(G.mean - model.mean) <= 4 * G.standard_error
+
+
 def test_a_finite_element_mode_that_comes_late_is_found():
     problem = torsion_problem(1, *[0] * 60, 1)
     for coefficient in (problem.coefficient, mifem.Coefficient(mean=1, family="j == 61")):

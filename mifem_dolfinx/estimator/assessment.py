@@ -8,7 +8,7 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.allocation import Growth
-from mifem_dolfinx.estimator.bias import arms, truncation_bias
+from mifem_dolfinx.estimator.bias import arms, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.differences import Difference, Index, shifted
 from mifem_dolfinx.estimator.index_set import IndexSets
@@ -53,10 +53,9 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
             doubtful = doubtful + doubt
         beyond[shifted(arm.last, arm.direction, 1)].append(np.array([arm.bias, doubtful]))
 
-    growths, bias, blocked = [], zero, zero
+    growths, blocked = [], zero
     for start, parts in beyond.items():
         (whole, doubtful), larger = np.sum(parts, axis=0), sets.grown(indices, [start])
-        bias = bias + whole
         if sets.fits(larger):
             growths.append(Growth(start, whole - doubtful, sets.extra_cost(indices, larger)))
         else:
@@ -65,8 +64,8 @@ def assess(sets: IndexSets, indices: frozenset[Index]) -> Assessment:
     summed = sets.method(indices, sets.terms)
     noise = index_noise({index: tallies[d] for index, d in summed.items()})
     used = {d: tallies[d] for d in summed.values()}
-    summary = Summary(used, total_noise(noise.values()), bias, truncation_bias(missing), *added)
+    summary = Summary(used, total_noise(noise.values()), *total_bias(missing, model), *added)
     rounding = model.accuracy * summary.scale
     variances = {summed[index]: part.variance for index, part in noise.items()}
-    summary = replace(summary, bias=bias + rounding)
+    summary = replace(summary, bias=summary.bias + rounding)
     return Assessment(indices, summary, variances, doubts, growths, blocked, rounding)

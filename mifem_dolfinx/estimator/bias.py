@@ -40,8 +40,11 @@ def arms(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) 
     return levels + [arm for arm in truncations if terms(arm.last[-1]) != model.length]
 
 
-def truncation_bias(missing: list[Arm]) -> Floats:
-    return np.sum([arm.bias * (arm.direction == len(arm.last) - 1) for arm in missing], axis=0)
+def total_bias(missing: list[Arm], model: Model) -> tuple[Floats, Floats]:
+    """All of it, and the truncation's part."""
+    zero: Floats = np.zeros(len(model.quantities))
+    truncations = [arm for arm in missing if arm.direction == model.directions]
+    return sum((arm.bias for arm in missing), zero), sum((arm.bias for arm in truncations), zero)
 
 
 def _ends(grid: Grid, direction: int) -> list[Index]:

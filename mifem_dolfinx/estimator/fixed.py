@@ -6,7 +6,7 @@ from operator import ge
 import numpy as np
 
 from mifem_dolfinx.errors import StoppedError
-from mifem_dolfinx.estimator.bias import arms, truncation_bias
+from mifem_dolfinx.estimator.bias import arms, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.differences import mixed_difference, simplex
 from mifem_dolfinx.estimator.goal import Limit, Outcome
@@ -77,6 +77,4 @@ def _summary(sampling: Sampling, plan: Plan) -> Summary:
     if len(grid) == 1:
         return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan))
     missing = arms(grid, sampling.model, terms.__getitem__)
-    return Summary(
-        tallies, noise, np.sum([arm.bias for arm in missing], axis=0), truncation_bias(missing)
-    )
+    return Summary(tallies, noise, *total_bias(missing, sampling.model))
