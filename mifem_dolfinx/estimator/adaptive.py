@@ -1,5 +1,6 @@
 """Estimates to a tolerance or a budget, in rounds that reuse every sample."""
 
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -22,6 +23,8 @@ _REACHABLE = 0.95  # of the tolerance: the most that such an error may be
 
 
 def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outcome:
+    """The root judges and plans for all, so the others are spared the look at the coefficient."""
+    on_root = sampling.workers.on_root
     sets = IndexSets(sampling, method, Truncations(sampling.model), goal.memory, goal.extrapolate)
     indices = sets.first()
     if not sets.fits(indices):
@@ -41,9 +44,9 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         except StoppedError:
             if best is None:
                 raise
-            latest = assess(sets, indices).summary
+            latest = on_root(partial(assess, sets, indices)).summary
             return Outcome(latest if np.all(latest.error <= best.error) else best, "signal")
-        state = assess(sets, indices := larger)
+        state = on_root(partial(assess, sets, indices := larger))
         summary = state.summary
         # A baseline starts afresh whenever its finest level changes, and may not catch up.
         if method is multi_index or best is None or np.any(summary.error < best.error):
@@ -66,7 +69,7 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         aim = _MARGIN * np.where(
             state.floor > _REACHABLE * tolerance, _NEAR_ENOUGH * state.floor, tolerance
         )
-        step = _next_round(sets, state, np.where(pursued, aim, inf), allowance)
+        step = on_root(partial(_next_round, sets, state, np.where(pursued, aim, inf), allowance))
         if step.cost == 0:  # no step is left that would lower the error
             spent = goal.deadline < inf
             return Outcome(
