@@ -17,11 +17,12 @@ import psutil
 
 from benchmarks.tools import command, conclude, header, row, run
 
+# Long enough for most kills to land in the sampling, and not in the start or the report.
 RUNS = [
-    "square --rtol 1e-4 --sampler plain",
-    "lshape -N 7",
-    "darcy --rtol 2e-3 --sampler symmetric",
-    "square --level 4 --terms 8 --samples 200000 --fields",
+    "square --rtol 1.4e-5 --sampler plain",
+    "square -N 8 --sampler plain",
+    "darcy --rtol 8e-4 --sampler symmetric",
+    "square --level 4 --terms 8 --samples 300000 --fields",
 ]
 
 

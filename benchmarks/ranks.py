@@ -23,16 +23,22 @@ RUNS = [
 LARGE = "square --level 10 --terms 4 --samples 2"
 
 
+def sampling_seconds(result):
+    return sum(index["seconds"] for index in result["indices"])
+
+
 def speed():
-    header("run", "1 rank", "2 ranks", "8 ranks", "1 over 2", "8 over 2")
+    """The drift is the machine's: how much longer the very same samples took in the 2-rank run."""
+    header("run", "1 rank", "2 ranks", "8 ranks", "1 over 2", "8 over 2", "drift")
     for line in RUNS:
         run(f"{line.split()[0]} -N 6" if "square" in line else "darcy")  # fills the caches
-        one, two, eight = (run(line, ranks)[1] for ranks in (1, 2, 8))
+        (alone, one), (shared, two), (_, eight) = (run(line, ranks) for ranks in (1, 2, 8))
         row(
             f"`{line}`",
             *(f"{x:.1f}" for x in (one, two, eight)),
             f"{one / two:.2f}",
             f"{eight / two:.2f}",
+            f"{sampling_seconds(shared) / sampling_seconds(alone) - 1:+.0%}",
         )
         if one / two < 1.7 or eight / two > 1.5:
             yield line

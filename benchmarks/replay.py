@@ -70,7 +70,7 @@ def simulate(record, ranks, stretch, start, planning, merge):
     """The wall time."""
     clock, built, ledger = start, [set() for _ in range(ranks)], empty_ledger()
     times = {difference: cycle(seconds) for difference, seconds in record.per_sample.items()}
-    record.size = ranks
+    record.size, record.crews = ranks, {}
     for counts in record.rounds:
         counts = {difference: stretch * samples for difference, samples in counts.items()}
         chunks = Chunks(Sampling.missing(record, ledger, counts))

@@ -6,6 +6,7 @@ import signal
 import threading
 from pathlib import Path
 from time import sleep
+from types import SimpleNamespace
 from uuid import uuid4
 
 from mpi4py import MPI
@@ -19,6 +20,11 @@ import mifem_dolfinx as mifem
 from benchmarks.faults import kill, start
 from benchmarks.models import Exponential
 from mifem_dolfinx.cache import cache_directory, stored
+from mifem_dolfinx.estimator.differences import single_solve
+from mifem_dolfinx.estimator.ledger import empty_ledger
+from mifem_dolfinx.estimator.samplers import SAMPLERS
+from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.report.progress import Silence
 
 TESTS = Path(__file__).parent
 
@@ -140,6 +146,27 @@ with Pool(MPI.COMM_WORLD) as pool:
 """
     process = python("-c", script, ranks=3)
     assert process.returncode == 0, process.stderr
+
+
+def test_a_slow_level_gets_only_the_ranks_that_it_can_use():
+    class Slow(Exponential):
+        def cost(self, level, terms):
+            return 1e-3
+
+        def setup_cost(self, level, terms):
+            return 1.0
+
+    def crew(fine, coarse):
+        counts = {single_solve((0,), 1): coarse, single_solve((5,), 1): fine}
+        stretches = sampling.missing(empty_ledger(), counts)
+        assert stretches[-1].crew == 64
+        return next(s.crew for s in stretches if s.difference.level == (5,))
+
+    sampling = Sampling(Slow(), SAMPLERS["plain"], 0, SimpleNamespace(size=64), Silence())
+    assert crew(10_000, 10**8) == 1  # the other ranks are busy for longer
+    assert crew(900, 1) == 1  # it is done before another could have built the level
+    assert crew(7_000, 1) == 8
+    assert crew(10, 1) == 8  # they have it already
 
 
 def test_many_runs_and_solves_leak_nothing_and_change_nothing(python, tmp_path):

@@ -14,6 +14,7 @@ _BLOCK_SECONDS, _BLOCK_SAMPLES = 0.03, 1 << 14
 _MANY_CHUNKS, _CHUNK_SECONDS = 4096, 1.0
 # A worker joins a level that takes a while to build only for a fair share of that time in samples.
 _SLOW_SETUP, _FAIR_SHARE = 0.1, 0.25
+_MISJUDGED = 3  # the factor by which the work model may underrate a level
 
 GROUPS = 0
 """As a crew: all groups, each of which does a task together."""
@@ -38,7 +39,7 @@ class Stretch(NamedTuple):
     size: int
     cost: float
     """Of a sample."""
-    crew: float
+    crew: float = inf
 
 
 def block_size(cost: float, together: int) -> int:
@@ -51,11 +52,16 @@ def chunk_size(block: int, cost: float, count: int) -> int:
     return block * _power_of_two(seconds / cost / block)
 
 
-def crew_size(sampling_seconds: float, setup_seconds: float) -> float:
-    """For a level. It is a power of two, so that there are few queues."""
+def crew_size(seconds: float, setup_seconds: float, needed: float, before: float) -> float:
+    """For a level with so many `seconds` of samples to draw, which keep `needed` workers busy.
+
+    Those who built it `before` stay, and a newcomer is of use only if they leave it work to do.
+    It is a power of two, so that there are few queues.
+    """
     if setup_seconds < _SLOW_SETUP:
         return inf
-    return 2 ** ceil(log2(max(sampling_seconds / (_FAIR_SHARE * setup_seconds), 1)))
+    worthwhile = seconds / setup_seconds / (1 if before else _FAIR_SHARE)
+    return max(2 ** ceil(log2(max(min(worthwhile, _MISJUDGED * needed), 1))), before)
 
 
 class Chunks:

@@ -68,6 +68,8 @@ class Sampling:
         """Only the root keeps it."""
         self.reused = 0
         """The samples that were found in the ledger."""
+        self.crews: dict[Level, float] = {}
+        """How many workers have been let build each level. Only the root keeps it."""
         self._costs: dict[Difference, float] = {}
         # What a sampler has to load is set-up, and must not pass for the speed of its samples.
         sampler.points(SeedSequence(seed), range(2 * sampler.replicates), 1)
@@ -153,23 +155,28 @@ class Sampling:
 
     def missing[T: Sum](self, ledger: Ledger[T], counts: Plan) -> list[Stretch]:
         """Small crews and expensive samples first, so that cheap ones fill the gaps at the end."""
-        stretches, crews = [], self._crews(counts)
-        for d in sorted(counts, key=lambda d: (crews[d.level], -self.cost(d))):
-            cost, crew = self.cost(d), crews[d.level]
-            size = 1 if crew == GROUPS else chunk_size(self.block(d), cost, counts[d])
-            gaps = ledger[d].aim(counts[d], size)
-            stretches += [Stretch(d, gap, size, cost, crew) for gap in gaps]
-        return stretches
-
-    def _crews(self, counts: Plan) -> dict[Level, float]:
-        work, crews = defaultdict[Level, float](float), {}
+        stretches = []
         for d, count in counts.items():
-            work[d.level] += count * self.cost(d)
-        for d in sorted(counts, key=lambda d: d.terms):
-            setup = self.setup_cost([d]) if any(d.level) else 0  # every worker has level 0
-            crew = crew_size(work[d.level], setup)
-            crews[d.level] = GROUPS if self._is_split(d) else min(crew, self.workers.size)
-        return crews
+            cost = self.cost(d)
+            size = 1 if self._is_split(d) else chunk_size(self.block(d), cost, count)
+            stretches += [Stretch(d, gap, size, cost) for gap in ledger[d].aim(count, size)]
+        self._enlist(stretches)
+        stretches = [s._replace(crew=self.crews[s.difference.level]) for s in stretches]
+        return sorted(stretches, key=lambda stretch: (stretch.crew, -stretch.cost))
+
+    def _enlist(self, stretches: list[Stretch]) -> None:
+        """A level's crew includes those of the finer levels, so it has to cover their work too."""
+        due, workers = defaultdict[Level, float](float), self.workers.size
+        for stretch in stretches:
+            due[stretch.difference.level] += len(stretch.samples) * stretch.cost
+        by_terms = sorted((stretch.difference for stretch in stretches), key=lambda d: d.terms)
+        for level, d in {d.level: d for d in by_terms}.items():
+            setup = self.setup_cost([d]) if any(level) else 0  # every worker has level 0
+            share = sum(s for other, s in due.items() if sum(other) >= sum(level)) / sum(
+                due.values()
+            )
+            crew = crew_size(due[level], setup, share * workers, self.crews.get(level, 0))
+            self.crews[level] = GROUPS if self._is_split(d) else min(crew, workers)
 
     def _update(self, differences: Iterable[Difference]) -> None:
         totals = self.workers.on_root(lambda: {d: self.ledger[d].total for d in differences})

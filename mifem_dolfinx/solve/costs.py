@@ -81,5 +81,5 @@ class Costs:
 
 
 def automatic_solver(cells: float, solves: float) -> SolverName:
-    """PETSc's set-up is shorter and smaller, which pays for a solve or two on a large mesh."""
+    """For a solve or two on a large mesh, PETSc is about as fast, in half the memory."""
     return "petsc" if cells >= 100_000 and solves <= 2 else "batched"
