@@ -53,9 +53,12 @@ sys.exit(not os.path.exists(sysconfig.get_config_var("INCLUDEPY") + "/Python.h")
 On Debian or Ubuntu: apt-get install python3-dev"
 
 echo "Installing DOLFINx, PETSc, MPICH and Gmsh (about a minute)"
-.venv/bin/python -m pip install --quiet --editable '.[wheels,dev]' ||
+.venv/bin/python -m pip install --quiet --no-compile --editable '.[wheels,dev]' ||
     fail "pip failed, for the reason above. If it found no wheel for this Python or C library,
 try another (make setup PYTHON=python3.12), or conda or Docker: see docs/install.md."
+
+# Byte-compiles on every core, where pip uses one. Some packages hold templates that do not parse.
+.venv/bin/python -W ignore -m compileall -qq -j 0 .venv/lib mifem_dolfinx || true
 
 .venv/bin/python -c 'import gmsh' ||
     fail "Gmsh lacks the system library named above. On Debian or Ubuntu:
