@@ -70,3 +70,7 @@ def quoted(text: object) -> str:
     if len(shown) > 80:
         shown = f"{shown[:60]} … {shown[-15:]}"
     return f'"{shown[1:-1]}"' if isinstance(text, str) else shown
+
+
+def coordinates(point: Iterable[float], digits: int = 6) -> str:
+    return f"({', '.join(f'{x:.{digits}g}' for x in point)})"

@@ -50,7 +50,7 @@ class Options:
             "ranks_per_solve": 1,
         }.items():
             if self._given(name):
-                object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+                object.__setattr__(self, name, _whole_number(name, getattr(self, name), least))
         for name in (*_ADAPTIVE, "max_memory"):
             if self._given(name):
                 object.__setattr__(self, name, _amount(name, getattr(self, name)))
@@ -125,7 +125,7 @@ class RatesOptions:
     def __post_init__(self) -> None:
         for name, least in {"levels": 1, "truncations": 0, "samples": 32}.items():
             if (value := getattr(self, name)) is not None:
-                whole_number(name, value, least)
+                _whole_number(name, value, least)
         self.sampling()
 
     def sampling(self) -> Options:
@@ -141,7 +141,7 @@ class MeshOptions:
     output: str | None = None
 
     def __post_init__(self) -> None:
-        whole_number("levels", self.levels or 0, 0)
+        _whole_number("levels", self.levels or 0, 0)
         Options(degree=self.degree, output=self.output)
 
 
@@ -158,11 +158,11 @@ class StudyOptions:
     def __post_init__(self) -> None:
         for name in ("N", "runs"):  # fewer leave a slope without an uncertainty
             if (value := getattr(self, name)) is not None:
-                whole_number(name, value, 3)
+                _whole_number(name, value, 3)
         Options(seed=self.seed, output=self.output)
 
 
-def whole_number(name: str, value: object, least: int) -> int:
+def _whole_number(name: str, value: object, least: int) -> int:
     """As a Python integer: NumPy's overflow, and are not JSON."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{_flag(name)} must be a whole number from {least} up, not {value!r}.")

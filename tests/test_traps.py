@@ -32,7 +32,7 @@ TESTS = Path(__file__).parent
 @pytest.mark.parametrize(
     ("line", "compiling"),
     [
-        ("-N 0 --solver petsc", "forms/*.c"),
+        ("-N 0 --solver petsc", "forms/*/*.c"),
         pytest.param("-N 2", "kernels-*/*/*.nbc", marks=pytest.mark.slow),
     ],
 )

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.differences import Difference, Index
 from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.estimator.sobol import MOST_SAMPLES
@@ -69,7 +69,7 @@ def plan_round(
     spent = least_profit = 0.0
 
     while (excess := np.maximum(firm_bias + samples.error() - target, 0)).any():
-        weights = np.divide(1, np.maximum(target, excess / 8), out=0 * excess, where=excess > 0)
+        weights = quotient(np.sign(excess), np.maximum(target, excess / 8), 0)
         # What overshoots the target is no gain, but a bias above it has to go in any case.
         useful = np.where(firm_bias > target, inf, excess)
         gains = np.vstack([np.minimum(samples.gains(), excess), np.minimum(growth_gains, useful)])
@@ -105,10 +105,7 @@ class _Samples:
         self._replicates = sampling.sampler.replicates
         self._costs = np.array([sampling.cost(difference) for difference in differences])
         self._rates = np.array([self._rate(sampling, difference) for difference in differences])
-        spread = np.sqrt(summary.noise.variance)
-        self._quantile = np.divide(
-            summary.noise.half_width, spread, out=0 * spread, where=spread > 0
-        )
+        self._quantile = quotient(summary.noise.half_width, np.sqrt(summary.noise.variance), 0)
 
     def error(self) -> Floats:
         return self._quantile * np.sqrt(self._variances.sum(axis=0)) + self.doubts.sum(axis=0)
@@ -146,5 +143,4 @@ class _Samples:
         if self._replicates == 1 or points < 4:
             return np.full_like(tally.mean, 1 if self._replicates == 1 else 1.5)
         random, found = tally.samples.variance / tally.count, tally.noise.variance
-        gain = np.divide(random, found, out=np.ones_like(found), where=found > 0)
-        return 1 + np.log(np.maximum(gain, 1)) / np.log(points)
+        return 1 + np.log(np.maximum(quotient(random, found, 1), 1)) / np.log(points)

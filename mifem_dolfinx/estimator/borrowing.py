@@ -5,7 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.differences import Index, shifted
 from mifem_dolfinx.estimator.noise import Noise
 from mifem_dolfinx.estimator.tally import Tally
@@ -61,6 +61,5 @@ def borrowed_variance(variances: Mapping[Index, Floats], index: Index) -> Floats
     guesses = []
     for d, e in list(combinations(below, 2)) or [(d, d) for d in below]:
         base = variances.get(shifted(below[d], e, -1), np.zeros_like(largest))
-        ratio = np.divide(variances[below[e]], base, out=np.ones_like(base), where=base > 0)
-        guesses.append(variances[below[d]] * ratio)
+        guesses.append(variances[below[d]] * quotient(variances[below[e]], base, 1))
     return np.minimum(np.max(guesses, axis=0), largest)

@@ -43,13 +43,13 @@ class Stretch(NamedTuple):
 
 
 def block_size(cost: float, together: int) -> int:
-    return max(min(_power_of_two(_BLOCK_SECONDS / cost), _BLOCK_SAMPLES), together)
+    return max(min(_power_of_two_below(_BLOCK_SECONDS / cost), _BLOCK_SAMPLES), together)
 
 
 def chunk_size(block: int, cost: float, count: int) -> int:
     """For a difference that is to have `count` samples. The number of ranks has no say."""
     seconds = min(max(cost * count / _MANY_CHUNKS, _BLOCK_SECONDS), _CHUNK_SECONDS)
-    return block * _power_of_two(seconds / cost / block)
+    return block * _power_of_two_below(seconds / cost / block)
 
 
 def crew_size(seconds: float, setup_seconds: float, needed: float, before: float) -> float:
@@ -99,5 +99,5 @@ class Chunks:
         return place, (number - self._first[place]) * self._stretches[place].size
 
 
-def _power_of_two(most: float) -> int:
+def _power_of_two_below(most: float) -> int:
     return int(2 ** floor(log2(max(most, 1))))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.differences import Index, shifted
 from mifem_dolfinx.estimator.tally import Tally
 
@@ -52,7 +52,7 @@ def fitted_decay(grid: Grid, direction: int, best: float, cautious: bool) -> Dec
 
 def first_ratio(grid: Grid, direction: int) -> Floats:
     """The size of a first difference relative to the value that it corrects, at its largest."""
-    ratios = [_quotient(after.size, before.size, 0) for before, after in _pairs(grid, direction, 1)]
+    ratios = [_capped(after.size, before.size, 0) for before, after in _pairs(grid, direction, 1)]
     return np.array(ratios).max(axis=0) if ratios else np.ones(1)
 
 
@@ -66,8 +66,8 @@ def _ratio(pairs: list[tuple[Tally, Tally]], best: float) -> tuple[Floats, Float
     Where the noise leaves it open, the means are taken to decay like the samples.
     """
     before, after = np.sum([[_bounds(tally) for tally in pair] for pair in pairs], axis=0)
-    least, most = _quotient(after[0], before[2], 0), _quotient(after[2], before[0], best)
-    likely = np.clip(_quotient(after[1], before[1], best), least, most)
+    least, most = _capped(after[0], before[2], 0), _capped(after[2], before[0], best)
+    likely = np.clip(_capped(after[1], before[1], best), least, most)
     return np.maximum(likely, best / _LEAP), most
 
 
@@ -78,6 +78,5 @@ def _bounds(tally: Tally) -> Floats:
     return np.array([np.maximum(mean - doubt, 0), tally.size, mean + doubt])
 
 
-def _quotient(a: Floats, b: Floats, unknown: float) -> Floats:
-    fallback = np.where(a > 0, _LEAP, float(unknown))
-    return np.minimum(np.divide(a, b, out=fallback, where=b > 0), _LEAP)
+def _capped(a: Floats, b: Floats, unknown: float) -> Floats:
+    return np.minimum(quotient(a, b, np.where(a > 0, _LEAP, unknown)), _LEAP)

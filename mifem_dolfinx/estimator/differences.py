@@ -71,6 +71,18 @@ def mixed_difference(index: Index, terms: Terms) -> Difference:
     return _mixed_difference(index, (terms(index[-1]), terms(max(index[-1] - 1, 0))))
 
 
+def distinct_differences(
+    indices: Iterable[Index], wanted: Terms, length: int | None
+) -> list[Difference]:
+    """For an expansion of this `length`. Where s_ν repeats, D is zero and is left out."""
+
+    def terms(truncation: int) -> int:
+        return wanted(truncation) if length is None else min(wanted(truncation), length)
+
+    kept = (i for i in indices if i[-1] == 0 or terms(i[-1]) > terms(i[-1] - 1))
+    return [mixed_difference(index, terms) for index in kept]
+
+
 @lru_cache(maxsize=4096)  # planning asks for the same ones over and over
 def _mixed_difference(index: Index, terms: tuple[int, int]) -> Difference:
     index = tuple(map(int, index))  # NumPy's integers are equal keys, and must not come back

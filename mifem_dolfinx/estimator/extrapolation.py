@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
 from mifem_dolfinx.estimator.decay import SLOWEST_RATIO, Grid
 from mifem_dolfinx.estimator.differences import Index, shifted
@@ -72,7 +72,9 @@ def _forecasts(line: list[Index], grid: Grid, q: float) -> Iterator[Forecast]:
     defects = np.abs(signed)
     least = np.maximum(defects - noise, 0)
     # A slow term, as from a singularity, can hide behind a fast one: allow a third of the order.
-    ratio = np.clip(_quotient(least[0], defects[1] + noise[1]), q ** (1 / 3), SLOWEST_RATIO)
+    ratio = quotient(least[0], defects[1] + noise[1], least[0] > 0).clip(
+        q ** (1 / 3), SLOWEST_RATIO
+    )
     tail, weight = _tail(ratio), q / (1 - q)
     for back in range(2):
         finer = widths[back].max() >= q * widths[back + 1].max()
@@ -80,7 +82,3 @@ def _forecasts(line: list[Index], grid: Grid, q: float) -> Iterator[Forecast]:
         yield Forecast(line[back + (not finer)], bias, tail * q**back * least[back])
     floor = _LEAST_BIAS * weight * np.abs(means[0])
     yield Forecast(line[0], floor + weight * widths[0], floor)
-
-
-def _quotient(a: Floats, b: Floats) -> Floats:
-    return np.divide(a, b, out=(a > 0).astype(float), where=b > 0)

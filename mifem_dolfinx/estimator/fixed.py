@@ -8,7 +8,7 @@ import numpy as np
 from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.estimator.bias import arms, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
-from mifem_dolfinx.estimator.differences import mixed_difference, simplex
+from mifem_dolfinx.estimator.differences import distinct_differences, simplex
 from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.methods import multilevel
 from mifem_dolfinx.estimator.model import Model
@@ -21,17 +21,10 @@ _BRIEF, _FORETASTE = 2.0, 0.6  # modelled seconds
 
 
 def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:
-    """G_N: ⌈2^m(N−ℓ−ν)⌉ samples for ℓ + ν ≤ N. Where s_ν repeats, D is zero and is left out."""
-
-    def terms(truncation: int) -> int:
-        wanted = schedule.terms(truncation)
-        return wanted if model.length is None else min(wanted, model.length)
-
-    return {
-        mixed_difference(index, terms): schedule.samples(N - sum(index))
-        for index in simplex(model.directions + 1, N)
-        if index[-1] == 0 or terms(index[-1]) > terms(index[-1] - 1)
-    }
+    """G_N: ⌈2^m(N−ℓ−ν)⌉ samples for ℓ + ν ≤ N."""
+    indices = simplex(model.directions + 1, N)
+    differences = distinct_differences(indices, schedule.terms, model.length)
+    return {d: schedule.samples(N - sum(d.index)) for d in differences}
 
 
 def multilevel_plan(model: Model, schedule: Schedule, N: int) -> Plan:

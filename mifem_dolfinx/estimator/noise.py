@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.moments import Moments
 
 _SKEW_WIDENING = (2 * 1.96**2 + 1) / 6  # the Cornish–Fisher term of Student's statistic
@@ -41,9 +41,7 @@ def total_noise(parts: Iterable[Noise]) -> Noise:
     """With the degrees of freedom of Welch and Satterthwaite."""
     variance, freedom, skewness = np.swapaxes(np.array(list(parts)), 0, 1)
     total = variance.sum(axis=0)
-    shares = np.divide(
-        variance, total, out=np.full_like(variance, 1 / len(variance)), where=total > 0
-    )
+    shares = quotient(variance, total, 1 / len(variance))
     return Noise(
         total,
         1 / np.sum(shares**2 / np.maximum(freedom, 1), axis=0),

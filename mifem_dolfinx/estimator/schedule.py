@@ -13,10 +13,10 @@ class Schedule:
 
     def samples(self, depth: int) -> int:
         """⌈2^m(j)⌉, for an index that lies j = `depth` steps inside the edge of the index set."""
-        return _power_of_two(self.sample_rate * depth)
+        return _ceil_exp2(self.sample_rate * depth)
 
     def terms(self, truncation: int) -> int:
-        return _power_of_two(self.term_rate * truncation)
+        return _ceil_exp2(self.term_rate * truncation)
 
 
 def balanced_schedule(decay: float, ratio: float, symmetrised: bool) -> Schedule:
@@ -29,6 +29,6 @@ def balanced_schedule(decay: float, ratio: float, symmetrised: bool) -> Schedule
     return Schedule(2 * rate, rate / ((decay - 1) * (2 if symmetrised else 1)))
 
 
-def _power_of_two(exponent: float) -> int:
+def _ceil_exp2(exponent: float) -> int:
     # A product such as 8/3 · 3 may miss its whole number by a rounding error.
     return ceil(2 ** round(exponent, 12))

@@ -12,7 +12,7 @@ from mifem_dolfinx.estimator.differences import (
     Difference,
     Index,
     box,
-    mixed_difference,
+    distinct_differences,
     single_solve,
 )
 from mifem_dolfinx.estimator.draw import evaluate, signed_sum
@@ -52,16 +52,8 @@ class Telescoping:
 
 def grid_plan(level: Index, truncation: int, length: int | None, samples: int) -> Plan:
     """Every index up to (level, truncation) with s_ν = 2^ν, and last G(u) at the top."""
-
-    def terms(nu: int) -> int:
-        return 2**nu if length is None else min(2**nu, length)
-
-    grid = [
-        mixed_difference(index, terms)
-        for index in box((*level, truncation))
-        if index[-1] == 0 or terms(index[-1]) > terms(index[-1] - 1)
-    ]
-    return dict.fromkeys([*grid, single_solve(level, terms(truncation))], samples)
+    grid = distinct_differences(box((*level, truncation)), lambda nu: 2**nu, length)
+    return dict.fromkeys([*grid, single_solve(level, grid[-1].terms)], samples)
 
 
 def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference) -> Telescoping:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.errors import coordinates
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.triangulation import Triangulation
 
@@ -35,7 +36,7 @@ class Places:
     def describe(self, flat_index: int | np.integer) -> str:
         point = self.x.reshape(len(self.x), -1)[:, flat_index]
         rounded = np.where(np.abs(point) < 1e-7 * self.cells.mesh.diameter, 0, point)
-        return f"({', '.join(f'{x:.4g}' for x in rounded)})"
+        return coordinates(rounded, 4)
 
 
 type Field = Callable[[Places], Floats]

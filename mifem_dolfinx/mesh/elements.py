@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -156,4 +156,4 @@ def _flattened(mesh: Triangulation) -> Triangulation:
 
 
 def _place(vertices: Floats) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in vertices.mean(axis=0))})"
+    return coordinates(vertices.mean(axis=0))

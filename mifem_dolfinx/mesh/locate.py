@@ -7,6 +7,7 @@ from scipy.spatial import KDTree
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.simplices import to_barycentric
 
 _PAIRS = 1 << 18  # of a point and a candidate cell, tried at once
 
@@ -42,7 +43,7 @@ def _pull_back(cells: Cells, points: Floats) -> Floats:
     """Each point's coordinates in its own cell: as if it were straight, then by Newton's method."""
     vertices = cells.vertices
     local = _coordinates(vertices[:, 1:] - vertices[:, :1], points - vertices[:, 0])
-    barycentric = np.column_stack([1 - local.sum(axis=1), local])
+    barycentric = to_barycentric(local)
     (near,) = np.nonzero(barycentric.min(axis=1) > -1)
     for _ in range(5 * cells.curved):
         inner = barycentric[near, None]

@@ -8,8 +8,10 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.simplices import to_barycentric
 
 SHAPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+NODES = basix.LagrangeVariant.gll_warped  # those of DOLFINx's continuous elements
 
 # Two degrees apart at least: rules of adjacent degrees can share their leading error.
 DEGREES = {
@@ -24,7 +26,7 @@ def rule(dim: int, degree: int) -> tuple[Floats, Floats]:
     compact = degree <= {1: 0, 2: 30, 3: 15}[dim]
     kind = basix.QuadratureType.xiao_gimbutas if compact else basix.QuadratureType.gauss_jacobi
     points, weights = basix.make_quadrature(SHAPES[dim], degree, kind)
-    return np.column_stack([1 - points.sum(axis=1), points]), weights / weights.sum()
+    return to_barycentric(points), weights / weights.sum()
 
 
 def rules_for(cells: Cells, spacing: float) -> Iterator[tuple[Ints, Floats, Floats]]:

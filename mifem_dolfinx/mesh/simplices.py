@@ -15,6 +15,16 @@ EDGES = {
 """The ends of each edge, by dimension, in the order of DOLFINx."""
 
 
+def to_barycentric(points: Floats) -> Floats:
+    """From the coordinates of the reference simplex, a row for each point."""
+    return np.column_stack([1 - points.sum(axis=1), points])
+
+
+def facet_corners(dim: int) -> Floats:
+    """In the barycentric coordinates of the cell, as (facet, corner, vertex)."""
+    return np.eye(dim + 1)[facets_of(np.arange(dim + 1)[None])]
+
+
 def quadratic_nodes(dim: int) -> Floats:
     """The barycentric coordinates of the vertices, and then of the middles of the edges."""
     unit = np.eye(dim + 1)

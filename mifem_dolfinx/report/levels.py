@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, TextIO
 
-from mifem_dolfinx.errors import quoted
+from mifem_dolfinx.errors import coordinates, quoted
 from mifem_dolfinx.report.text import numeric_table, plain_console, print_table
 
 
@@ -20,7 +20,7 @@ def print_levels(found: Mapping[str, Any], stream: TextIO) -> None:
         + (f" {quoted(group['name'])}" if group["name"] else "")
         for group in found["groups"]
     ]
-    corners = [f"({', '.join(f'{x:.4g}' for x in corner)})" for corner in found["corners"]]
+    corners = [coordinates(corner, 4) for corner in found["corners"]]
     lines = [
         f"\ngroups: {', '.join(groups) or 'none'}",
         f"graded towards: {', '.join(corners) or 'nothing'}",

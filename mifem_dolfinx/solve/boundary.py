@@ -12,8 +12,8 @@ from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.projection import project_by_pieces
-from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
-from mifem_dolfinx.mesh.simplices import volumes
+from mifem_dolfinx.mesh.quadrature import NODES, SHAPES, orthonormal
+from mifem_dolfinx.mesh.simplices import facet_corners, to_barycentric, volumes
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.fields import UserField
@@ -46,8 +46,8 @@ def facet_nodes(
 ) -> tuple[Ints, Ints, Ints]:
     """The cells that have these facets, and the facets' nodes in those cells and in the space."""
     _, cells, sides = mesh.sides(facets)
-    degree, variant = space.element.basix_element.degree, basix.LagrangeVariant.gll_warped
-    element = basix.create_element(basix.ElementFamily.P, SHAPES[mesh.dim], degree, variant)
+    degree = space.element.basix_element.degree
+    element = basix.create_element(basix.ElementFamily.P, SHAPES[mesh.dim], degree, NODES)
     local = np.array(element.entity_closure_dofs[mesh.dim - 1])[sides]
     return cells, local, space.dofmap.list[cells[:, None], local]
 
@@ -64,9 +64,7 @@ def boundary_values(
     if field.constant is not None:
         return unknowns, np.full(len(unknowns), field.constant)
     element, sides = space.element.basix_element, mesh.sides(facets)[2]
-    nodes = np.column_stack([1 - element.points.sum(axis=1), element.points])
-    unit = np.eye(mesh.dim + 1)
-    corners = np.array([np.delete(unit, side, axis=0) for side in range(len(unit))])[sides]
+    nodes, corners = to_barycentric(element.points), facet_corners(mesh.dim)[sides]
     moments = project_by_pieces(field, mesh.cells[cells], element.degree, corners)
     # Column i of `basis` expands the shape function of node i in orthonormal polynomials.
     on_facet = (nodes[local] @ corners.transpose(0, 2, 1)).reshape(-1, mesh.dim)

@@ -8,7 +8,7 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -56,13 +56,9 @@ def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
     # Level 0 follows a curved boundary only so closely.
     slack = 1e-2 if mesh.bulges is not None and mesh.bulges[holder].any() else 1e-6
     if barycentric.min() < -slack or np.linalg.norm(found - point) > 1e-5 * mesh.diameter:
-        low, high = (
-            ", ".join(f"{x:.6g}" for x in end)
-            for end in (mesh.points.min(axis=0), mesh.points.max(axis=0))
-        )
+        low, high = coordinates(mesh.points.min(axis=0)), coordinates(mesh.points.max(axis=0))
         raise InputError(
-            f"{key}: ({', '.join(f'{x:g}' for x in point)}) lies outside the mesh, which spans "
-            f"({low}) to ({high})."
+            f"{key}: {coordinates(point)} lies outside the mesh, which spans {low} to {high}."
         )
     return point[:space]
 
@@ -72,9 +68,9 @@ def _check_pieces(level: Discretisation) -> bool:
     pieces = mesh.pieces()
     held = pieces[all_facets(mesh, dirichlet_groups(mesh, level.problem.boundary_values).values())]
     if len(loose := np.flatnonzero(~np.isin(pieces, held))):
-        place = ", ".join(f"{x:.4g}" for x in mesh.points[loose[0]])
+        place = coordinates(mesh.points[loose[0]], 4)
         raise InputError(
-            f"dirichlet: the piece of the mesh at ({place}) has no Dirichlet boundary, so u is not "
+            f"dirichlet: the piece of the mesh at {place} has no Dirichlet boundary, so u is not "
             "unique. If it should be joined to the rest, use BooleanFragments or Coherence."
         )
     return True

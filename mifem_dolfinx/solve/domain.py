@@ -10,13 +10,13 @@ from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.projection import project, project_by_pieces
-from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
+from mifem_dolfinx.mesh.quadrature import NODES, SHAPES, orthonormal
+from mifem_dolfinx.mesh.simplices import facet_corners, to_barycentric
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.solve.subdomains import Subdomains
 
-_VARIANT = basix.LagrangeVariant.gll_warped  # that of DOLFINx's continuous elements
 _ROUGH = (
     "jumps inside cells. If it does so along a curved surface, its integral may be off by 1e-3, "
     "which the error bar leaves out: draw that surface in the geometry."
@@ -86,7 +86,7 @@ class Domain(On):
             return self.piecewise(degree, values)
         _, holders, sides = self._tagged.sides(chosen)
         for side in np.unique(sides):
-            some, corners = holders[sides == side], np.delete(np.eye(nodes.shape[1]), side, axis=0)
+            some, corners = holders[sides == side], facet_corners(cells.mesh.dim)[side]
             moments = project_by_pieces(
                 field, cells[some], degree, np.tile(corners, (len(some), 1, 1))
             )
@@ -99,8 +99,7 @@ class Domain(On):
 
     def nodes(self, degree: int) -> Floats:
         """Of the Lagrange element, as (node, vertex)."""
-        points = self._element(degree).basix_element.points
-        return np.column_stack([1 - points.sum(axis=1), points])
+        return to_barycentric(self._element(degree).basix_element.points)
 
     def piecewise(self, degree: int, values: Floats) -> fem.Function:
         """Layout: values (cell, node)."""
@@ -110,6 +109,4 @@ class Domain(On):
 
     def _element(self, degree: int, shape: tuple[int, ...] = ()) -> ufl.AbstractFiniteElement:
         cell = SHAPES[self._tagged.dim]
-        return basix.ufl.element(
-            "P", cell, degree, _VARIANT, discontinuous=True, shape=shape or None
-        )
+        return basix.ufl.element("P", cell, degree, NODES, discontinuous=True, shape=shape or None)

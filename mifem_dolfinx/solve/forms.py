@@ -25,10 +25,12 @@ _WITHOUT_VALUE = (classes.MultiIndex, classes.Zero)
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """One rank compiles while the others wait. The result serves every level."""
-    directory = cache_directory() / "forms"
+    # Shelves with a lock each, so that runs which share the cache seldom wait for each other.
+    shelf = form.signature()[:2]
+    directory = cache_directory() / "forms" / shelf
     if not directory.exists():
         notices.info(COMPILING)
-    with compile_lock("forms"):
+    with compile_lock(f"forms-{shelf}"):
         # FFCx takes a source without its marker for a compile in progress. Under the lock
         # there is none, so such a source was left by a run that was killed.
         names = set(os.listdir(directory)) if directory.exists() else set()  # noqa: PTH208

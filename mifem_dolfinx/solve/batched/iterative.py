@@ -87,14 +87,15 @@ class Iterative:
                 break
             cycle.ascend()
             conjugate.search(*matrix, beta, z, p, q, curvature)
-            alpha = _quotient(rho, curvature, active)
+            alpha = _step(rho, curvature, active)
             conjugate.advance(alpha, p, q, u, r, z)
             energy += alpha * (previous := rho)
             cycle.descend(rho := np.zeros((1, LANES)))
-            beta[:] = _quotient(rho, previous, active)
+            beta[:] = _step(rho, previous, active)
         conjugate.finish(scale, unit, self._guess, u)
         return ((rho >= 0) & (rho <= target))[0]
 
 
-def _quotient(a: Floats, b: Floats, active: np.ndarray) -> Floats:
+def _step(a: Floats, b: Floats, active: np.ndarray) -> Floats:
+    """a / b, and 0 in the lanes that have stopped."""
     return np.divide(a, b, out=np.zeros((1, LANES)), where=active)
