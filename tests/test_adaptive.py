@@ -25,9 +25,10 @@ def allowed_misses(seeds):
     return binom.ppf(0.99, seeds, 0.05)
 
 
+@pytest.mark.parametrize("seeds", [3, pytest.param(8, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", CASES)
-def test_the_error_bar_holds_in_each_hard_case(name):
-    assert misses(name, 8) <= allowed_misses(8)
+def test_the_error_bar_holds_in_each_hard_case(name, seeds):
+    assert misses(name, seeds) <= allowed_misses(seeds)
 
 
 @pytest.mark.parametrize("sampler", ["plain", "symmetric", "sobol"])
@@ -119,7 +120,7 @@ def test_each_quantity_meets_the_tolerance_and_has_its_variance(sampler):
         assert np.mean([G.variance for G in found]) == pytest.approx(part.variance, rel=0.03)
 
 
-@pytest.mark.parametrize("directions", [0, 3])
+@pytest.mark.parametrize("directions", [0, pytest.param(3, marks=pytest.mark.slow)])
 def test_any_number_of_directions(directions):
     model = Exponential(directions=directions, length=2)
     result = mifem.estimate(model, rtol=1e-2)

@@ -63,7 +63,8 @@ def test_bad_input_gets_status_2_and_one_message(cli, line, ranks, cause):
 
 
 @pytest.mark.parametrize(
-    ("flag", "limit"), [("--budget 1", "budget"), ("--max-memory 0.5", "memory")]
+    ("flag", "limit"),
+    [("--budget 1", "budget"), pytest.param("--max-memory 0.5", "memory", marks=pytest.mark.slow)],
 )
 def test_a_limit_gives_the_estimate_and_status_3(cli, flag, limit):
     process = cli(f"--rtol 1e-8 {flag} --json")

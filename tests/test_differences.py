@@ -57,7 +57,7 @@ def test_corners_telescope_in_any_number_of_directions(top):
 
 
 @pytest.mark.parametrize("problem", [SQUARE, LSHAPE], ids=lambda problem: problem.name)
-@pytest.mark.parametrize("solver", ["petsc", "batched"])
+@pytest.mark.parametrize("solver", [pytest.param("petsc", marks=pytest.mark.slow), "batched"])
 def test_differences_telescope_for_a_fixed_omega(problem, solver):
     omega, total = np.random.default_rng(0).random((3, 16)), 0
     for index in product(range(4), range(5)):
@@ -81,6 +81,7 @@ def test_differences_decay_like_h_squared(problem, first, period, truncation):
     assert slowest < slope(h, [earlier, later]) < 2.15
 
 
+@pytest.mark.slow
 def test_uniform_meshes_lose_that_rate_on_the_lshape():
     # The corner's h^(4/3) takes over from h² as the mesh is refined.
     size = sizes(

@@ -36,12 +36,16 @@ def manufactured(dim, **changes):
     )
 
 
+COSTLY = [(2, "dg", 3, (2, 3)), (2, "dg", 4, (2, 3)), (3, "lagrange", 4, (0, 1))]
+COSTLY += [(3, "dg", 1, (2, 3)), (3, "dg", 3, (0, 1)), (3, "dg", 4, (0, 1))]
+
+
 @pytest.mark.parametrize(
     ("dim", "family", "degree", "levels"),
-    [(2, family, p, (2, 3)) for family in ("lagrange", "dg") for p in (1, 2, 3, 4)]
-    + [(3, "lagrange", 1, (2, 3)), (3, "lagrange", 2, (1, 2)), (3, "dg", 1, (2, 3))]
-    + [(3, "lagrange", 3, (0, 1)), (3, "lagrange", 4, (0, 1))]
-    + [(3, "dg", p, (0, 1)) for p in (2, 3, 4)],
+    [(2, "lagrange", p, (2, 3)) for p in (1, 2, 3, 4)]
+    + [(2, "dg", 1, (2, 3)), (2, "dg", 2, (2, 3)), (3, "dg", 2, (0, 1))]
+    + [(3, "lagrange", 1, (2, 3)), (3, "lagrange", 2, (1, 2)), (3, "lagrange", 3, (0, 1))]
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in COSTLY],
     ids=str,
 )
 def test_the_squared_error_in_energy_falls_like_h_to_twice_the_degree(dim, family, degree, levels):
@@ -97,7 +101,7 @@ BALL = 'SetFactory("OpenCASCADE"); Sphere(1) = {0, 0, 0, 1}; Mesh.MeshSizeMax = 
         (DISC, [np.pi / 8, 1 / 4], 1, 1e-3),
         (DISC, [np.pi / 8, 1 / 4], 3, 1e-5),
         (BALL, [4 * np.pi / 45, 1 / 6], 1, 3e-2),
-        (BALL, [4 * np.pi / 45, 1 / 6], 2, 3e-3),
+        pytest.param(BALL, [4 * np.pi / 45, 1 / 6], 2, 3e-3, marks=pytest.mark.slow),
     ],
     ids=["disc 1", "disc 3", "ball 1", "ball 2"],
 )

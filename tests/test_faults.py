@@ -41,7 +41,11 @@ def test_a_run_that_is_killed_twice_ends_with_the_same_bits_on_other_ranks(cli, 
 
 @pytest.mark.parametrize(
     ("name", "ranks", "line"),
-    [("SIGTERM", 2, "-N 8"), ("SIGUSR1", 1, "--rtol 1e-6 --sampler plain"), ("SIGINT", 2, ENDLESS)],
+    [
+        ("SIGTERM", 2, "-N 8"),
+        ("SIGUSR1", 1, "--rtol 1e-6 --sampler plain"),
+        pytest.param("SIGINT", 2, ENDLESS, marks=pytest.mark.slow),
+    ],
 )
 def test_a_signal_saves_and_gives_the_estimate_so_far(tmp_path, name, ranks, line):
     process = start(f"{line} --json --output {tmp_path}", ranks)

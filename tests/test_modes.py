@@ -140,7 +140,9 @@ def layers(mean, degree):
 
 @pytest.mark.parametrize("degree", [1, 2])
 @pytest.mark.parametrize(("jump", "rtol"), [(0.2, 1e-3), (9, 0.1)])
-@pytest.mark.parametrize("place", [0.3, 1 / 3, 0.49, 0.77])
+@pytest.mark.parametrize(
+    "place", [0.49, *(pytest.param(x, marks=pytest.mark.slow) for x in (0.3, 1 / 3, 0.77))]
+)
 def test_the_error_holds_when_a_jump_cuts_through_cells(place, jump, rtol, degree):
     result = mifem.estimate(layers(f"1 + {jump} * (x > {place})", degree), rtol=rtol)
     flux = result.quantities["flux"]

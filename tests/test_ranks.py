@@ -13,7 +13,8 @@ def result_of(process):
     return json.loads(process.stdout)
 
 
-def test_any_number_of_ranks_gives_the_same_bits(python):
+@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.slow), 3])
+def test_any_number_of_ranks_gives_the_same_bits(python, size):
     script = """
 import json
 from support import *
@@ -30,14 +31,15 @@ runs = [
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([run.to_dict() for run in runs]))
 """
-    found = (result_of(python("-c", script, ranks=ranks, cwd=TESTS)) for ranks in (1, 2, 3))
-    for one, two, three in zip(*found, strict=True):
-        assert (one["ranks"], two["ranks"], three["ranks"]) == (1, 2, 3)
-        assert without_clocks(one) == without_clocks(two) == without_clocks(three)
+    found = (result_of(python("-c", script, ranks=ranks, cwd=TESTS)) for ranks in (1, size))
+    for one, many in zip(*found, strict=True):
+        assert (one["ranks"], many["ranks"]) == (1, size)
+        assert without_clocks(one) == without_clocks(many)
 
 
-def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
-    process = cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path)
+@pytest.mark.parametrize("ranks", [2, pytest.param(8, marks=pytest.mark.slow)])
+def test_ranks_share_a_cold_cache(cli, tmp_path, ranks):
+    process = cli("-N 5 --json", ranks=ranks, XDG_CACHE_HOME=tmp_path)
     cold = result_of(process)
     assert process.stderr.count("compiling") == 1
     assert list(tmp_path.glob("mifem_dolfinx/forms/*/*.so"))
@@ -61,7 +63,7 @@ with Pool(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
     assert result_of(python("-c", script, ranks=3, cwd=TESTS)) == [[2], [2], [2, 3]]
 
 
-@pytest.mark.parametrize("failing_rank", [0, 2])
+@pytest.mark.parametrize("failing_rank", [pytest.param(0, marks=pytest.mark.slow), 2])
 def test_an_error_on_one_rank_reaches_all_and_stops_the_work(python, failing_rank):
     script = f"""
 import sys

@@ -135,7 +135,7 @@ MATRIX = mifem.Coefficient(mean=[["2 + x", 0.5], [0.5, 1]], modes=["y", [[0.5, "
         (SQUARE.mesh, ROUGH, 1, 6),
         (SQUARE.mesh, MATRIX, 2, 1),
         (SQUARE.mesh, MATRIX, 2, 5),
-        (SQUARE.mesh, SQUARE.coefficient, 3, 5),
+        pytest.param(SQUARE.mesh, SQUARE.coefficient, 3, 5, marks=pytest.mark.slow),
         (CUBE.mesh, ROUGH, 1, 3),
         (CUBE.mesh, CUBE.coefficient, 2, 2),
     ],
@@ -222,7 +222,7 @@ def test_auto_chooses_by_size_and_sample_count(level, samples, solver):
     assert result.indices[0].solver == solver
 
 
-@pytest.mark.parametrize("fill", [128, 255])
+@pytest.mark.parametrize("fill", [pytest.param(128, marks=pytest.mark.slow), 255])
 def test_tiny_levels_do_not_depend_on_stray_memory(python, fill):
     # With this variable, glibc fills the memory that it hands out and takes back.
     script = """

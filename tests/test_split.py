@@ -13,8 +13,9 @@ from benchmarks.models import Exponential
 from mifem_dolfinx.mesh.pieces import partition
 
 SCRIPT = Path(__file__).with_name("split_cases.py")
-QUICK = ["a line load", "graded", "boundary values", "discontinuous"]
-SLOW = ["curved and quadratic", "solid", "lognormal", "cubic", "own form", "remeshed"]
+QUICK = ["graded", "boundary values"]
+SLOW = ["a line load", "discontinuous", "curved and quadratic", "solid", "lognormal", "cubic"]
+SLOW += ["own form", "remeshed"]
 
 
 def agreeing_runs(python, folder, ranks, size, names):

@@ -169,6 +169,7 @@ def test_a_slow_level_gets_only_the_ranks_that_it_can_use():
     assert crew(10, 1) == 8  # they have it already
 
 
+@pytest.mark.slow
 def test_many_runs_and_solves_leak_nothing_and_change_nothing(python, tmp_path):
     process = python(TESTS / "repeated_runs.py", tmp_path, ranks=2)
     assert process.returncode == 0, process.stderr

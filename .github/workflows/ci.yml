@@ -12,7 +12,7 @@ permissions:
 jobs:
   wheels:
     runs-on: ubuntu-24.04
-    timeout-minutes: 40
+    timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -23,6 +23,7 @@ jobs:
           sudo apt-get update
           sudo apt-get install --yes libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libosmesa6
       - run: .ci/run
+      - run: make test-all ARGS="-m slow"
       - run: sh scripts/check_installs.sh
 
   docker:
