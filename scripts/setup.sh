@@ -58,7 +58,7 @@ echo "Installing DOLFINx, PETSc, MPICH and Gmsh (about a minute)"
 try another (make setup PYTHON=python3.12), or conda or Docker: see docs/install.md."
 
 # Byte-compiles on every core, where pip uses one. Some packages hold templates that do not parse.
-.venv/bin/python -W ignore -m compileall -qq -j 0 .venv/lib mifem_dolfinx || true
+.venv/bin/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib mifem_dolfinx || true
 
 .venv/bin/python -c 'import gmsh' ||
     fail "Gmsh lacks the system library named above. On Debian or Ubuntu:
