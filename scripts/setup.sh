@@ -57,8 +57,10 @@ echo "Installing DOLFINx, PETSc, MPICH and Gmsh (about a minute)"
     fail "pip failed, for the reason above. If it found no wheel for this Python or C library,
 try another (make setup PYTHON=python3.12), or conda or Docker: see docs/install.md."
 
-# Byte-compiles on every core, where pip uses one. Some packages hold templates that do not parse.
-.venv/bin/python -W ignore -m compileall -qq -j 0 -x /tests/ .venv/lib mifem_dolfinx || true
+# Python compiles what it imports, unless it is told not to. Some packages hold templates that fail.
+if [ -n "${PYTHONDONTWRITEBYTECODE:-}" ]; then
+    .venv/bin/python -W ignore -m compileall -qq -j 0 .venv/lib mifem_dolfinx || true
+fi
 
 .venv/bin/python -c 'import gmsh' ||
     fail "Gmsh lacks the system library named above. On Debian or Ubuntu:
