@@ -103,11 +103,18 @@ def test_samples_run_on_one_thread_and_the_caller_gets_its_threads_back():
 
 
 @pytest.mark.parametrize(
-    ("size", "rank"),
-    [("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"), ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID")],
+    ("shared", "ranks"),
+    [
+        (
+            {"OMPI_COMM_WORLD_SIZE": 2, "PMIX_NAMESPACE": "job", "PRTE_LAUNCHED": 1},
+            ["OMPI_COMM_WORLD_RANK", "PMIX_RANK"],
+        ),
+        ({"SLURM_STEP_NUM_TASKS": 2}, ["SLURM_PROCID"]),
+    ],
+    ids=["Open MPI", "Slurm"],
 )
-def test_a_launcher_of_another_mpi_is_named_once(cli, size, rank):
-    first, second = (cli("-N 0", **{size: 2, rank: number}) for number in range(2))
+def test_a_launcher_of_another_mpi_is_named_once(cli, shared, ranks):
+    first, second = (cli("-N 0", **shared, **dict.fromkeys(ranks, rank)) for rank in range(2))
     assert (first.returncode, second.returncode, first.stdout) == (2, 2, "")
     assert (first.stderr + second.stderr).count("started 2 processes, but") == 1
 

@@ -7,25 +7,17 @@ import warnings
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.stack import MissingStackError, require_stack
+from mifem_dolfinx.stack import LAUNCHERS, MissingStackError, require_stack
 
 if TYPE_CHECKING:
     from mpi4py import MPI
-
-# The variables in which launchers give the number of processes, and each one's rank.
-_LAUNCHERS = {
-    "Open MPI's mpirun": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
-    "MVAPICH's mpirun": ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
-    "an mpirun": ("PMI_SIZE", "PMI_RANK"),
-    "srun": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
-}
 
 
 def world() -> MPI.Intracomm:
     """All ranks, unless there are copies of this process that MPI does not know."""
     from mpi4py import MPI
 
-    for launcher, (variable, _) in _LAUNCHERS.items():
+    for launcher, (variable, _) in LAUNCHERS.items():
         if MPI.COMM_WORLD.size == 1 < (started := _number(variable)):
             library = MPI.get_vendor()[0]
             raise InputError(
@@ -44,7 +36,7 @@ def is_first() -> bool:
             require_stack("mpi4py.MPI")
         return world().rank == 0
     except (MissingStackError, InputError):  # --help still works, and a run reports it
-        return not any(_number(size) > 1 and _number(rank) for size, rank in _LAUNCHERS.values())
+        return not any(_number(size) > 1 and _number(rank) for size, rank in LAUNCHERS.values())
 
 
 def _number(variable: str) -> int:
