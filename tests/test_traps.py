@@ -19,6 +19,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mifem_dolfinx as mifem
 from benchmarks.faults import kill, start
 from benchmarks.models import Exponential
+from mifem_dolfinx import stack
 from mifem_dolfinx.cache import cache_directory, stored
 from mifem_dolfinx.estimator.differences import single_solve
 from mifem_dolfinx.estimator.ledger import empty_ledger
@@ -109,11 +110,13 @@ def test_samples_run_on_one_thread_and_the_caller_gets_its_threads_back():
             {"OMPI_COMM_WORLD_SIZE": 2, "PMIX_NAMESPACE": "job", "PRTE_LAUNCHED": 1},
             ["OMPI_COMM_WORLD_RANK", "PMIX_RANK"],
         ),
-        ({"SLURM_STEP_NUM_TASKS": 2}, ["SLURM_PROCID"]),
+        pytest.param({"SLURM_STEP_NUM_TASKS": 2}, ["SLURM_PROCID"], marks=pytest.mark.slow),
     ],
     ids=["Open MPI", "Slurm"],
 )
 def test_a_launcher_of_another_mpi_is_named_once(cli, shared, ranks):
+    if "PMIX_NAMESPACE" in shared and not stack._lacks_pmix():
+        pytest.skip("this MPI would look for the launcher's server")
     first, second = (cli("-N 0", **shared, **dict.fromkeys(ranks, rank)) for rank in range(2))
     assert (first.returncode, second.returncode, first.stdout) == (2, 2, "")
     assert (first.stderr + second.stderr).count("started 2 processes, but") == 1

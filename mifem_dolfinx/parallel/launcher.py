@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import os
+import time
 import warnings
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError
@@ -12,13 +14,17 @@ from mifem_dolfinx.stack import LAUNCHERS, MissingStackError, require_stack
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+_GRACE = 3.0  # seconds
+
 
 def world() -> MPI.Intracomm:
     """All ranks, unless there are copies of this process that MPI does not know."""
     from mpi4py import MPI
 
-    for launcher, (variable, _) in LAUNCHERS.items():
+    for launcher, (variable, rank) in LAUNCHERS.items():
         if MPI.COMM_WORLD.size == 1 < (started := _number(variable)):
+            if _number(rank):  # the launcher ends all copies with one, and the first has to speak
+                time.sleep(_GRACE)
             library = MPI.get_vendor()[0]
             raise InputError(
                 f"{launcher} started {started} processes, but {library} sees only one, so each "
@@ -30,13 +36,16 @@ def world() -> MPI.Intracomm:
 
 def is_first() -> bool:
     """Whether this process speaks for all, even under the wrong launcher or without MPI."""
-    try:
-        with warnings.catch_warnings():  # mpi4py's own would come from every copy
-            warnings.filterwarnings("ignore", "suspicious MPI execution environment")
-            require_stack("mpi4py.MPI")
-        return world().rank == 0
-    except (MissingStackError, InputError):  # --help still works, and a run reports it
-        return not any(_number(size) > 1 and _number(rank) for size, rank in LAUNCHERS.values())
+    # Without MPI, --help still works, and a run reports it.
+    with suppress(MissingStackError), warnings.catch_warnings():
+        # mpi4py's own warning would come from every copy.
+        warnings.filterwarnings("ignore", "suspicious MPI execution environment")
+        require_stack("mpi4py.MPI")
+        from mpi4py import MPI
+
+        if MPI.COMM_WORLD.size > 1:
+            return MPI.COMM_WORLD.rank == 0
+    return not any(_number(size) > 1 and _number(rank) for size, rank in LAUNCHERS.values())
 
 
 def _number(variable: str) -> int:
