@@ -26,6 +26,14 @@ PRECONDITIONERS = {
     "GAMG": {"pc_type": "gamg", "pc_gamg_reuse_interpolation": True, **_SMOOTHER},
     "geometric multigrid": {"pc_type": "mg", "pc_mg_galerkin": "both", **_SMOOTHER},
 }
+if PETSc.Sys.hasExternalPackage("hypre"):
+    PRECONDITIONERS["BoomerAMG"] = {"pc_type": "hypre"}
+    PRECONDITIONERS["BoomerAMG with HMIS"] = {
+        "pc_type": "hypre",
+        "pc_hypre_boomeramg_coarsen_type": "HMIS",
+        "pc_hypre_boomeramg_interp_type": "ext+i",
+        "pc_hypre_boomeramg_P_max": 4,
+    }
 
 
 class Samples:

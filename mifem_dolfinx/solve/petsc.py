@@ -18,6 +18,12 @@ _MAX_ITERATIONS = 1000
 # Unknowns. GAMG's eigenvalue estimate reads stray memory when its own CG ends after a few steps.
 _TINY = 100
 _FACTORISED = {2: 10_000, 3: 500}  # linear unknowns: up to here, LU beats an AMG set-up per sample
+# Its own coarsening fills in heavily in 3D.
+_SPARSE_BOOMERAMG = {
+    "pc_hypre_boomeramg_coarsen_type": "HMIS",
+    "pc_hypre_boomeramg_interp_type": "ext+i",
+    "pc_hypre_boomeramg_P_max": "4",
+}
 
 
 class PetscSolver:
@@ -83,6 +89,8 @@ class PetscSolver:
             defaults = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
         else:
             defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        if level.mesh.dim == 3:
+            defaults |= _SPARSE_BOOMERAMG
         ksp.setOperators(self._matrix, self._mean or self._matrix)
         with _default_options(defaults):
             ksp.setFromOptions()
