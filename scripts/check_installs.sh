@@ -15,7 +15,7 @@ builder/bin/pip install --quiet build
 builder/bin/python -m build --outdir dist clone >/dev/null
 
 for source in "file://$(echo "$scratch"/dist/*.whl)" "file://$(echo "$scratch"/dist/*.tar.gz)" \
-    "git+file://$scratch/clone"; do
+    "git+file://localhost$scratch/clone"; do
     echo "$source"
     "$python" -m venv --clear user
     user/bin/pip install --quiet "mifem_dolfinx[wheels] @ $source"
