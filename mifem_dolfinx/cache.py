@@ -16,7 +16,7 @@ import numpy as np
 from filelock import BaseFileLock, FileLock
 
 notices = logging.getLogger("mifem_dolfinx")
-"""Tells of slow work that later runs will be spared."""
+"""Tells the user at once of slow work, and of warnings that should not wait for the result."""
 COMPILING = "compiling, which later runs will find in the cache"
 
 _MOST_BYTES = 2e9  # of stored arrays: those that were used longest ago make room

@@ -12,7 +12,8 @@ from mifem_dolfinx.options import MeshOptions
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
 from mifem_dolfinx.parallel.ranks import Ranks
-from mifem_dolfinx.problem.definition import Problem, source_of
+from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.definition import PointValue, Problem, source_of
 from mifem_dolfinx.report.drawing import draw_levels
 from mifem_dolfinx.report.grids import grid_of, write_vtu
 from mifem_dolfinx.report.result import FORMAT
@@ -22,6 +23,16 @@ from mifem_dolfinx.writing import require_writable
 _CELLS = 2000  # by default, the last level is the first that has so many
 _BYTES_PER_CELL = 1000
 _MOST_DRAWN = 200_000  # cells: beyond this a picture is black
+
+
+def bare_problem(path: Path) -> Problem | None:
+    """One that only names the mesh, if the path is that of a mesh."""
+    if path.suffix.lower() not in (".geo", ".msh"):
+        return None
+    quantities = {"u": PointValue((0, 0))}  # a problem needs one, and nothing here evaluates it
+    return Problem(
+        name=path.stem, mesh=path, coefficient=Coefficient(mean=1), quantities=quantities
+    )
 
 
 def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:

@@ -65,6 +65,23 @@ def test_a_signal_saves_and_gives_the_estimate_so_far(tmp_path, name, ranks, lin
     assert abs(G["mean"] - REFERENCES["square"]["G"].mean) <= 2 * (G["error"] or 2e-4)
 
 
+def test_a_run_that_is_stuck_in_gmsh_says_so_and_can_be_quit(tmp_path):
+    square = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 500, 500};'
+    (tmp_path / "mm.geo").write_text(square + "Mesh.MeshSizeMax = 0.3;")
+    (tmp_path / "mm.toml").write_text(
+        'mesh.file = "mm.geo"\ncoefficient.mean = 1\nquantities.G.integral = "u"'
+    )
+    process = start(str(tmp_path / "mm.toml"), 1)
+    try:
+        for said in ("MeshSizeMax in the right unit", "now quits at once"):
+            assert any(said in line for line in process.stderr)
+            sleep(0.5)
+            process.send_signal(signal.SIGINT)
+        assert process.wait(timeout=20) == 1
+    finally:
+        kill(process)
+
+
 def test_a_folder_is_refused_while_its_run_lives_and_no_longer(cli, tmp_path):
     process = start(f"{ENDLESS} --output {tmp_path}", 1)
     wait_for_samples(process, tmp_path)

@@ -1,5 +1,6 @@
 """Meshes as Gmsh and its users save them."""
 
+import json
 import re
 
 import gmsh
@@ -79,6 +80,39 @@ def test_a_curved_mesh_keeps_its_arcs_and_a_straight_one_its_polygon(tmp_path):
     assert np.linalg.norm(mesh.points[mesh.boundary], axis=2).min() == pytest.approx(
         np.cos(np.pi / 24)
     )
+
+
+ROUND = 'SetFactory("OpenCASCADE"); Disk(9) = {0.5, 0.5, 0, 0.2}; Transfinite Curve{:} = 8;'
+CYLINDER = 'SetFactory("OpenCASCADE"); Cylinder(1) = {0, 0, 0, 0, 1, 2, 1}; Mesh.MeshSizeMax = 0.8;'
+HOLED = UNIT + ROUND + "BooleanDifference{Surface{1}; Delete;}{Surface{9}; Delete;}"
+
+
+@pytest.mark.parametrize(
+    ("script", "faceted"),
+    [(ROUND, True), (HOLED, True), (CYLINDER, True), (CYLINDER + "Mesh.ElementOrder = 2;", False)]
+    + [(s, False) for s in (BOX, BOX + "Chamfer{1}{1}{1}{0.2}", SQUARES["a tilted plane"])],
+    ids=["heptagon", "hole", "cylinder", "second order", "box", "chamfer", "tilted"],
+)
+def test_facets_that_stand_for_a_curve_are_reported(tmp_path, script, faceted):
+    for mesh, expected in {
+        saved(tmp_path, script): faceted,
+        tmp_path / "source.geo": False,
+    }.items():
+        notes = hierarchy_of(torsion_problem(1, mesh=mesh)).mesh(0).notes
+        assert any("facets" in note for note in notes) == expected
+
+
+def test_a_point_in_a_hole_is_said_to_be_there(tmp_path):
+    centre = {"centre": mifem.PointValue((0.5, 0.5))}
+    with pytest.raises(mifem.InputError, match="in a hole"):
+        mifem.estimate(torsion_problem(1, mesh=saved(tmp_path, HOLED), quantities=centre))
+
+
+def test_the_mesh_command_takes_a_geometry_alone(mifem_command, tmp_path):
+    (tmp_path / "part.geo").write_text(UNIT + 'Physical Curve("side") = {1};')
+    found = json.loads(mifem_command("mesh part.geo --levels 1 --json", cwd=tmp_path).stdout)
+    assert [group["name"] for group in found["groups"]] == ["side"]
+    assert (tmp_path / "part-levels" / "levels.png").exists()
 
 
 def test_z_is_the_height_of_a_raised_plane(tmp_path):

@@ -140,6 +140,10 @@ def test_letter_case_and_paths_as_people_type_them(tmp_path):
         ('over = "probe"', "[quantities.P]\npoint = [1.01, 0]", "quantities.P.point: .*outside"),
         ('over = "probe"', "[quantities.P]\npoint = [0, 0, 1]", "quantities.P.point: .*outside"),
         ('over = "probe"', '[quantities.F]\nflux = "top"', "quantities.F.flux: .*not a Dirichlet"),
+        ('over = "probe"', '[quantities.F]\nflux = "left"\n[[load]]\nvalue = 1\non = "lid"',
+         r"load\[2\].on: the mesh has no group .*Physical Curve"),
+        ("[dirichlet]", "[Neumann]", r"Neumann: .*are a \[\[load\]\]"),
+        ('value = "1"', 'value = "5 * (20 - u)"', "load.value: .*Robin"),
         ('builtin = "square"', 'file = "none.msh"', "mesh.file: .*none.msh: there is no such file"),
         ('builtin = "square"', 'builtin = "cube"\ngrade_towards = [[0,0,0]]', "mesh.grade.*remesh"),
         ("[coefficient]", "grade_towards = [[2, 2]]\n[coefficient]", "mesh.grade.*outside"),
@@ -187,3 +191,13 @@ def test_a_load_that_can_have_no_effect_is_reported(tmp_path):
     result = mifem.estimate(problem_file(tmp_path, GOOD + '[[load]]\nvalue = 5\non = "left"'), N=2)
     assert result.warnings == ["load[2] lies on a Dirichlet boundary, where it has no effect."]
     assert result.quantities == quantities(problem_file(tmp_path, GOOD))
+
+
+def test_a_correlation_length_in_another_unit_is_reported_before_the_work(tmp_path, capsys):
+    covariance = mifem.Covariance(kind="gaussian", length=2e-4)
+    coefficient = mifem.Coefficient(mean=0, covariance=covariance, transform="exp")
+    problem = replace(problem_file(tmp_path, GOOD), coefficient=coefficient)
+    (warning,) = mifem.estimate(problem, level=0, terms=1, samples=2, progress=True).warnings
+    assert "unit of the mesh" in warning
+    log = capsys.readouterr().err
+    assert log.index(warning) < log.index("% after")

@@ -172,3 +172,14 @@ OTHER = mesh.create_unit_square(MPI.COMM_SELF, 1, 1)
 def test_mistakes_are_named(changes, message):
     with pytest.raises(mifem.InputError, match=f"^{re.escape(message)}"):
         mifem.estimate(torsion_problem(1, **changes), N=0)
+
+
+def test_a_robin_term_under_the_default_dirichlet_boundary_is_reported():
+    def robin(A, u, v, on):
+        return A * inner(grad(u), grad(v)) * dx + u * v * ds
+
+    held, free = (
+        mifem.estimate(torsion_problem(1, bilinear=robin, dirichlet=given), N=0).warnings
+        for given in (None, {})
+    )
+    assert ("dirichlet={}" in held[0], free) == (True, [])

@@ -19,7 +19,7 @@ from mifem_dolfinx.stack import require_stack
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
     options = Options(**_flags(arguments, Options))
-    signals = Signals(even_if_ignored=True).listen()  # to the end: the result has to get out
+    signals = Signals(owns_process=True).listen()  # to the end: the result has to get out
     problem = load_problem(arguments.problem)
     from mifem_dolfinx import driver
     from mifem_dolfinx.report.text import print_result
@@ -48,10 +48,11 @@ def rates(arguments: Namespace, stdout: TextIO | None) -> int:
 
 def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
     options = MeshOptions(**_flags(arguments, MeshOptions))
-    problem = load_problem(arguments.problem)
-    from mifem_dolfinx.meshing import export_levels
+    require_stack()
+    from mifem_dolfinx.meshing import bare_problem, export_levels
     from mifem_dolfinx.report.levels import print_levels
 
+    problem = bare_problem(Path(arguments.problem)) or load_problem(arguments.problem)
     found = export_levels(problem, options)
     if stdout:
         (_print_json if arguments.json else print_levels)(found, stdout)
@@ -60,7 +61,7 @@ def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
 
 def study(arguments: Namespace, stdout: TextIO | None) -> int:
     options = StudyOptions(**_flags(arguments, StudyOptions))
-    signals = Signals(even_if_ignored=True).listen()
+    signals = Signals(owns_process=True).listen()
     require_stack()
     from mifem_dolfinx.study.text import print_study
     from mifem_dolfinx.study.whole import run_study

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.cache import digest, stored
+from mifem_dolfinx.cache import digest, notices, stored
 from mifem_dolfinx.expansion.covariance import averaged_covariances, covariances
 from mifem_dolfinx.expansion.discrete import coefficient_rule
 from mifem_dolfinx.expansion.modes import Effort
@@ -84,7 +83,7 @@ class KarhunenLoeve:
 
     def finding(self, terms: int) -> Effort:
         later = [float(_nodes(tier)) for tier in range(1, _tier_count(terms))]
-        return Effort(sum(1.5e-10 * nodes**3 for nodes in later), 36 * max(later, default=0) ** 2)
+        return Effort(sum(1.5e-10 * nodes**3 for nodes in later), 44 * max(later, default=0) ** 2)
 
     def cheap_end(self, terms: int) -> int:
         return _modes_before(_tier_count(terms + 1) - 1)
@@ -134,13 +133,15 @@ class KarhunenLoeve:
 
     def _next_tier(self, nodes: Floats, weights: Floats) -> _Tier:
         size, known = _FIRST_MODES << len(self._tiers), _modes_before(len(self._tiers))
+        if known:
+            notices.info(f"computing modes {known + 1:,} to {known + size:,} of the covariance")
         earlier = self._averages(range(1, known + 1), nodes[:, None], np.ones(1))
         roots = np.sqrt(weights)
         matrix = covariances(self._covariance, nodes, nodes)
         matrix -= earlier.T @ earlier
         matrix *= roots
         matrix *= roots[:, None]
-        values, vectors = eigh(matrix, overwrite_a=True, driver="evd")
+        values, vectors = np.linalg.eigh(matrix)  # SciPy's would keep other threads from running
         total = self._covariance.variance * self._volume
         kept = min(size, int(np.sum(values > _NEGLIGIBLE * total)))
         vectors = _canonical(values[::-1], vectors[:, ::-1], kept, total)

@@ -8,10 +8,12 @@ import gmsh
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.cache import notices
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.elements import Block, from_elements
+from mifem_dolfinx.mesh.faceted import looks_faceted
 from mifem_dolfinx.mesh.session import opened, read_mesh, read_script, without
 from mifem_dolfinx.mesh.triangulation import Triangulation
 
@@ -25,6 +27,11 @@ _FOLDED = (
     "some curved cells fold over themselves, which adds an error that the error bar leaves out. "
     "Use smaller cells where the geometry bends, or Gmsh's Mesh.HighOrderOptimize."
 )
+_FACETED = (
+    "the mesh's boundary looks like the facets of a curved one. The facets are the domain, and the "
+    "error bar leaves out their distance from the curve: give the .geo, or a mesh of order 2."
+)
+_MANY_BOXES = 1e5  # of a cell's size, in the bounding box
 
 
 @dataclass(frozen=True)
@@ -77,17 +84,33 @@ def load_geometry(path: Path) -> Geometry:
         if path.suffix.lower() == ".geo":
             script = read_script(path)
             with opened(script):
+                _announce_a_large_mesh()
                 return Geometry(_untangled(), script)
         if path.suffix.lower() != ".msh":
             raise InputError("a mesh is a Gmsh script (.geo) or a Gmsh mesh (.msh).")
         with opened(read_mesh(path)):
-            return Geometry(checked_curves(_extract()))
+            mesh = checked_curves(_extract())
+        faceted = mesh.bulges is None and looks_faceted(mesh)
+        return Geometry(replace(mesh, notes=mesh.notes + (_FACETED,) * faceted))
 
 
 def checked_curves(mesh: Triangulation) -> Triangulation:
     if Cells.of(mesh).folded():
         return replace(mesh, notes=(*mesh.notes, _FOLDED))
     return mesh
+
+
+def _announce_a_large_mesh() -> None:
+    """Gmsh would work for minutes without a word, as for a size in the wrong unit."""
+    if (dim := gmsh.model.getDimension()) < 2:
+        return
+    sides = np.sort(np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0))[-dim:]
+    size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    if size > 0 and np.prod(sides / size) > _MANY_BOXES:
+        notices.info(
+            f"Gmsh is meshing a geometry of size {sides[-1]:.3g} with cells of size {size:.3g}, "
+            "which is slow. Level 0 should be coarse: is Mesh.MeshSizeMax in the right unit?"
+        )
 
 
 def _untangled() -> Triangulation:

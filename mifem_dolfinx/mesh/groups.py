@@ -9,6 +9,7 @@ from mifem_dolfinx.files import folded
 
 KINDS = ("point", "curve", "surface", "volume")
 _LISTED = 40
+_ORIGIN = " In Gmsh, a group is a Physical Curve, Surface or Volume that selects something."
 
 
 class Group(NamedTuple):
@@ -53,4 +54,5 @@ def missing_group(groups: Sequence[Group], name: str | int, dims: Collection[int
     listed = ", ".join(quoted(label)[1:-1] for label in known[:_LISTED])
     more = f" and {len(known) - _LISTED} more" if len(known) > _LISTED else ""
     has = f"It has: {listed}{more}." if known else 'It has none; "boundary" is its whole boundary.'
-    return InputError(f"the mesh has no group {quoted(name)}.{suggestion(str(name), known)} {has}")
+    hint = suggestion(str(name), known)
+    return InputError(f"the mesh has no group {quoted(name)}.{hint} {has}{'' if hint else _ORIGIN}")

@@ -1,12 +1,15 @@
 """Turns SIGINT, SIGTERM and SIGUSR1 into an orderly stop."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from time import monotonic
+from select import select
+from time import monotonic, sleep
 from typing import Self
 
+from mifem_dolfinx.cache import notices
 from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.process import handlers_kept
 
@@ -22,9 +25,10 @@ class _Abandon(BaseException):
 class Signals:
     """A `with` block listens, and leaves the handlers as they were. Only the main thread can."""
 
-    def __init__(self, even_if_ignored: bool = False) -> None:
+    def __init__(self, owns_process: bool = False) -> None:
+        """If it `owns_process`, it hears ignored signals too, and may end the process."""
         self.received = 0
-        self._even_if_ignored = even_if_ignored
+        self._owns_process = owns_process
         self._since, self._urgent = 0.0, False
         self._patient: bool | None = None  # None outside `stoppable`
         self._undo = ExitStack()
@@ -32,10 +36,15 @@ class Signals:
     def listen(self) -> Self:
         for number in _CAUGHT if threading.current_thread() is threading.main_thread() else ():
             handler = signal.getsignal(number)
-            if self._even_if_ignored or handler is not signal.SIG_IGN:
+            if self._owns_process or handler is not signal.SIG_IGN:
                 self._undo.enter_context(handlers_kept([number]))
                 self._undo.callback(signal.signal, number, handler or signal.SIG_DFL)
                 signal.signal(number, self._receive)
+        if self._owns_process and threading.current_thread() is threading.main_thread():
+            reader, writer = os.pipe()
+            os.set_blocking(writer, False)
+            signal.set_wakeup_fd(writer, warn_on_full_buffer=False)
+            threading.Thread(target=self._watch, args=[reader], daemon=True).start()
         return self
 
     __enter__ = listen
@@ -66,6 +75,20 @@ class Signals:
             if self.received:  # compiled code may have turned `_Abandon` into anything
                 raise StoppedError(self.received) from None
             raise
+
+    def _watch(self, reader: int) -> None:
+        """Hears a signal while compiled code keeps Python from running the handler."""
+        os.read(reader, 1)
+        sleep(_ECHO)
+        if self.received:
+            return
+        notices.info("stopping when the present step ends. SIGINT (Ctrl-C) now quits at once")
+        while select([reader], [], [], 0)[0]:
+            os.read(reader, 1)
+        while os.read(reader, 1)[0] != signal.SIGINT:
+            pass
+        if not self.received:
+            os._exit(1)
 
     def _receive(self, number: int, _: object) -> None:
         if self.received:

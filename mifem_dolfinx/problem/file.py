@@ -6,7 +6,7 @@ from typing import Any
 
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.estimator.schedule import Schedule
-from mifem_dolfinx.files import resolve
+from mifem_dolfinx.files import folded, resolve
 from mifem_dolfinx.problem.builtin import MESHES, mesh_path
 from mifem_dolfinx.problem.coefficient import Coefficient, Covariance
 from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity, StoredProblem
@@ -26,6 +26,10 @@ _TABLES = (
     "quantities",
     "schedule",
 )
+_ELSEWHERE = {
+    "neumann": "Neumann data are a [[load]] on a part of the boundary, whose value is the inflow.",
+    "robin": "A Robin condition is a term of the bilinear form, which the Python API takes.",
+}
 
 
 def read_problem(path: Path, source: str) -> StoredProblem:
@@ -33,6 +37,9 @@ def read_problem(path: Path, source: str) -> StoredProblem:
         entries = read_toml(path)
         if isinstance(version := entries.get("format"), int) and version > FORMAT:
             raise InputError(f"format: {version} needs a later release. This one reads {FORMAT}.")
+        for key in entries:
+            if folded(key) in _ELSEWHERE:
+                raise InputError(f"{key}: there is no such key. {_ELSEWHERE[folded(key)]}")
         top = table("", entries, _TABLES, needed=("mesh", "coefficient", "quantities"))
         whole("format", top.get("format", FORMAT), 1, FORMAT)
         quantities = named("quantities", top["quantities"])
@@ -75,8 +82,11 @@ def _loads(given: object) -> Loads | None:
     for number, load in enumerate(given if isinstance(given, list) else [given], start=1):
         key = f"load[{number}]" if several else "load"
         entries = table(key, load, ("value", "on"), needed=["value"])
-        with blame(f"{key}.value"):
+        try:
             value = formula(entries["value"], POSITION)
+        except InputError as error:
+            hint = f" {_ELSEWHERE['robin']}" * ('no name "u"' in str(error))
+            raise InputError(f"{key}.value: {error}{hint}") from None
         loads.append(Load(key, value, _group(f"{key}.on", entries.get("on", ""))))
     return Loads(tuple(loads)) if loads else None
 

@@ -1,5 +1,6 @@
 """What has to hold on level 0 before any long work starts, and what kind of system it shows."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +12,14 @@ from scipy.sparse.csgraph import connected_components
 from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.locate import locate
+from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import PointValue
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
+
+_MANY_PATCHES = 2e4  # of a correlation length's size, each of which takes about a mode
 
 
 class System(NamedTuple):
@@ -45,6 +49,25 @@ def examine(level: Discretisation) -> System:
     return System(symmetric, obstacle, switches([*form.integrals(), *load.integrals()]))
 
 
+def likely_slips(level: Discretisation) -> Iterator[str]:
+    """Warnings about what can be solved, but is seldom meant."""
+    problem, mesh = level.problem, level.mesh.triangulation
+    covariance, volume = problem.coefficient.covariance, volumes(mesh.points[mesh.cells]).sum()
+    if covariance and covariance.length < (volume / _MANY_PATCHES) ** (1 / mesh.dim):
+        yield (
+            f"coefficient.covariance: a length of {covariance.length:.3g} in a domain of size "
+            f"{mesh.diameter:.3g} needs very many modes. Is it in the unit of the mesh?"
+        )
+    if problem.dirichlet is None:
+        u, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
+        forms = [level.load_form(v), level.stated_bilinear(u, v)]
+        if any(form.integrals_by_type("exterior_facet") for form in forms):
+            yield (
+                "a form has a boundary integral, but without dirichlet, u = 0 on the whole "
+                "boundary. For none of it, give dirichlet={}."
+            )
+
+
 def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
     """The point in the mesh's coordinates."""
     point, space = np.array(given, dtype=float), mesh.points.shape[1]
@@ -56,10 +79,11 @@ def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
     # Level 0 follows a curved boundary only so closely.
     slack = 1e-2 if mesh.bulges is not None and mesh.bulges[holder].any() else 1e-6
     if barycentric.min() < -slack or np.linalg.norm(found - point) > 1e-5 * mesh.diameter:
-        low, high = coordinates(mesh.points.min(axis=0)), coordinates(mesh.points.max(axis=0))
-        raise InputError(
-            f"{key}: {coordinates(point)} lies outside the mesh, which spans {low} to {high}."
-        )
+        low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+        within = np.all((low < point[:space]) & (point[:space] < high))
+        span = f"which spans {coordinates(low)} to {coordinates(high)}"
+        where = "in a hole or a recess" if within and barycentric.min() < -slack else span
+        raise InputError(f"{key}: {coordinates(point)} lies outside the mesh, {where}.")
     return point[:space]
 
 

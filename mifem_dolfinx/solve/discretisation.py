@@ -63,19 +63,20 @@ class Discretisation:
         self.fixed, self.free = np.flatnonzero(fixed).astype(np.int32), np.flatnonzero(~fixed)
         self.lifted = bool(self.g.x.array.any())
 
+    def stated_bilinear(self, u: Expr, v: Expr) -> ufl.Form:
+        function = self.problem.bilinear or diffusion
+        return self.user_form("bilinear", function, self.coefficient.A, u, v)
+
     def bilinear(self, u: Expr, v: Expr) -> ufl.Form:
-        form = self.user_form(
-            "bilinear", self.problem.bilinear or diffusion, self.coefficient.A, u, v
-        )
+        form = self.stated_bilinear(u, v)
         if self.penalty:
             form += self.penalty.interior(u, v) + self._weakly_imposed(self.penalty.boundary(u, v))
         return form
 
     def matrix_form(self, space: fem.FunctionSpace) -> fem.Form:
+        form = self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
         with blame("bilinear"):
-            return self.on.subdomains.compile(
-                self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
-            )
+            return self.on.subdomains.compile(form)
 
     def lifting(self, v: Expr) -> ufl.Form:
         """What the Dirichlet values add to the load."""

@@ -8,6 +8,7 @@ from zlib import crc32
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.cache import notices
 from mifem_dolfinx.compiler import kernel_seconds
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator import model as seam
@@ -22,7 +23,7 @@ from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem, StoredProblem
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.solver import batched_solver
-from mifem_dolfinx.solve.checks import examine
+from mifem_dolfinx.solve.checks import examine, likely_slips
 from mifem_dolfinx.solve.costs import Costs, SolverName, automatic_solver
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.level import Level
@@ -91,10 +92,13 @@ class FiniteElementModel(seam.MeshedModel):
         )
         self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
+        self._notes += likely_slips(forms)
         if self._system.obstacle and solver == "batched":
             self._notes.append(
                 f"PETSc ran, as the batched solver cannot take {self._system.obstacle}."
             )
+        for note in self._notes:
+            notices.info(f"warning: {note}")
         if self._costs.assembled:
             self._try_quantities()
 
@@ -116,9 +120,11 @@ class FiniteElementModel(seam.MeshedModel):
 
     def evaluate(self, level: seam.Level, points: Floats) -> Floats:
         start = perf_counter()
-        built = self.level(level)
-        built.forms.coefficient.table(points.shape[1])
-        self._building_seconds += perf_counter() - start
+        try:
+            built = self.level(level)
+            built.forms.coefficient.table(points.shape[1])
+        finally:  # a signal may end it
+            self._building_seconds += perf_counter() - start
         loading = kernel_seconds()
         values = built.evaluate(self.expansion.factors(points))
         self._building_seconds += kernel_seconds() - loading

@@ -30,7 +30,8 @@ class LevelQuantity:
         self._form = ufl.Form([])
         if isinstance(quantity, Flux):
             with blame(f"{self.key}.flux"):
-                self._form = _flux(level, quantity.through)
+                facets = _dirichlet_part(level, quantity.through)
+            self._form = _flux(level, facets)
         elif not isinstance(quantity, PointValue):
             self._form = level.user_form(self.key, quantity, level.coefficient.A, level.u)
         self._powers = powers(self._form, [level.u, level.coefficient.function])
@@ -114,14 +115,19 @@ class LevelQuantity:
         return values, dofs, weights
 
 
-def _flux(level: Discretisation, name: str | int) -> ufl.Form:
-    """The residual, tested with a w that is 1 on the part: as accurate as an integral of u."""
-    mesh, on, u = level.mesh, level.on, level.u
+def _dirichlet_part(level: Discretisation, name: str | int) -> Ints:
+    mesh = level.mesh
     facets = mesh.entities(mesh.triangulation.group(name, [mesh.dim - 1]))
     if not np.isin(facets, level.dirichlet).all():
         raise InputError(
             f"{quoted(name)} is not a Dirichlet part. Elsewhere, the load sets the flux."
         )
+    return facets
+
+
+def _flux(level: Discretisation, facets: Ints) -> ufl.Form:
+    """The residual, tested with a w that is 1 on the part: as accurate as an integral of u."""
+    mesh, on, u = level.mesh, level.on, level.u
     if level.penalty:
         return level.penalty.outflow(u, level.g) * on.subdomains.measure("exterior_facet", facets)
     w = fem.Function(level.space)
