@@ -94,10 +94,9 @@ HOLED = UNIT + ROUND + "BooleanDifference{Surface{1}; Delete;}{Surface{9}; Delet
     ids=["heptagon", "hole", "cylinder", "second order", "box", "chamfer", "tilted"],
 )
 def test_facets_that_stand_for_a_curve_are_reported(tmp_path, script, faceted):
-    for mesh, expected in {
-        saved(tmp_path, script): faceted,
-        tmp_path / "source.geo": False,
-    }.items():
+    (merging := tmp_path / "merging.geo").write_text('Merge "saved.msh";')
+    meshes = {saved(tmp_path, script): faceted, merging: faceted, tmp_path / "source.geo": False}
+    for mesh, expected in meshes.items():
         notes = hierarchy_of(torsion_problem(1, mesh=mesh)).mesh(0).notes
         assert any("facets" in note for note in notes) == expected
 

@@ -85,18 +85,24 @@ def load_geometry(path: Path) -> Geometry:
             script = read_script(path)
             with opened(script):
                 _announce_a_large_mesh()
-                return Geometry(_untangled(), script)
+                mesh = _untangled()
+                merged = any(kind.startswith("Discrete") for kind in _entity_kinds())
+                return Geometry(_checked_facets(mesh) if merged else mesh, script)
         if path.suffix.lower() != ".msh":
             raise InputError("a mesh is a Gmsh script (.geo) or a Gmsh mesh (.msh).")
         with opened(read_mesh(path)):
-            mesh = checked_curves(_extract())
-        faceted = mesh.bulges is None and looks_faceted(mesh)
-        return Geometry(replace(mesh, notes=mesh.notes + (_FACETED,) * faceted))
+            return Geometry(_checked_facets(checked_curves(_extract())))
 
 
 def checked_curves(mesh: Triangulation) -> Triangulation:
     if Cells.of(mesh).folded():
         return replace(mesh, notes=(*mesh.notes, _FOLDED))
+    return mesh
+
+
+def _checked_facets(mesh: Triangulation) -> Triangulation:
+    if mesh.bulges is None and looks_faceted(mesh):
+        return replace(mesh, notes=(*mesh.notes, _FACETED))
     return mesh
 
 
@@ -128,14 +134,17 @@ def _generate() -> Triangulation:
     dim = gmsh.model.getDimension()
     if dim >= 2 and len(gmsh.model.mesh.getElementTypes(dim)) == 0:
         gmsh.model.mesh.generate(dim)
-    kinds = {gmsh.model.getType(*entity) for d in (1, 2) for entity in gmsh.model.getEntities(d)}
-    if kinds - set(_STRAIGHT):
+    if (kinds := _entity_kinds()) - set(_STRAIGHT):
         gmsh.model.mesh.setOrder(1)
         gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
         gmsh.model.mesh.setOrder(2)
     elif not any(kind.startswith("Discrete") for kind in kinds):
         gmsh.model.mesh.setOrder(1)
     return _extract()
+
+
+def _entity_kinds() -> set[str]:
+    return {gmsh.model.getType(*entity) for d in (1, 2) for entity in gmsh.model.getEntities(d)}
 
 
 def _extract() -> Triangulation:
