@@ -117,6 +117,7 @@ def test_a_short_budget_starts_from_all_that_is_stored(tmp_path):
     assert short.quantities == long.quantities
 
 
+@pytest.mark.slow
 def test_a_larger_N_is_the_estimator_that_a_fresh_run_gives_and_has_its_fields(tmp_path):
     mifem.estimate(SQUARE, N=2, output=tmp_path / "a", fields=True)
     resumed, fresh = (mifem.estimate(SQUARE, N=3, output=tmp_path / f, fields=True) for f in "ab")

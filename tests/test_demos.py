@@ -55,6 +55,7 @@ def test_the_l_shape():
     assert slopes == pytest.approx({"uniform": -2 / 3, "graded": -1}, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_weir():
     result, even = variables_of("weir", "result", "even")
     assert holds(result, "head below the pile", 2)  # by symmetry

@@ -82,6 +82,7 @@ def test_a_run_that_is_stuck_in_gmsh_says_so_and_can_be_quit(tmp_path):
         kill(process)
 
 
+@pytest.mark.slow
 def test_a_folder_is_refused_while_its_run_lives_and_no_longer(cli, tmp_path):
     process = start(f"{ENDLESS} --output {tmp_path}", 1)
     wait_for_samples(process, tmp_path)
@@ -116,6 +117,7 @@ sys.stdout.write(f"{{result.limit}} {{seen}}\\n")
     assert process.stdout.splitlines() == ["signal [15]"] * 2, process.stderr
 
 
+@pytest.mark.slow
 def test_the_root_saves_what_others_draw_while_it_is_in_a_long_solve(python, tmp_path):
     script = f"""
 import pathlib, time

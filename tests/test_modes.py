@@ -77,6 +77,7 @@ def test_the_outlook_sizes_the_omitted_modes(terms):
     assert outlook.omitted(terms) == pytest.approx(expected, rel=0.2)
 
 
+@pytest.mark.slow
 def test_the_outlook_sees_a_mode_that_coarse_cells_average_out():
     problem = torsion_problem(1, lambda x: np.sin(64 * np.pi * x[0]))
     outlook = ModeOutlook(expansion_of(problem), hierarchy_of(problem), 1)

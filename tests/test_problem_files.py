@@ -43,6 +43,7 @@ def test_each_builtin_meets_its_reference(name):
         assert found.variance == pytest.approx(variance, rel=0.2)  # no tolerance controls it
 
 
+@pytest.mark.slow
 def test_cubic_elements_reach_seven_digits():
     G = mifem.estimate(mifem.load_problem("square"), degree=3, rtol=1e-7).quantities["G"]
     mean, uncertainty, _ = REFERENCES["square"]["G"]

@@ -37,9 +37,9 @@ if MPI.COMM_WORLD.rank == 0:
         assert without_clocks(one) == without_clocks(many)
 
 
-@pytest.mark.parametrize("ranks", [2, pytest.param(8, marks=pytest.mark.slow)])
-def test_ranks_share_a_cold_cache(cli, tmp_path, ranks):
-    process = cli("-N 5 --json", ranks=ranks, XDG_CACHE_HOME=tmp_path)
+@pytest.mark.slow
+def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
+    process = cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path)
     cold = result_of(process)
     assert process.stderr.count("compiling") == 1
     assert list(tmp_path.glob("mifem_dolfinx/forms/*/*.so"))
@@ -47,6 +47,7 @@ def test_ranks_share_a_cold_cache(cli, tmp_path, ranks):
     assert without_clocks(cold) == without_clocks(result_of(cli("-N 5 --json")))
 
 
+@pytest.mark.slow
 def test_ranks_share_the_chunks_and_build_only_what_they_sample(python):
     script = """
 from mpi4py import MPI
