@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import reduce
 from math import isfinite
 from numbers import Real
@@ -64,39 +65,47 @@ def evaluate(
 
     `known` keeps factors like sin(k1*x), which many modes share, for calls at the same positions.
     """
+    with np.errstate(all="ignore"):
+        return _Evaluation(values, inside, known).value(node)
 
-    def value(node: Node) -> Any:
-        if known is None or node.operation not in _SLOW:
-            return compute(node)
+
+@dataclass(frozen=True)
+class _Evaluation:
+    """Closures that call each other would form a cycle, which keeps large arrays alive."""
+
+    values: Mapping[str, Any]
+    inside: Callable[[str], Any] | None
+    known: dict[Hashable, Any] | None
+
+    def value(self, node: Node) -> Any:
+        if self.known is None or node.operation not in _SLOW:
+            return self._compute(node)
         counters = node.names.difference(POSITION)
         if len(counters) > 1 or "j" in counters:
-            return compute(node)
-        if (key := (node, *(values[name] for name in counters))) not in known:
-            known[key] = compute(node)
-        return known[key]
+            return self._compute(node)
+        if (key := (node, *(self.values[name] for name in counters))) not in self.known:
+            self.known[key] = self._compute(node)
+        return self.known[key]
 
-    def compute(node: Node) -> Any:
+    def _compute(self, node: Node) -> Any:
         match node.operation:
             case "number":
                 return np.float64(node.value)
             case "name":
-                return np.asarray(values[str(node.value)], dtype=float)
-            case "inside" if inside is not None:
-                return inside(str(node.value))
+                return np.asarray(self.values[str(node.value)], dtype=float)
+            case "inside" if self.inside is not None:
+                return self.inside(str(node.value))
             case "inside":
                 raise InputError("inside() has no meaning here.")
             case "product":
-                result = value(node.operands[0])
+                result = self.value(node.operands[0])
                 for factor in node.operands[1:]:
                     divides = factor.operation == "divisor"
-                    result = result / value(factor) if divides else result * value(factor)
+                    result = result / self.value(factor) if divides else result * self.value(factor)
                 return result
             case chain if chain in _CHAINS:
-                return reduce(_CHAINS[chain], map(value, node.operands))
-        return _OPERATIONS[node.operation](*map(value, node.operands))
-
-    with np.errstate(all="ignore"):
-        return value(node)
+                return reduce(_CHAINS[chain], map(self.value, node.operands))
+        return _OPERATIONS[node.operation](*map(self.value, node.operands))
 
 
 def _folded(node: Node, text: str) -> Node:
