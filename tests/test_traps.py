@@ -1,5 +1,6 @@
 """What goes wrong around a run: caches, homes, threads, launchers, leaks and the caller's state."""
 
+import gc
 import json
 import shutil
 import signal
@@ -187,6 +188,27 @@ def test_many_runs_and_solves_leak_nothing_and_change_nothing(python, tmp_path):
     assert after == before
     assert (late["files"], late["communicators"]) == (early["files"], early["communicators"])
     assert late["objects"] < early["objects"] + 1000
+
+
+@pytest.mark.parametrize("solver", ["batched", "petsc"])
+@pytest.mark.parametrize("name", ["square", "lshape", "darcy"])
+def test_no_array_waits_for_the_garbage_collector(name, solver):
+    """It counts objects, not bytes, so arrays in reference cycles pile up on a large level."""
+
+    def run():
+        mifem.estimate(mifem.load_problem(name), level=3, terms=4, samples=2, solver=solver)
+
+    run()  # compilers leave garbage of their own
+    gc.collect()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        run()
+        gc.collect()
+        held = gc.get_referents(*gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+    assert [item.shape for item in held if isinstance(item, np.ndarray) and item.size > 100] == []
 
 
 def test_ctrl_c_in_python_saves_and_then_raises(tmp_path):

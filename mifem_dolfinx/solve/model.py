@@ -1,6 +1,7 @@
 """A finite element problem as the estimator sees it."""
 
 from collections.abc import Mapping
+from functools import partial
 from math import ceil
 from time import perf_counter
 from zlib import crc32
@@ -74,10 +75,7 @@ class FiniteElementModel(seam.MeshedModel):
         self._system = examine(forms)
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
         switches = self._system.switches or any(G.switches for G in quantities)
-        self._outlook = ModeOutlook(
-            self.expansion, hierarchy, problem.degree, homogenises, switches, self.finest_whole
-        )
-        self.outlook, law = self._outlook, self.expansion.law
+        law = self.expansion.law
         self.continuous = law.continuous and not switches
         self.first_samples = max(self.first_samples, ceil(8 * law.kurtosis))
         self._costs = Costs(
@@ -89,6 +87,11 @@ class FiniteElementModel(seam.MeshedModel):
             broken=problem.family == "dg",
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
+        )
+        # Not a method: the outlook keeps it, and a cycle would keep the meshes alive after the run.
+        self.finest_whole = partial(_finest_whole, hierarchy, self._costs, self._group)
+        self.outlook = self._outlook = ModeOutlook(
+            self.expansion, hierarchy, problem.degree, homogenises, switches, self.finest_whole
         )
         self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
@@ -113,10 +116,6 @@ class FiniteElementModel(seam.MeshedModel):
 
     def is_split(self, level: seam.Level) -> bool:
         return self._group is not None and self._costs.worth_splitting(self.expected_cells(level))
-
-    def finest_whole(self, level: int) -> int:
-        """The last level up to this one that is not split, or 0."""
-        return next((n for n in range(level, 0, -1) if not self.is_split((n,))), 0)
 
     def evaluate(self, level: seam.Level, points: Floats) -> Floats:
         start = perf_counter()
@@ -214,3 +213,10 @@ class FiniteElementModel(seam.MeshedModel):
                 raise InputError(
                     f"quantities.{name}: it is not finite, even for the mean coefficient."
                 )
+
+
+def _finest_whole(hierarchy: Hierarchy, costs: Costs, group: Ranks | None, level: int) -> int:
+    """The last level up to this one that is not split, or 0."""
+    while group and level and costs.worth_splitting(hierarchy.expected_cells(level)):
+        level -= 1
+    return level
