@@ -2,15 +2,13 @@
 
 from functools import cached_property
 
-from mpi4py import MPI
-
-import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
 
 from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.convert import banded_order, dolfinx_mesh
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.pieces import Piece
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -22,21 +20,11 @@ class TaggedMesh:
     def __init__(self, triangulation: Triangulation, curved: bool) -> None:
         self.triangulation, self.dim = triangulation, triangulation.dim
         self.piece = triangulation if isinstance(triangulation, Piece) else None
-        cells = Cells.of(triangulation, curved)
-        nodes, points = triangulation.cells, triangulation.points
-        if cells.curved:
-            keys, edges = np.unique(sx.edge_keys(nodes), return_inverse=True)
-            middles = np.empty((len(keys), points.shape[1]))
-            halfway = sx.quadratic_nodes(self.dim)[self.dim + 1 :]
-            middles[edges] = cells.at(halfway).x.transpose(1, 2, 0)
-            nodes, points = np.hstack([nodes, len(points) + edges]), np.vstack([points, middles])
-        shape = "triangle" if self.dim == 2 else "tetrahedron"
-        element = basix.ufl.element("Lagrange", shape, 1 + cells.curved, shape=points.shape[1:])
-        self.mesh = dmesh.create_mesh(MPI.COMM_SELF, nodes, element, points)
+        self.cells = Cells.of(triangulation, curved)[banded_order(triangulation.cells)]
+        """In the order of DOLFINx."""
+        self.mesh = dolfinx_mesh(self.cells)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
-        self.cells = cells[np.asarray(self.mesh.topology.original_cell_index)]
-        """In the order of DOLFINx, which keeps the order of each cell's vertices."""
 
     @cached_property
     def boundary(self) -> Ints:
