@@ -89,6 +89,8 @@ class PetscSolver:
             defaults = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
         else:
             defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
+        if split:  # in parallel, the square of the graph sets the peak of the memory
+            defaults["pc_gamg_aggressive_square_graph"] = "false"
         if level.mesh.dim == 3:
             defaults |= _SPARSE_BOOMERAMG
         ksp.setOperators(self._matrix, self._mean or self._matrix)
