@@ -3,6 +3,8 @@
 python -m benchmarks.ranks [speed | split | leaks]
 """
 
+import ctypes
+import gc
 import json
 import subprocess
 import sys
@@ -71,8 +73,16 @@ def split():
         yield "a split level"
 
 
+def megabytes_in_use():
+    """Without what the allocator keeps for later, which swings by some per cent."""
+    gc.collect()
+    with suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
+    return psutil.Process().memory_info().rss / 1e6
+
+
 def leaks():
-    square, held = mifem.load_problem("square"), psutil.Process().memory_info
+    square = mifem.load_problem("square")
     work = {
         "100 calls of `estimate`": lambda: [mifem.estimate(square, N=2).work for _ in range(100)],
         "20,000 solves by PETSc": lambda: mifem.estimate(
@@ -81,7 +91,7 @@ def leaks():
     }
     header("work", "MB after it", "after it again")
     for name, call in work.items():
-        first, second = (call() and held().rss / 1e6 for _ in range(2))
+        first, second = (call() and megabytes_in_use() for _ in range(2))
         row(name, f"{first:.0f}", f"{second:.0f}")
         if second > 1.03 * first:
             yield f"{name} leak"
