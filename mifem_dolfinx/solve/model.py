@@ -1,7 +1,7 @@
 """A finite element problem as the estimator sees it."""
 
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 from math import ceil
 from time import perf_counter
 from zlib import crc32
@@ -42,6 +42,22 @@ _SWITCH = (
     "a condition in a form switches inside cells, so the error falls slowly. In Python, on.field "
     "integrates one on the position exactly."
 )
+
+
+@dataclass(frozen=True)
+class _Splits:
+    """Apart from the model, as its outlook keeps this, and a cycle would keep the meshes alive."""
+
+    hierarchy: Hierarchy
+    costs: Costs
+    grouped: bool
+
+    def is_split(self, level: int) -> bool:
+        return self.grouped and self.costs.worth_splitting(self.hierarchy.expected_cells(level))
+
+    def finest_whole(self, level: int) -> int:
+        """The last level up to this one that is not split, or 0."""
+        return next((n for n in range(level, 0, -1) if not self.is_split(n)), 0)
 
 
 class FiniteElementModel(seam.MeshedModel):
@@ -88,10 +104,9 @@ class FiniteElementModel(seam.MeshedModel):
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
         )
-        # Not a method: the outlook keeps it, and a cycle would keep the meshes alive after the run.
-        self.finest_whole = partial(_finest_whole, hierarchy, self._costs, self._group)
+        self._splits = splits = _Splits(hierarchy, self._costs, grouped=self._group is not None)
         self.outlook = self._outlook = ModeOutlook(
-            self.expansion, hierarchy, problem.degree, homogenises, switches, self.finest_whole
+            self.expansion, hierarchy, problem.degree, homogenises, switches, splits.finest_whole
         )
         self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
@@ -115,7 +130,10 @@ class FiniteElementModel(seam.MeshedModel):
         return self._built[level]
 
     def is_split(self, level: seam.Level) -> bool:
-        return self._group is not None and self._costs.worth_splitting(self.expected_cells(level))
+        return self._splits.is_split(*level)
+
+    def finest_whole(self, level: int) -> int:
+        return self._splits.finest_whole(level)
 
     def evaluate(self, level: seam.Level, points: Floats) -> Floats:
         start = perf_counter()
@@ -213,10 +231,3 @@ class FiniteElementModel(seam.MeshedModel):
                 raise InputError(
                     f"quantities.{name}: it is not finite, even for the mean coefficient."
                 )
-
-
-def _finest_whole(hierarchy: Hierarchy, costs: Costs, group: Ranks | None, level: int) -> int:
-    """The last level up to this one that is not split, or 0."""
-    while group and level and costs.worth_splitting(hierarchy.expected_cells(level)):
-        level -= 1
-    return level
