@@ -81,5 +81,5 @@ class Costs:
 
 
 def automatic_solver(cells: float, solves: float) -> SolverName:
-    """For a solve or two on a large mesh, PETSc is about as fast, in half the memory."""
+    """For a solve or two on a large mesh, PETSc is a little slower, and needs less memory."""
     return "petsc" if cells >= 100_000 and solves <= 2 else "batched"
