@@ -7,9 +7,9 @@ from support import CUBE, LSHAPE, SQUARE, hierarchy_of, torsion_problem
 from ufl import dx, ln
 
 import mifem_dolfinx as mifem
-from mifem_dolfinx.expansion.covariance import covariances
-from mifem_dolfinx.expansion.karhunen_loeve import KarhunenLoeve
-from mifem_dolfinx.expansion.scatter import scatter
+from mifem_dolfinx.inputs.covariance import covariances
+from mifem_dolfinx.inputs.karhunen_loeve import KarhunenLoeve
+from mifem_dolfinx.inputs.scatter import scatter
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import volumes
 

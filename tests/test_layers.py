@@ -7,7 +7,7 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "mifem_dolfinx"
 ORDER = [
     *["version", "arrays", "errors", "files", "writing", "process", "stack", "cache", "compiler"],
-    *["options", "estimator", "parallel", "mesh", "problem", "expansion", "solve", "checkpoint"],
+    *["options", "estimator", "parallel", "mesh", "problem", "inputs", "solve", "checkpoint"],
     *["report", "planning", "fields", "driver", "rates", "meshing", "api", "study", "cli", "run"],
     "__init__",
 ]

@@ -9,9 +9,9 @@ from support import LSHAPE, SQUARE, TORSION, for_seeds, hierarchy_of, torsion_pr
 from ufl import dx
 
 import mifem_dolfinx as mifem
-from mifem_dolfinx.expansion.modes import wave_numbers
-from mifem_dolfinx.expansion.outlook import ModeOutlook
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs.modes import wave_numbers
+from mifem_dolfinx.inputs.outlook import ModeOutlook
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.problem.formula import evaluate
 from mifem_dolfinx.solve.discretisation import Discretisation

@@ -5,8 +5,8 @@ from itertools import count
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.report.grids import Grid, grid_of
 from mifem_dolfinx.report.names import COEFFICIENT, MESH

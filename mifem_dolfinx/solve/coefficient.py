@@ -7,9 +7,9 @@ from dolfinx import fem
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.discrete import coefficient_rule
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.discrete import coefficient_rule
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
 from mifem_dolfinx.solve.domain import Domain

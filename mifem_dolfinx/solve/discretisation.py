@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 
 from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, calling, quoted
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation

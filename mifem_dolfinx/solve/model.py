@@ -14,9 +14,9 @@ from mifem_dolfinx.compiler import kernel_seconds
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator import model as seam
 from mifem_dolfinx.estimator.schedule import Schedule, balanced_schedule
-from mifem_dolfinx.expansion.bounds import check
-from mifem_dolfinx.expansion.outlook import ModeOutlook
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs.bounds import check
+from mifem_dolfinx.inputs.outlook import ModeOutlook
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.pieces import cut_piece
 from mifem_dolfinx.mesh.triangulation import Triangulation

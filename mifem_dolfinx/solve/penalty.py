@@ -6,7 +6,7 @@ from ufl import avg, dot, grad, jump
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.expansion import tensors
+from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.solve.coefficient import LevelCoefficient

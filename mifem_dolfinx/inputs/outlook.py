@@ -11,10 +11,10 @@ from math import comb, log2
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.cuts import cut_effect
-from mifem_dolfinx.expansion.scatter import scatter
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.cuts import cut_effect
+from mifem_dolfinx.inputs.scatter import scatter
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.jumps import jumps_between

@@ -7,9 +7,9 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.scatter import scatter
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.scatter import scatter
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Places
 
 _EVALUATIONS = 1 << 19  # of all modes together, in each of two sets of points

@@ -6,10 +6,10 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.discrete import discrete_values
-from mifem_dolfinx.expansion.karhunen_loeve import KarhunenLoeve
-from mifem_dolfinx.expansion.modes import Modes, StatedModes
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.discrete import discrete_values
+from mifem_dolfinx.inputs.karhunen_loeve import KarhunenLoeve
+from mifem_dolfinx.inputs.modes import Modes, StatedModes
 from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation

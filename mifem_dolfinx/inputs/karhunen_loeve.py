@@ -13,10 +13,10 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.cache import digest, notices, stored
-from mifem_dolfinx.expansion.covariance import averaged_covariances, covariances
-from mifem_dolfinx.expansion.discrete import coefficient_rule
-from mifem_dolfinx.expansion.modes import Effort
-from mifem_dolfinx.expansion.nodes import even_rule
+from mifem_dolfinx.inputs.covariance import averaged_covariances, covariances
+from mifem_dolfinx.inputs.discrete import coefficient_rule
+from mifem_dolfinx.inputs.modes import Effort
+from mifem_dolfinx.inputs.nodes import even_rule
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.quadrature import rules_for
 from mifem_dolfinx.mesh.triangulation import Triangulation

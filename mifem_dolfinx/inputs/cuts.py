@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from mifem_dolfinx.expansion import tensors
-from mifem_dolfinx.expansion.series import Expansion
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.jumps import jumps_inside
