@@ -26,6 +26,19 @@ class Outlook(Protocol):
         """The most terms, up to `terms`, after which the next would be much dearer. Else 0."""
 
 
+class Diagonal(Protocol):
+    """Ties the truncation to the level, for a model whose terms are scales that a mesh resolves."""
+
+    def terms(self, level: int) -> int:
+        """Returns the truncation of a level, which grows with it."""
+
+    def error_terms(self, level: int) -> Floats:
+        """Returns the terms of the error's expansion, each up to an unknown factor of order 1."""
+
+    def is_asymptotic(self, level: int) -> bool:
+        """Tells whether those factors can be expected to hold on all finer levels."""
+
+
 class Model(ABC):
     """A function of random numbers that converges as its level and its number of terms grow.
 
@@ -82,6 +95,9 @@ class LevelFacts(NamedTuple):
 
 class MeshedModel(Model):
     """One whose levels are meshes."""
+
+    diagonal: Diagonal | None = None
+    """If it is set, a run to a tolerance refines the mesh and the truncation together."""
 
     @abstractmethod
     def facts(self, level: Level) -> LevelFacts:

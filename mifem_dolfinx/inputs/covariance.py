@@ -1,21 +1,23 @@
-"""The covariance functions."""
+"""Matrices of covariances between points, which the Karhunen–Loève modes are made from."""
 
-from collections.abc import Callable
-from functools import cache
 from itertools import product
-from math import factorial, lgamma, log
+from math import factorial
 
 import numpy as np
-from scipy.spatial.distance import cdist
-from scipy.special import kve
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.compiler import inlined, kernel
-from mifem_dolfinx.problem.coefficient import Covariance
+from mifem_dolfinx.problem.correlations import Correlation, Gaussian, Matern
+from mifem_dolfinx.problem.covariance import Covariance
 
 _PAIRS = 1 << 15  # of points at once in NumPy: their temporaries stay in cache
-# Of the covariances p(r) · exp(−r): the coefficients of p, by smoothness.
-_CLOSED_FORMS = {0.5: (1.0, 0.0, 0.0), 1.5: (1.0, 1.0, 0.0), 2.5: (1.0, 1.0, 1 / 3)}
+_CLOSED_FORMS: dict[Correlation, tuple[float, tuple[float, float, float], bool]] = {
+    Matern(0.5): (1.0, (1.0, 0.0, 0.0), False),
+    Matern(1.5): (3**0.5, (1.0, 1.0, 0.0), False),
+    Matern(2.5): (5**0.5, (1.0, 1.0, 1 / 3), False),
+    Gaussian(): (0.5**0.5, (1.0, 0.0, 0.0), True),
+}
+"""A compiled shortcut for p(r) · exp(−r): the factor on ρ, p, and whether r is their square."""
 _TAYLOR = tuple(1 / factorial(n) for n in range(13, -1, -1))
 
 
@@ -25,21 +27,21 @@ def covariances(covariance: Covariance, x: Floats, y: Floats) -> Floats:
 
 
 def averaged_covariances(covariance: Covariance, x: Floats, weights: Floats, y: Floats) -> Floats:
-    """Σ_q weights[q] · C(x[row, q], y[column]). Points have their coordinates last."""
-    gaussian, nu = covariance.kind == "gaussian", covariance.smoothness or 0.5
-    scale = (0.5 if gaussian else 2 * nu) ** 0.5 / covariance.length
-    x, y = (
-        np.pad(scale * (a - y[0]), [(0, 0)] * (a.ndim - 1) + [(0, 3 - y.shape[1])]) for a in (x, y)
-    )
+    """Returns Σ_q weights[q] · C(x[row, q], y[column]). Points have their coordinates last."""
+    correlation, metric = covariance.correlation, covariance.metric(y.shape[1])
+    x, y = (x - y[0]) @ metric.T, (y - y[0]) @ metric.T
     out, weights = np.zeros((len(x), len(y))), covariance.variance * weights
-    if gaussian or nu in _CLOSED_FORMS:
-        polynomial = _CLOSED_FORMS[0.5 if gaussian else nu]
-        _add_closed_form(polynomial, gaussian, np.ascontiguousarray(x), weights, y.T.copy(), out)
+    if correlation in _CLOSED_FORMS:
+        scale, polynomial, squared = _CLOSED_FORMS[correlation]
+        x, y = (
+            np.pad(scale * a, [(0, 0)] * (a.ndim - 1) + [(0, 3 - y.shape[1])]) for a in (x, y)
+        )
+        _add_closed_form(polynomial, squared, np.ascontiguousarray(x), weights, y.T.copy(), out)
         return out
     step = max(1, _PAIRS // len(y))
     for first, q in product(range(0, len(x), step), range(len(weights))):
         rows = slice(first, first + step)
-        out[rows] += weights[q] * _matern(nu)(cdist(x[rows, q], y))
+        out[rows] += weights[q] * correlation.at(x[rows, q, None] - y)
     return out
 
 
@@ -65,24 +67,3 @@ def _decay(r: float) -> float:
     for coefficient in _TAYLOR:
         series = series * rest + coefficient
     return series * np.int64((1023 - np.int32(n)) << 52).view(np.float64)
-
-
-@cache
-def _matern(nu: float) -> Callable[[Floats], Floats]:
-    """r ↦ 2^(1−ν) / Γ(ν) · r^ν K_ν(r)"""
-    from scipy.interpolate import CubicSpline
-
-    # Bessel functions are twenty times slower than a spline in log r, which is as accurate.
-    first, step, knots = -80.0, 2.0**-9, 87 << 9
-    r = np.exp(first + step * np.arange(knots + 1))
-    with np.errstate(all="ignore"):
-        exact = np.exp((1 - nu) * log(2) - lgamma(nu) + nu * np.log(r) - r + np.log(kve(nu, r)))
-    a, b, c, d = CubicSpline(np.arange(knots + 1), np.where(exact < 1, exact, 1)).c
-
-    def spline(r: Floats) -> Floats:
-        t = (np.log(r.clip(np.exp(first + step), 1000)) - first) / step
-        knot = t.astype(np.intp)
-        t -= knot
-        return ((a[knot] * t + b[knot]) * t + c[knot]) * t + d[knot]
-
-    return spline

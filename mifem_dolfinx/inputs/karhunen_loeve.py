@@ -20,7 +20,8 @@ from mifem_dolfinx.inputs.nodes import even_rule
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.quadrature import rules_for
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.problem.coefficient import Covariance
+from mifem_dolfinx.problem import correlations
+from mifem_dolfinx.problem.covariance import Covariance
 
 _FIRST_MODES = 512
 _NODES_PER_MODE = 4
@@ -45,9 +46,8 @@ class KarhunenLoeve:
     def __init__(self, covariance: Covariance, mesh: Triangulation) -> None:
         self._covariance, self._cells = covariance, Cells.of(mesh)
         self._tiers: list[_Tier] = []
-        sources = (
-            Path(__file__).with_name(f"{name}.py") for name in ("covariance", "karhunen_loeve")
-        )
+        here = Path(__file__)
+        sources = [here, here.with_name("covariance.py"), Path(correlations.__file__)]
         self._key = digest([repr(covariance).encode(), *(path.read_bytes() for path in sources)])
         self._add_tier()
         found = int(np.count_nonzero(self._tiers[0].eigenvalues))
@@ -144,7 +144,7 @@ class KarhunenLoeve:
         values, vectors = np.linalg.eigh(matrix)  # SciPy's would keep other threads from running
         total = self._covariance.variance * self._volume
         kept = min(size, int(np.sum(values > _NEGLIGIBLE * total)))
-        vectors = _canonical(values[::-1], vectors[:, ::-1], kept, total)
+        vectors = canonical_eigenvectors(values[::-1], vectors[:, ::-1], kept, total)
 
         eigenvalues, scaled = np.zeros(size), np.zeros((len(nodes), size), order="F")
         eigenvalues[:kept] = values[::-1][:kept]
@@ -164,7 +164,7 @@ def _tier_count(terms: int) -> int:
     return len(list(takewhile(lambda tier: _modes_before(tier) < terms, count())))
 
 
-def _canonical(values: Floats, vectors: Floats, kept: int, total: float) -> Floats:
+def canonical_eigenvectors(values: Floats, vectors: Floats, kept: int, total: float) -> Floats:
     """Fixes the signs, and the basis where eigenvalues repeat, which LAPACK leaves to rounding.
 
     Within each eigenspace, the vectors are made triangular against fixed probes.

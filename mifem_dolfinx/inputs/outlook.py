@@ -55,12 +55,13 @@ class ModeOutlook:
         self._cells, self._start, self._weights = scatter(expansion.mesh, count)
         self._end = scatter(expansion.mesh, count, seed=1).barycentric
         # Layers conduct between the two means of A, which lie Var[log A] / 2 from exp E[log A].
-        self._response = self._response_in_cells = 0.5 if expansion.exponential else 1.0
-        isotropic = expansion.modes.variance is not None and expansion.order == 1
+        self.response = self._response_in_cells = 0.5 if expansion.exponential else 1.0
+        covariance = expansion.covariance
+        isotropic = covariance is not None and covariance.isotropic and expansion.order == 1
         if homogenises and isotropic and expansion.exponential:
-            self._response = _ISOTROPIC_RESPONSE[expansion.mesh.dim]
+            self.response = _ISOTROPIC_RESPONSE[expansion.mesh.dim]
             if degree == 1:  # point values would alias, where cell means average
-                self._response_in_cells = self._response
+                self._response_in_cells = self.response
         self._roughness: dict[int, Floats] = {}
         self._cuts: dict[int, list[float]] = {}
 
@@ -181,7 +182,7 @@ class ModeOutlook:
         """Of each mode: second order, and first order if its factor has a mean."""
         squares = self._squares(self._fields[1:])
         first = np.abs(self._factor_means(range(1, self._modes + 1)))[:, None] * np.sqrt(squares)
-        return (first + self._response * self._expansion.law.variance * squares) @ self._weights
+        return (first + self.response * self._expansion.law.variance * squares) @ self._weights
 
     @cached_property
     def _remainder(self) -> float | None:
@@ -191,4 +192,4 @@ class ModeOutlook:
         missing = (variance - np.sum(self._fields[1:, 0] ** 2, axis=0)).clip(0)
         identity = np.eye(self._expansion.order)[np.triu_indices(self._expansion.order)]
         (squares,) = self._squares(np.outer(identity, np.sqrt(missing))[None])
-        return self._response * self._expansion.law.variance * float(squares @ self._weights)
+        return self.response * self._expansion.law.variance * float(squares @ self._weights)

@@ -10,6 +10,8 @@ from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import discrete_values
 from mifem_dolfinx.inputs.karhunen_loeve import KarhunenLoeve
 from mifem_dolfinx.inputs.modes import Modes, StatedModes
+from mifem_dolfinx.inputs.normal import normal_quantiles
+from mifem_dolfinx.inputs.waves import Waves
 from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -27,16 +29,25 @@ class Expansion:
     """
 
     def __init__(
-        self, coefficient: Coefficient, mesh: Triangulation, terms: int | None = None
+        self,
+        coefficient: Coefficient,
+        mesh: Triangulation,
+        terms: int | None = None,
+        waves: bool = True,
     ) -> None:
+        """The sum ends after `terms`. Without `waves`, a covariance has Karhunen–Loève modes."""
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
-        self._mean = coefficient.mean_field
+        self._mean, self.covariance = coefficient.mean_field, coefficient.covariance
         self._last: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
-        self.modes: Modes = (
-            KarhunenLoeve(coefficient.covariance, mesh)
-            if coefficient.covariance
-            else StatedModes(coefficient)
-        )
+        self.waves = None
+        """The modes, if they are waves."""
+        self.modes: Modes
+        if coefficient.covariance is None:
+            self.modes = StatedModes(coefficient)
+        elif waves and suits_waves(coefficient, terms):
+            self.modes = self.waves = Waves(coefficient.covariance, mesh)
+        else:
+            self.modes = KarhunenLoeve(coefficient.covariance, mesh)
         # A smooth covariance runs out of modes, and further terms are then zero.
         stated = _least(coefficient.terms, None if coefficient.covariance else self.modes.length)
         if terms != _least(terms, stated) and terms is not None:
@@ -59,6 +70,8 @@ class Expansion:
 
     def factors(self, points: Floats) -> Floats:
         """(sample, term) of the unit cube → (sample, term)"""
+        if self.waves:
+            return normal_quantiles(points)
         # The solves of a difference come in a row, with the same points or a corner of them.
         corner, (last, known) = np.s_[: len(points), : points.shape[1]], self._last
         if np.array_equal(last[corner], points):
@@ -130,6 +143,18 @@ class Expansion:
         if np.abs(field - field.swapaxes(0, 1)).max() > 1e-12 * np.abs(field).max():
             raise InputError(f"{key}: the matrix is not symmetric.")
         return field[upper]
+
+
+def suits_waves(coefficient: Coefficient, terms: int | None = None) -> bool:
+    """Tells whether the coefficient is a whole lognormal field, which any expansion gives alike.
+
+    With other factors or an end to the sum, the field depends on its modes. So does a short sum
+    that is asked for with `terms`, for which the Karhunen–Loève modes are the best.
+    """
+    covariance = coefficient.covariance
+    lognormal = coefficient.factor.normal and coefficient.exponential
+    whole = coefficient.terms is None and (terms is None or terms > KarhunenLoeve.horizon)
+    return covariance is not None and covariance.variance > 0 and lognormal and whole
 
 
 def _least(*ends: int | None) -> int | None:

@@ -6,38 +6,13 @@ from functools import cached_property
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, quoted
+from mifem_dolfinx.problem.covariance import Covariance
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.law import Law, make_law
-from mifem_dolfinx.problem.values import choice, positive, whole
+from mifem_dolfinx.problem.values import choice, whole
 
 WAVE_NUMBERS = ("k1", "k2", "k3")
 MOST_TERMS = 10**9
-
-
-@dataclass(frozen=True, kw_only=True)
-class Covariance:
-    """Its `kind` is "matern" (with a `smoothness`), "exponential" or "gaussian"."""
-
-    kind: str
-    length: float
-    variance: float = 1.0
-    smoothness: float | None = None
-
-    def __post_init__(self) -> None:
-        key = "coefficient.covariance"
-        checked: dict[str, object] = {
-            "kind": choice(f"{key}.kind", self.kind, ("matern", "exponential", "gaussian")),
-            "length": positive(f"{key}.length", self.length),
-            "variance": positive(f"{key}.variance", self.variance, zero=True),
-        }
-        if (checked["kind"] == "matern") != (self.smoothness is not None):
-            raise InputError(f'{key}.smoothness: it goes with kind = "matern", which needs it.')
-        if self.smoothness is not None:
-            checked["smoothness"] = nu = positive(f"{key}.smoothness", self.smoothness)
-            if nu > 50:
-                raise InputError(f'{key}.smoothness: the limit is 50. Use kind = "gaussian".')
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +26,7 @@ class Coefficient:
         mean: φ₀. With `transform="exp"` it is 0 by default.
         family: φⱼ for all j: an expression in j or in k1, k2(, k3), or a function of (j, x).
         modes: Or a finite list of them.
-        covariance: Or the Karhunen–Loève modes of a covariance.
+        covariance: Or a field with this covariance. With `terms`, its first Karhunen–Loève modes.
         terms: Where the sum ends.
         law: "uniform" or "normal". The default is "normal" with a covariance.
         range: Of the uniform law; by default (−0.5, 0.5).

@@ -8,7 +8,8 @@ from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.files import folded, resolve
 from mifem_dolfinx.problem.builtin import MESHES, mesh_path
-from mifem_dolfinx.problem.coefficient import Coefficient, Covariance
+from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.covariance import Covariance
 from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity, StoredProblem
 from mifem_dolfinx.problem.formula import POSITION, formula
 from mifem_dolfinx.problem.integrals import Integral, Load, Loads

@@ -26,6 +26,11 @@ class Law:
     slow: bool = True
     """Whether ψ is more than a straight line."""
 
+    @property
+    def normal(self) -> bool:
+        """Whether it is the standard normal law."""
+        return self.psi is _normal
+
 
 def make_law(law: object, ends: object, psi: object, default: str) -> Law:
     name = None if law is None else choice("coefficient.law", law, ("uniform", "normal"))

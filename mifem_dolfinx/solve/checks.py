@@ -53,11 +53,13 @@ def likely_slips(level: Discretisation) -> Iterator[str]:
     """Warnings about what can be solved, but is seldom meant."""
     problem, mesh = level.problem, level.mesh.triangulation
     covariance, volume = problem.coefficient.covariance, volumes(mesh.points[mesh.cells]).sum()
-    if covariance and covariance.length < (volume / _MANY_PATCHES) ** (1 / mesh.dim):
-        yield (
-            f"coefficient.covariance: a length of {covariance.length:.3g} in a domain of size "
-            f"{mesh.diameter:.3g} needs very many modes. Is it in the unit of the mesh?"
-        )
+    if covariance:
+        length = float(np.exp(np.mean(np.log(covariance.length))))
+        if length < (volume / _MANY_PATCHES) ** (1 / mesh.dim):
+            yield (
+                f"coefficient.covariance: a length of {np.min(covariance.length):.3g} in a domain "
+                f"of size {mesh.diameter:.3g} needs very many modes. Is it in the unit of the mesh?"
+            )
     if problem.dirichlet is None:
         u, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
         forms = [level.load_form(v), level.stated_bilinear(u, v)]

@@ -1,4 +1,7 @@
-"""The coefficient on one level, as a UFL function and as a table of its modes."""
+"""The coefficient on one level, as a UFL function and as the sum of its modes."""
+
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import basix.ufl
 import numpy as np
@@ -12,7 +15,14 @@ from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
+from mifem_dolfinx.solve.batched.coefficient import expand
+from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
+from mifem_dolfinx.solve.batched.synthesis import Synthesis
+from mifem_dolfinx.solve.costs import fits_a_table
 from mifem_dolfinx.solve.domain import Domain
+
+type Summation = Callable[[Floats, Floats], None]
+"""Writes φ₀ + Σⱼ factorⱼ φⱼ. Layout: factors (group, term, lane); out (group, value, lane)."""
 
 
 class LevelCoefficient:
@@ -25,6 +35,7 @@ class LevelCoefficient:
         self.shape = order * (order + 1) // 2, len(cells), len(weights)
         self.size = int(np.prod(self.shape))
         self._table = np.empty((self.size, 0))
+        self._syntheses: dict[int, Synthesis] = {}
 
         vector = (self.shape[0],) if order > 1 else ()
         self.function = self.trace = fem.Function(on.broken_space(degree - 1, vector))
@@ -53,6 +64,34 @@ class LevelCoefficient:
             table[:, :known], table[:, known:] = self._table, new.reshape(len(fields), -1).T
             self._table = table
         return self._table
+
+    def summation(self, terms: int) -> Summation:
+        """Returns what sums so many terms: by a table, or by a transform if that is cheaper."""
+        waves = self.expansion.waves
+        if waves is None or fits_a_table(self.size, terms):
+            return partial(expand, self.table(terms))
+        if terms not in self._syntheses:
+            self._syntheses[terms] = Synthesis(waves, terms, self._points_in_the_box)
+        return partial(self._sum_waves, self._syntheses[terms])
+
+    def _sum_waves(self, synthesis: Synthesis, factors: Floats, out: Floats) -> None:
+        """The field is a multiple of the identity. A single sample takes a group of its own."""
+        mean, diagonal = self.table(0)[:, :1], tensors.component_numbers(self.expansion.order).diagonal()
+        for group, sums in zip(factors, out, strict=True):
+            lanes = sums[: self.size] if sums.shape[1] == LANES else lane_array(self.size)
+            lanes[:] = mean
+            group = np.ascontiguousarray(np.broadcast_to(group, (len(group), LANES)))
+            for component in diagonal:
+                synthesis.add(group, lanes.reshape(self.shape[0], -1, LANES)[component])
+            if sums.shape[1] != LANES:
+                sums[: self.size] = lanes[:, :1]
+
+    @cached_property
+    def _points_in_the_box(self) -> Floats:
+        """Where the waves are evaluated, as (cell and point, axis)."""
+        assert self.expansion.waves
+        x = self._cells.at(coefficient_rule(self._cells.mesh.dim, self._degree)[0]).x
+        return self.expansion.waves.box.coordinates(x.reshape(len(x), -1).T)
 
     def typical(self) -> Floats:
         """A with all its factors at zero."""

@@ -12,6 +12,7 @@ type SolverName = Literal["petsc", "batched"]
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
 _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
 SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
+_LARGEST_TABLE = 1 << 17  # entries: it stays in cache
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,11 @@ class Costs:
         if self.broken:
             return (self.dim + 2) * self._nodes**2 / 2
         return _ENTRIES[self.dim][self.degree - 1]
+
+
+def fits_a_table(values: float, terms: int) -> bool:
+    """Tells whether so many waves are summed faster by a table than by a transform."""
+    return terms == 0 or values * terms <= _LARGEST_TABLE
 
 
 def automatic_solver(cells: float, solves: float) -> SolverName:

@@ -7,7 +7,6 @@ import numpy as np
 
 from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import SampleError
-from mifem_dolfinx.solve.batched.coefficient import expand
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -63,14 +62,14 @@ class Level:
     def _blocks(self, factors: Floats) -> Iterator[tuple[Floats, Floats]]:
         samples, terms = factors.shape
         lanes, coefficient = self.solver.lanes, self.forms.coefficient
-        table = coefficient.table(terms)
+        summation = coefficient.summation(terms)
         if samples % lanes:
             factors = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])
         packed = factors.reshape(len(factors) // lanes, lanes, terms).transpose(0, 2, 1).copy()
         for first in range(0, len(packed), len(self._A)):
             block = packed[first : first + len(self._A)]
             A, u = self._A[: len(block)], self._u[: len(block)]
-            expand(table, block, A)
+            summation(block, A)
             try:
                 sums = A[:, :-1].reshape(len(A), coefficient.shape[0], -1, lanes)
                 if (good := coefficient.expansion.transform(sums)) is not None:

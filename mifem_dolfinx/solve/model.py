@@ -16,6 +16,7 @@ from mifem_dolfinx.estimator import model as seam
 from mifem_dolfinx.estimator.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.inputs.bounds import check
 from mifem_dolfinx.inputs.outlook import ModeOutlook
+from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.pieces import cut_piece
@@ -108,6 +109,10 @@ class FiniteElementModel(seam.MeshedModel):
         self.outlook = self._outlook = ModeOutlook(
             self.expansion, hierarchy, problem.degree, homogenises, switches, splits.finest_whole
         )
+        if waves := self.expansion.waves:
+            resolution = WaveResolution(waves, hierarchy, problem.degree, self._outlook)
+            self.outlook = self.diagonal = resolution
+            self.accuracy += waves.accuracy * waves.covariance.variance
         self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
         self._notes += likely_slips(forms)
@@ -139,7 +144,7 @@ class FiniteElementModel(seam.MeshedModel):
         start = perf_counter()
         try:
             built = self.level(level)
-            built.forms.coefficient.table(points.shape[1])
+            built.forms.coefficient.summation(points.shape[1])
         finally:  # a signal may end it
             self._building_seconds += perf_counter() - start
         loading = kernel_seconds()
@@ -178,7 +183,8 @@ class FiniteElementModel(seam.MeshedModel):
 
     def warnings(self, level: seam.Level, terms: int) -> list[str]:
         """For a run whose finest solve was this one."""
-        return self._notes + [_CUT] * (self._outlook.cut_effect(level[0], terms) > 0)
+        stated = 0 if self.expansion.covariance else terms  # the modes of a covariance never jump
+        return self._notes + [_CUT] * (self._outlook.cut_effect(level[0], stated) > 0)
 
     def facts(self, level: seam.Level) -> seam.LevelFacts:
         return seam.LevelFacts(*self._built[level].sizes, self._solver(level))

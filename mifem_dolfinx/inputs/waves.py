@@ -1,0 +1,262 @@
+"""A stationary Gaussian field as a sum of waves, which are known without any large eigenproblem.
+
+Along each axis of a box around the domain, `Frequencies` gives wave numbers with quadrature
+weights. A wave vector k, with one of them for each of the d axes, contributes the 2^d products of
+cos(kᵢ yᵢ) or sin(kᵢ yᵢ), each with the variance w S(k). The wave vectors are ordered by their
+length, so a shorter expansion is a prefix of a longer one.
+
+The longest waves are nearly linearly dependent within the box. They are replaced by the
+Karhunen–Loève modes of their own sum, which is an orthogonal change of their factors. That drops
+most of them, and puts the variance in the first few coordinates, where Sobol points are best.
+"""
+
+from bisect import bisect_left
+from dataclasses import dataclass
+from functools import reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import block_diag, csc_array, diags_array
+
+from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.inputs.discrete import coefficient_rule
+from mifem_dolfinx.inputs.frequencies import Frequencies
+from mifem_dolfinx.inputs.karhunen_loeve import canonical_eigenvectors
+from mifem_dolfinx.inputs.modes import Effort
+from mifem_dolfinx.mesh.cells import Cells, Places
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.covariance import KEY, Covariance
+
+MOST_TERMS = 1 << 23
+# Wave vectors that are turned into Karhunen–Loève modes, by dimension: two or three wavelengths
+# across the box. Every sample pays for a dense matrix of this size.
+_LEADING = {2: 64, 3: 200}
+_REDUNDANT = 1.6  # in a period of fewer times the box, the waves are nearly those modes already
+_FLAT = 1e-9  # of the largest extent: an axis along which the domain is this thin is dropped
+_TURN = 0.5  # the box is turned to the domain's principal axes if its volume falls by this factor
+_BEST_ACCURACY = 1e-9
+_MARGIN = 1e-3  # by which a very smooth spectrum makes the rule miss the accuracy asked of it
+
+
+@dataclass(frozen=True)
+class Box:
+    """The bounding box of a domain, in coordinates y whose unit is the correlation length."""
+
+    matrix: Floats
+    """(axis, coordinate)"""
+    origin: Floats
+    """A point of the domain. Subtracting it first keeps the digits of map coordinates."""
+    centre: Floats
+    extents: Floats
+
+    @staticmethod
+    def around(mesh: Triangulation, covariance: Covariance) -> "Box":
+        """Returns the box along the covariance's axes, unless a turned one is much smaller."""
+        matrix = covariance.metric(mesh.points.shape[1])
+        box = Box._along(matrix, mesh.points)
+        if covariance.correlation.radial:
+            scatter = np.cov(matrix @ (mesh.points - box.origin).T)
+            axes = np.linalg.eigh(scatter).eigenvectors
+            axes *= np.sign(np.sin(np.arange(1, len(axes) + 1)) @ axes)  # LAPACK leaves the signs
+            turned = Box._along(axes.T @ matrix, mesh.points)
+            flatter = len(turned.extents) < len(box.extents)
+            if flatter or turned.extents.prod() < _TURN * box.extents.prod():
+                return turned
+        return box
+
+    @staticmethod
+    def _along(matrix: Floats, points: Floats) -> "Box":
+        y = (points - points[0]) @ matrix.T
+        low, high = y.min(axis=0), y.max(axis=0)
+        widths = (high - low) / np.linalg.norm(matrix, axis=1)
+        kept = widths > _FLAT * widths.max()
+        return Box(matrix[kept], points[0], (low + high)[kept] / 2, (high - low)[kept])
+
+    def coordinates(self, points: Floats) -> Floats:
+        """Returns y about the centre. Layout: (…, coordinate) → (…, axis)."""
+        return (points - self.origin) @ self.matrix.T - self.centre
+
+
+class Spectrum(NamedTuple):
+    """Some terms as combinations of the products of sines and cosines."""
+
+    wave_numbers: list[Floats]
+    """For each axis, those that the terms use."""
+    matrix: csc_array
+    """(product, term). Along an axis, entry 2j is cos(kⱼ y) and entry 2j + 1 is sin(kⱼ y)."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The products as an array, of which the matrix has the flat positions."""
+        return tuple(2 * len(k) for k in self.wave_numbers)
+
+
+def sines_and_cosines(y: Floats, wave_numbers: Floats) -> Floats:
+    """Returns the functions of one axis of a `Spectrum`, as (point, entry)."""
+    phases = np.outer(y, wave_numbers)
+    return np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(y), -1)
+
+
+class Waves:
+    """The modes of a covariance with normal factors. They never end, and are listed on demand."""
+
+    key = KEY
+    length: int | None = None
+    horizon = 0  # their sizes are known from the spectrum, so nothing has to look at them
+
+    def __init__(self, covariance: Covariance, mesh: Triangulation) -> None:
+        self.covariance, self.box = covariance, Box.around(mesh, covariance)
+        self.variance: float | None = covariance.variance
+        # Smoother fields converge faster, and so are run to tighter tolerances.
+        wanted = 10 ** -(4 + 2 * covariance.correlation.smoothness)
+        self.accuracy = max(wanted, _BEST_ACCURACY)
+        """Of the covariance of all terms, relative to the variance."""
+        self.axes = [
+            Frequencies.of(covariance.correlation, extent, max(wanted, _MARGIN * _BEST_ACCURACY))
+            for extent in self.box.extents
+        ]
+        self._parities = np.array(list(product((0, 1), repeat=len(self.axes))))
+        self._list(min(axis.rule(1)[0][0] for axis in self.axes))
+        periods = [2 * np.pi / axis.spacing for axis in self.axes]
+        redundant = np.prod(periods / self.box.extents) > _REDUNDANT ** len(self.axes)
+        self._leading = _LEADING[len(self.axes)] if redundant else 2 ** len(self.axes)
+        self._list_vectors(self._leading)
+        self._rotation, eigenvalues = self._leading_modes()
+        self._captured = np.append(0, np.cumsum(eigenvalues))
+        """The variance of the first leading modes, as a mean over the box."""
+
+    def omitted_variance(self, terms: int) -> float:
+        """Returns the variance of all later terms, as a mean over the box."""
+        if terms < len(self._captured):
+            captured = self._captured[terms]
+        else:
+            vectors = self._vectors_for(terms)
+            captured = self._cumulative[vectors]
+        return max(self.covariance.variance - float(captured), 0)
+
+    def cutoff(self, terms: int) -> float:
+        """Returns the wave number up to which plain waves would omit as much variance."""
+        vectors = self._vectors_for(terms)
+        if terms < len(self._captured):
+            vectors = int(np.searchsorted(self._cumulative, self._captured[terms]))
+        return float(self._norms[max(vectors - 1, 0)])
+
+    def terms_up_to(self, wave_number: float, most: int) -> int:
+        """Returns the terms that hold the variance up to a wave number, or about `most` of them."""
+        most_vectors = self._vectors_for(most, listed=False)
+        while self._reach < wave_number and len(self._norms) <= most_vectors:
+            self._list(2**0.5 * self._reach)
+        vectors = int(np.searchsorted(self._norms, wave_number, side="right"))
+        vectors = min(vectors, most_vectors)
+        if vectors < self._leading:
+            terms = bisect_left(self._captured, self._cumulative[vectors])
+            return min(terms, len(self._captured) - 1)
+        return len(self._captured) - 1 + len(self._parities) * (vectors - self._leading)
+
+    def plain_waves(self, terms: int) -> tuple[Floats, Floats]:
+        """Returns the lengths and the variances of the wave vectors up to the `cutoff`."""
+        vectors = np.searchsorted(self._norms, self.cutoff(terms), side="right") if terms else 0
+        return self._norms[:vectors], self._variances[:vectors]
+
+    def spectrum(self, terms: int) -> Spectrum:
+        """Returns the first terms."""
+        vectors, leading = self._vectors_for(terms), self._rotation[:, :terms]
+        amplitudes = np.repeat(np.sqrt(self._variances[:vectors]), len(self._parities))
+        plain = amplitudes[leading.shape[0] :][: terms - leading.shape[1]]
+        listed = block_diag([leading, diags_array(plain)], format="csc") if len(plain) else leading
+
+        nodes = self._nodes[:vectors]
+        counts = nodes.max(axis=0) + 1
+        entries = (2 * nodes[:, None] + self._parities).reshape(-1, len(counts))
+        rows = np.ravel_multi_index(tuple(entries.T), tuple(2 * counts))[listed.indices]
+        matrix = csc_array((listed.data, rows, listed.indptr), (np.prod(2 * counts), terms))
+        return Spectrum([axis.rule(n)[0] for axis, n in zip(self.axes, counts, strict=True)], matrix)
+
+    def shape(self, terms: int) -> Ints:
+        """Returns the number of wave numbers that the first terms use along each axis."""
+        vectors = self._vectors_for(terms)
+        return np.asarray(self._nodes[:vectors].max(axis=0) + 1)
+
+    def values(self, numbers: range, places: Places) -> list[Floats]:
+        if not numbers:
+            return []
+        spectrum = self.spectrum(numbers[-1])
+        matrix = spectrum.matrix[:, numbers.start - 1 :].tocsr()
+        (used,) = np.nonzero(np.diff(matrix.indptr))
+        y = self.box.coordinates(places.x.reshape(len(places.x), -1).T)
+        entries = np.unravel_index(used, spectrum.shape)
+        factors = (
+            sines_and_cosines(y[:, axis], k).T[entries[axis]]
+            for axis, k in enumerate(spectrum.wave_numbers)
+        )
+        return list((matrix[used].T @ reduce(np.multiply, factors)).reshape(-1, *places.shape))
+
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+        """Linear elements take the value at the centroid, since a level resolves its waves."""
+        return self.values(numbers, cells.at(coefficient_rule(cells.mesh.dim, degree)[0]))
+
+    def may_jump(self, j: int) -> bool:
+        return False
+
+    def finding(self, terms: int) -> Effort:
+        return Effort(1e-7 * terms, 100 * terms)
+
+    def cheap_end(self, terms: int) -> int:
+        return 0
+
+    def seconds(self, terms: int, cells: float, points: int) -> float:
+        return 2e-3 + 1.5e-7 * terms + 5e-8 * cells * points
+
+    def _vectors_for(self, terms: int, listed: bool = True) -> int:
+        """Returns how many wave vectors the first terms use, and sees that they are `listed`."""
+        plain = max(terms - (len(self._captured) - 1), 0)
+        vectors = self._leading - (-plain // len(self._parities))
+        if listed:
+            self._list_vectors(vectors)
+        return vectors
+
+    def _list_vectors(self, count: int) -> None:
+        while len(self._norms) < count:
+            self._list(2**0.5 * self._reach)
+
+    def _list(self, reach: float) -> None:
+        """Lists all wave vectors up to the length `reach`, in their final order."""
+        rules = [axis.rule(axis.count_up_to(reach)) for axis in self.axes]
+        squares = reduce(np.add.outer, [k**2 for k, _ in rules])
+        # Single precision makes vectors of equal length tie, and their order is then their place.
+        norms = np.sqrt(squares).astype(np.float32).astype(float)
+        nodes = np.argwhere(norms <= reach)
+        nodes = nodes[np.argsort(norms[*nodes.T], kind="stable")]
+        k, weights = np.array([np.array(rule)[:, n] for rule, n in zip(rules, nodes.T, strict=True)]).transpose(1, 2, 0)
+        density = self.covariance.variance * self.covariance.correlation.spectrum(k)
+        self._reach, self._nodes, self._norms = reach, nodes, norms[*nodes.T]
+        self._variances = density * weights.prod(axis=1)
+        self._cumulative = np.append(0, np.cumsum(self._variances))
+
+    def _leading_modes(self) -> tuple[csc_array, Floats]:
+        """Returns the Karhunen–Loève modes of the leading waves on the box, and their eigenvalues.
+
+        The modes have the layout (wave vector and parity, mode). Products of different parity are
+        orthogonal on the box, so each parity has a small eigenproblem of its own.
+        """
+        nodes, amplitudes = self._nodes[: self._leading], np.sqrt(self._variances[: self._leading])
+        means = []  # of cos · cos and of sin · sin, over each axis
+        for axis, extent, numbers in zip(self.axes, self.box.extents, nodes.T, strict=True):
+            k = axis.rule(numbers.max() + 1)[0][numbers] * extent / (2 * np.pi)
+            near, far = np.sinc(np.subtract.outer(k, k)), np.sinc(np.add.outer(k, k))
+            means.append([(near + far) / 2, (near - far) / 2])
+
+        total, blocks, eigenvalues, keys = self.covariance.variance, [], [], []
+        for number, parity in enumerate(self._parities):
+            gram = reduce(np.multiply, (pair[odd] for pair, odd in zip(means, parity, strict=True)))
+            values, vectors = np.linalg.eigh(amplitudes[:, None] * gram * amplitudes)
+            values, vectors = values[::-1], vectors[:, ::-1]
+            kept = int(np.sum(values > 1e-3 * self.accuracy * total))
+            block = np.zeros((self._leading, len(self._parities), kept))
+            block[:, number] = amplitudes[:, None] * canonical_eigenvectors(values, vectors, kept, total)
+            blocks.append(block.reshape(self._leading * len(self._parities), kept))
+            eigenvalues.append(values[:kept])
+            keys.append(-values[:kept] * (1 - 1e-6 * number))  # a symmetric box repeats them
+        order = np.argsort(np.concatenate(keys), kind="stable")
+        return csc_array(np.hstack(blocks)[:, order]), np.concatenate(eigenvalues)[order]
