@@ -22,9 +22,10 @@ if TYPE_CHECKING:
 
 
 def load_problem(name: str | PathLike[str]) -> Problem:
-    """A problem file, or a built-in: "square", "lshape", "cube", "darcy", "cookies" or "eigel".
+    """Reads a problem file, or a built-in by its name.
 
-    Its mesh is read, and checked against it, when it is estimated.
+    The built-ins are "square", "lshape", "cube", "darcy", "flowcell", "cookies" and "eigel".
+    The mesh is read, and checked against it, when it is estimated.
     """
     require_stack()
     from mifem_dolfinx.problem.file import read_problem
@@ -79,7 +80,8 @@ def estimate(
         atol: See `rtol`.
         budget: The best estimate in about so many seconds; with a tolerance, a cap on the time.
         level: With `terms` and `samples`: plain Monte Carlo on one mesh and one truncation.
-        method: "mimc" (the default), "mlmc" or "mc", for a tolerance or a budget.
+        method: "mimc", "mlmc" or "mc", for a tolerance or a budget. The default is "mlmc" for a
+            lognormal field with a covariance and no `terms`, and "mimc" otherwise.
         sampler: "plain", "symmetric" or "sobol". The default is "symmetric" for G_N, "plain"
             with `samples`, and "sobol" otherwise.
         solver: "auto", "petsc" or "batched".

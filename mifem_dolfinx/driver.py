@@ -11,13 +11,13 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from mifem_dolfinx.checkpoint.resume import resumed
+from mifem_dolfinx.checkpoint.resume import began_with_waves, resumed
 from mifem_dolfinx.errors import InputError, SolverError, StoppedError, blame, quoted
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.fixed import run_plan
 from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
-from mifem_dolfinx.estimator.model import Level, Model
+from mifem_dolfinx.estimator.model import Level, Model, diagonal_of
 from mifem_dolfinx.estimator.samplers import SAMPLERS
 from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.fields import estimate_fields
@@ -45,11 +45,13 @@ def run(
 ) -> Result:
     start = perf_counter()
     _check_request(problem, options, comm)
-    options = options.with_defaults(getattr(problem, "default_N", None))
+    stated, options = options, options.with_defaults(getattr(problem, "default_N", None))
     with ExitStack() as stack:
         opened = open_sampling(problem, options, comm, progress, signals)
         sampling, pool, spare = stack.enter_context(opened)
         model, folder, fields = sampling.model, None, None
+        if options.adaptive and stated.method is None and diagonal_of(model):
+            options = replace(options, method="mlmc")  # see docs/performance.md
         if plan := None if options.adaptive else make_plan(sampling, options):
             admit(plan, sampling, spare)
         if options.output is not None:
@@ -94,7 +96,10 @@ def open_sampling(
             problem if isinstance(problem, Model) else _open_model(problem, options, pool, stack)
         )
         sampling = Sampling(model, SAMPLERS[str(options.sampler)], options.seed, pool, shown)
-        yield sampling, pool, spare_memory(pool, 1e9 * (options.max_memory or inf))
+        spare = spare_memory(pool, 1e9 * (options.max_memory or inf))
+        if isinstance(model, FiniteElementModel):
+            model.require_resolvable(spare)
+        yield sampling, pool, spare
 
 
 def _check_request(problem: object, options: Options, comm: object) -> None:
@@ -113,13 +118,15 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
 def _open_model(problem: Problem, options: Options, pool: Pool, stack: ExitStack) -> Model:
     if options.degree:
         problem = replace(problem, degree=options.degree)
-    geometry, opened = read_geometry(problem, pool), []
+    geometry, opened, waves = read_geometry(problem, pool), [], None
+    if options.output is not None and problem.coefficient.covariance:
+        waves = began_with_waves(Path(options.output), pool)
 
     def build() -> None:
         with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
             hierarchy = build_hierarchy(problem, geometry)
             model = FiniteElementModel(
-                problem, hierarchy, options.solver, options.terms, pool.group
+                problem, hierarchy, options.solver, options.terms, pool.group, waves
             )
             opened.append(stack.enter_context(closing(model)))
 

@@ -20,6 +20,14 @@ _INTERVAL = (2.0, 8.0)  # seconds between two saves: as short as leaves 97 % of 
 _LOCK_TRIES = 20  # a tenth of a second apart: the ranks of a killed run take a moment to die
 
 
+def stored_identity(path: Path) -> dict[str, Any]:
+    """Returns the identity of the run in a folder, or an empty one. `Folder` reports any damage."""
+    for file in (LATEST, PREVIOUS):
+        with suppress(archive.DamagedError, InputError, PermissionError):
+            return archive.read(path / file).identity
+    return {}
+
+
 class Folder:
     """Nothing in it changes before `adopt` has accepted it."""
 

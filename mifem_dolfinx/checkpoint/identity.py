@@ -21,6 +21,7 @@ from mifem_dolfinx.problem.syntax import Node
 from mifem_dolfinx.solve.model import FiniteElementModel
 
 _CODE = "Python"
+_EXPANSION = "the modes of coefficient.covariance"
 _PROBED_TERMS, _PROBED_SECONDS = 256, 0.3
 _GOLDEN = 0.6180339887498949
 _TOLERANCE = 1e-9  # another machine or solver rounds differently
@@ -35,6 +36,8 @@ def identify(model: Model, seed: int, sampler: str, stored: Mapping[str, Any]) -
         problem = dict(_statement(model.problem))
         if model.expansion.centred:  # a cut sum is then centred on another mean
             problem["--terms"] = model.length
+        if model.expansion.waves:
+            problem[_EXPANSION] = "waves"
     else:
         problem["length"] = None if model.length is None else int(model.length)
     identity["problem"] = problem | {"quantities": list(model.quantities)}
@@ -44,6 +47,11 @@ def identify(model: Model, seed: int, sampler: str, stored: Mapping[str, Any]) -
         places = [probe[:2] for probe in stored.get("probes", ())] or _places(model)
         identity["probes"] = [[*place, _probe(model, *place)] for place in places]
     return identity
+
+
+def has_waves(identity: Mapping[str, Any]) -> bool:
+    """Tells whether a run's covariance was expanded in waves, and not in Karhunen–Loève modes."""
+    return _EXPANSION in identity.get("problem", {})
 
 
 def first_difference(new: Mapping[str, Any], old: Mapping[str, Any]) -> str | None:
@@ -87,6 +95,9 @@ def _statement(problem: Problem) -> Iterator[tuple[str, Any]]:
     yield "coefficient.modes", _spelled(coefficient.listed)
     names = ("kind", "length", "variance", "smoothness")
     yield "coefficient.covariance", covariance and [getattr(covariance, name) for name in names]
+    if covariance:  # a key that is missing counts as None
+        yield "coefficient.covariance.angle", covariance.angle
+        yield "coefficient.covariance.axes", covariance.axes
     yield "coefficient.terms", coefficient.terms
     yield "coefficient.transform", coefficient.exponential
     yield "coefficient.law", _measured(law.psi(_spread(64)), [law.mean, law.variance**0.5])

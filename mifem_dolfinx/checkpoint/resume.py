@@ -5,10 +5,16 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mifem_dolfinx.checkpoint.folder import Folder
-from mifem_dolfinx.checkpoint.identity import identify
+from mifem_dolfinx.checkpoint.folder import Folder, stored_identity
+from mifem_dolfinx.checkpoint.identity import has_waves, identify
 from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.parallel.pool import Pool
+
+
+def began_with_waves(path: Path, pool: Pool) -> bool | None:
+    """Collective. Tells which modes a folder's run has to go on with, or None if it has no run."""
+    identity = pool.on_root(lambda: stored_identity(path))
+    return has_waves(identity) if identity else None
 
 
 @contextmanager

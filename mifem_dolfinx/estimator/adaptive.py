@@ -1,5 +1,6 @@
 """Estimates to a tolerance or a budget, in rounds that reuse every sample."""
 
+from collections.abc import Callable
 from functools import partial
 from math import inf
 
@@ -9,10 +10,12 @@ from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, StoppedError
 from mifem_dolfinx.estimator.allocation import Allowance, Growth, Refinement, Round, plan_round
 from mifem_dolfinx.estimator.assessment import Assessment, assess
+from mifem_dolfinx.estimator.diagonal import DiagonalSearch, assess_diagonal
 from mifem_dolfinx.estimator.differences import Difference, Index
 from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
-from mifem_dolfinx.estimator.index_set import IndexSets
-from mifem_dolfinx.estimator.methods import Method, multi_index
+from mifem_dolfinx.estimator.index_set import IndexSets, Search
+from mifem_dolfinx.estimator.methods import Method
+from mifem_dolfinx.estimator.model import diagonal_of
 from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
 
@@ -25,7 +28,7 @@ _REACHABLE = 0.95  # of the tolerance: the most that such an error may be
 def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outcome:
     """The root judges and plans for all, so the others are spared the look at the coefficient."""
     on_root = sampling.workers.on_root
-    sets = IndexSets(sampling, method, Truncations(sampling.model), goal.memory, goal.extrapolate)
+    sets, judge = _search(sampling, method, goal)
     indices = sets.first()
     if not sets.fits(indices):
         raise InputError(
@@ -44,12 +47,13 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         except StoppedError:
             if best is None:
                 raise
-            latest = on_root(partial(assess, sets, indices)).summary
+            latest = on_root(partial(judge, indices)).summary
             return Outcome(latest if np.all(latest.error <= best.error) else best, "signal")
-        state = on_root(partial(assess, sets, indices := larger))
+        indices = larger
+        state = on_root(partial(judge, indices))
         summary = state.summary
         # A baseline starts afresh whenever its finest level changes, and may not catch up.
-        if method is multi_index or best is None or np.any(summary.error < best.error):
+        if sets.keeps_samples or best is None or np.any(summary.error < best.error):
             best = summary
 
         tolerance = goal.tolerance(summary.mean)
@@ -79,6 +83,17 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round{wait}")
 
 
+def _search(
+    sampling: Sampling, method: Method, goal: Goal
+) -> tuple[Search, Callable[[frozenset[Index]], Assessment]]:
+    """Returns the index sets that suit the model, and the function that judges one of them."""
+    if diagonal := diagonal_of(sampling.model):
+        search = DiagonalSearch(sampling, method, goal.memory, goal.extrapolate, diagonal)
+        return search, partial(assess_diagonal, search)
+    sets = IndexSets(sampling, method, goal.memory, goal.extrapolate, Truncations(sampling.model))
+    return sets, partial(assess, sets)
+
+
 def _rounded_up(counts: Plan, sampling: Sampling, stored: dict[Difference, list[int]]) -> Plan:
     """To the next count that an earlier run has reached, which costs nothing."""
     return {
@@ -88,9 +103,8 @@ def _rounded_up(counts: Plan, sampling: Sampling, stored: dict[Difference, list[
     }
 
 
-def _all_stored(sets: IndexSets, stored: dict[Difference, list[int]]) -> Round:
-    mixed = multi_index([d.index for d, counts in stored.items() if counts], sets.terms)
-    indices = [index for index, difference in mixed.items() if stored.get(difference)]
+def _all_stored(sets: Search, stored: dict[Difference, list[int]]) -> Round:
+    indices = sets.stored_indices(stored)
     used = sets.pilots(sets.grown(sets.first(), indices))
     return Round({d: max([count, *stored.get(d, ())]) for d, count in used.items()}, indices, 0)
 
@@ -105,7 +119,7 @@ def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, n
     }
 
 
-def _next_round(sets: IndexSets, state: Assessment, aim: Floats, allowance: Allowance) -> Round:
+def _next_round(sets: Search, state: Assessment, aim: Floats, allowance: Allowance) -> Round:
     summary, zero = state.summary, np.zeros_like(aim)
 
     def plan(refinements: list[Refinement], growths: list[Growth], target: Floats) -> Round:
@@ -114,7 +128,7 @@ def _next_round(sets: IndexSets, state: Assessment, aim: Floats, allowance: Allo
 
         return plan_round(sets.sampling, summary, refinements, growths, target, allowance, fits)
 
-    if sets.method is multi_index:
+    if sets.keeps_samples:
         refinements = [
             Refinement(d, state.variances[d], doubt) for d, doubt in state.doubts.items()
         ]

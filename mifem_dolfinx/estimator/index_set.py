@@ -1,6 +1,7 @@
 """A downward-closed set of indices, and what it costs to make it larger."""
 
-from collections.abc import Iterable
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import ceil, floor, inf, log2
 
@@ -16,19 +17,86 @@ _CHEAP_SECONDS = 0.035
 _DEAR_SECONDS = 5
 _HORIZON = 256  # terms that are tried blindly when there is no outlook
 _LONGEST_LIST = 4096  # a finite expansion up to this length is tried to its end
-_MOST_LEVELS, _MOST_TERMS = 100, 1 << 20
+_MOST_LEVELS = 100
 
 
 @dataclass(frozen=True)
-class IndexSets:
+class Search(ABC):
     """The rules by which the index sets of one run start and grow."""
 
     sampling: Sampling
     method: Method
-    terms: Truncations
     memory: float
     """The bytes that the levels may take."""
-    extrapolates: bool = True
+    extrapolates: bool
+    most_terms = 1 << 20
+
+    @property
+    @abstractmethod
+    def keeps_samples(self) -> bool:
+        """Whether the method still adds up the same differences after the set has grown."""
+
+    @abstractmethod
+    def first(self) -> frozenset[Index]:
+        """Returns the set with which a run starts."""
+
+    @abstractmethod
+    def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
+        """Returns the smallest admissible set that has the `indices` and the `new` ones."""
+
+    @abstractmethod
+    def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
+        """Returns the indices at which an earlier run has left samples."""
+
+    @abstractmethod
+    def pilots(self, indices: Iterable[Index]) -> Plan:
+        """Returns the first samples of all differences that the estimate and its error need."""
+
+    @abstractmethod
+    def terms_of(self, truncation: int) -> int:
+        """Returns s_ν."""
+
+    def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
+        """The modelled seconds of the set-up and the pilots that `larger` adds to `indices`."""
+        old = self.pilots(indices) if indices else {}
+        new = self.pilots(larger)
+        samples = sum(count * self.sampling.cost(d) for d, count in new.items() if d not in old)
+        return samples + self.sampling.setup_cost({**old, **new}) - self.sampling.setup_cost(old)
+
+    def fits(self, indices: frozenset[Index]) -> bool:
+        """A model that does not state its memory still cannot grow without end."""
+        *levels, truncation = map(max, zip(*indices, strict=True))
+        if max(levels, default=0) > _MOST_LEVELS or self.terms_of(truncation) > self.most_terms:
+            return False
+        return self.sampling.memory(self.pilots(indices)) <= self.memory
+
+    def pilot(self, difference: Difference) -> int:
+        """Returns the number of samples with which a difference starts."""
+        least, most = _PILOT_SAMPLES
+        copies = 1 + self.sampling.sampler.has_twin(difference, difference.terms)
+        least = max(least, 2 ** floor(log2(self.sampling.model.together / copies)))
+        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
+            least = 2 ** ceil(log2(self.sampling.model.first_samples))
+        affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference)))
+        return max(min(affordable, most), least)
+
+
+@dataclass(frozen=True)
+class IndexSets(Search):
+    """Downward-closed sets of any shape, which grow wherever that removes the most bias."""
+
+    terms: Truncations
+
+    @property
+    def keeps_samples(self) -> bool:
+        return self.method is multi_index
+
+    def terms_of(self, truncation: int) -> int:
+        return self.terms(truncation)
+
+    def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
+        mixed = multi_index([d.index for d, counts in stored.items() if counts], self.terms)
+        return [index for index, difference in mixed.items() if stored.get(difference)]
 
     def first(self) -> frozenset[Index]:
         """Enough to measure a rate in every direction, and to meet modes that come late."""
@@ -70,27 +138,4 @@ class IndexSets:
         differences = (
             d for m in (multi_index, self.method) for d in m(indices, self.terms).values()
         )
-        return {difference: self._pilot(difference) for difference in differences}
-
-    def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
-        """The modelled seconds of the set-up and the pilots that `larger` adds to `indices`."""
-        old = self.pilots(indices) if indices else {}
-        new = self.pilots(larger)
-        samples = sum(count * self.sampling.cost(d) for d, count in new.items() if d not in old)
-        return samples + self.sampling.setup_cost({**old, **new}) - self.sampling.setup_cost(old)
-
-    def fits(self, indices: frozenset[Index]) -> bool:
-        """A model that does not state its memory still cannot grow without end."""
-        *levels, truncation = map(max, zip(*indices, strict=True))
-        if max(levels, default=0) > _MOST_LEVELS or self.terms(truncation) > _MOST_TERMS:
-            return False
-        return self.sampling.memory(self.pilots(indices)) <= self.memory
-
-    def _pilot(self, difference: Difference) -> int:
-        least, most = _PILOT_SAMPLES
-        copies = 1 + self.sampling.sampler.has_twin(difference, difference.terms)
-        least = max(least, 2 ** floor(log2(self.sampling.model.together / copies)))
-        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
-            least = 2 ** ceil(log2(self.sampling.model.first_samples))
-        affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference)))
-        return max(min(affordable, most), least)
+        return {difference: self.pilot(difference) for difference in differences}

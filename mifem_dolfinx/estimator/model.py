@@ -32,11 +32,14 @@ class Diagonal(Protocol):
     def terms(self, level: int) -> int:
         """Returns the truncation of a level, which grows with it."""
 
-    def error_terms(self, level: int) -> Floats:
-        """Returns the terms of the error's expansion, each up to an unknown factor of order 1."""
+    def omitted_variance(self, terms: int) -> float:
+        """Returns the variance of log A in all terms after the first `terms`."""
 
-    def is_asymptotic(self, level: int) -> bool:
-        """Tells whether those factors can be expected to hold on all finer levels."""
+    def element_error(self, level: int, terms: int) -> float:
+        """Returns the error of a level's elements on the first terms, up to a constant factor."""
+
+    def unmeasured_variance(self, level: int) -> float:
+        """Returns the part of a level's omitted variance that may act unlike the terms it has."""
 
 
 class Model(ABC):
@@ -106,3 +109,8 @@ class MeshedModel(Model):
     @abstractmethod
     def is_split(self, level: Level) -> bool:
         """Whether all ranks of a group have to evaluate it together."""
+
+
+def diagonal_of(model: Model) -> Diagonal | None:
+    """Returns what ties the model's truncation to its level, if anything does."""
+    return model.diagonal if isinstance(model, MeshedModel) else None

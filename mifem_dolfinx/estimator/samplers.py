@@ -1,7 +1,7 @@
 """Where the sample points of a difference come from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf
 
 import numpy as np
@@ -10,11 +10,24 @@ from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.differences import Difference
 from mifem_dolfinx.estimator.sobol import REPLICATES, sobol_points
 
+# Of a field's waves, only these leading ones matter enough singly to repay the dearer points.
+_SOBOL_WAVES = 256
+
 
 def random_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
     """Independent uniform points. Sample i is the same however the samples are cut into chunks."""
     generator = np.random.Generator(np.random.PCG64(stream).advance(int(samples.start * terms)))
     return generator.random((len(samples), terms))
+
+
+def padded_sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
+    """Returns Sobol points in the leading coordinates, and independent ones in the others."""
+    if terms <= _SOBOL_WAVES:
+        return sobol_points(stream, samples, terms)
+    padding = np.random.SeedSequence(stream.entropy, spawn_key=(*stream.spawn_key, 0))
+    points = random_points(padding, samples, terms)
+    points[:, :_SOBOL_WAVES] = sobol_points(stream, samples, _SOBOL_WAVES)
+    return points
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,10 @@ class Sampler:
     @property
     def symmetrised(self) -> bool:
         return self.symmetrised_from < inf
+
+    def padded(self) -> "Sampler":
+        """Returns the version for a model with very many terms, each of which matters little."""
+        return replace(self, points=padded_sobol_points) if self.points is sobol_points else self
 
     def has_twin(self, difference: Difference, terms: int) -> bool:
         """Whether a solve with `terms` terms is done again for the twin, or shared with it."""

@@ -24,7 +24,7 @@ from mifem_dolfinx.estimator.chunks import (
 from mifem_dolfinx.estimator.differences import Difference, most_terms
 from mifem_dolfinx.estimator.draw import draw
 from mifem_dolfinx.estimator.ledger import Ledger, Sum, empty_ledger
-from mifem_dolfinx.estimator.model import Level, MeshedModel, Model
+from mifem_dolfinx.estimator.model import Level, MeshedModel, Model, diagonal_of
 from mifem_dolfinx.estimator.samplers import Sampler
 from mifem_dolfinx.estimator.tally import Tally
 
@@ -61,7 +61,8 @@ class Sampling:
     def __init__(
         self, model: Model, sampler: Sampler, seed: int, workers: Workers, progress: Progress
     ) -> None:
-        self.model, self.sampler, self.seed = model, sampler, seed
+        self.model, self.seed = model, seed
+        self.sampler = sampler.padded() if diagonal_of(model) else sampler
         self.workers, self.progress = workers, progress
         self.tallies: dict[Difference, Tally] = {}
         self.ledger: Ledger[Tally] = empty_ledger()

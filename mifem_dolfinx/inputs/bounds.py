@@ -37,7 +37,10 @@ def check(expansion: Expansion) -> Bounds:
     ratio = _octave_ratio(sizes) if terms != expansion.length else 0.5
     if expansion.length is None:
         _check_convergence(expansion, sizes, ratio)
-    decay = float(np.clip(round(2 - 2 * log2(max(ratio, 1e-9))) / 2, 1.5, 8))
+    rate = 1 - log2(max(ratio, 1e-9))
+    if expansion.waves:  # the variance after s terms falls like s^(−2ν/d)
+        rate = min(0.5 + expansion.waves.covariance.correlation.smoothness / expansion.mesh.dim, 8)
+    decay = float(np.clip(round(2 * rate) / 2, 1.5, 8))
     if expansion.exponential:
         if np.abs(fields[0]).max() > 700:
             raise InputError("coefficient.mean: its exponential is not finite, or is zero.")

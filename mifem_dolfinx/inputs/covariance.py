@@ -33,9 +33,7 @@ def averaged_covariances(covariance: Covariance, x: Floats, weights: Floats, y: 
     out, weights = np.zeros((len(x), len(y))), covariance.variance * weights
     if correlation in _CLOSED_FORMS:
         scale, polynomial, squared = _CLOSED_FORMS[correlation]
-        x, y = (
-            np.pad(scale * a, [(0, 0)] * (a.ndim - 1) + [(0, 3 - y.shape[1])]) for a in (x, y)
-        )
+        x, y = (np.pad(scale * a, [(0, 0)] * (a.ndim - 1) + [(0, 3 - y.shape[1])]) for a in (x, y))
         _add_closed_form(polynomial, squared, np.ascontiguousarray(x), weights, y.T.copy(), out)
         return out
     step = max(1, _PAIRS // len(y))

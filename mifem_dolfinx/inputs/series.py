@@ -33,9 +33,15 @@ class Expansion:
         coefficient: Coefficient,
         mesh: Triangulation,
         terms: int | None = None,
-        waves: bool = True,
+        waves: bool | None = None,
     ) -> None:
-        """The sum ends after `terms`. Without `waves`, a covariance has Karhunen–Loève modes."""
+        """The sum ends after `terms`.
+
+        Where waves and Karhunen–Loève modes give the same field, `waves` chooses between them. By
+        default the modes serve only for a short sum, for which they are the best.
+        """
+        if waves is None:
+            waves = terms is None or terms > KarhunenLoeve.horizon
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
         self._mean, self.covariance = coefficient.mean_field, coefficient.covariance
         self._last: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
@@ -44,7 +50,7 @@ class Expansion:
         self.modes: Modes
         if coefficient.covariance is None:
             self.modes = StatedModes(coefficient)
-        elif waves and suits_waves(coefficient, terms):
+        elif waves and _suits_waves(coefficient):
             self.modes = self.waves = Waves(coefficient.covariance, mesh)
         else:
             self.modes = KarhunenLoeve(coefficient.covariance, mesh)
@@ -145,15 +151,14 @@ class Expansion:
         return field[upper]
 
 
-def suits_waves(coefficient: Coefficient, terms: int | None = None) -> bool:
+def _suits_waves(coefficient: Coefficient) -> bool:
     """Tells whether the coefficient is a whole lognormal field, which any expansion gives alike.
 
-    With other factors or an end to the sum, the field depends on its modes. So does a short sum
-    that is asked for with `terms`, for which the Karhunen–Loève modes are the best.
+    With other factors or an end to the sum, the field depends on its modes.
     """
     covariance = coefficient.covariance
     lognormal = coefficient.factor.normal and coefficient.exponential
-    whole = coefficient.terms is None and (terms is None or terms > KarhunenLoeve.horizon)
+    whole = coefficient.terms is None
     return covariance is not None and covariance.variance > 0 and lognormal and whole
 
 

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag, csc_array, diags_array
 
-from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.karhunen_loeve import canonical_eigenvectors
@@ -28,7 +28,6 @@ from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.covariance import KEY, Covariance
 
-MOST_TERMS = 1 << 23
 # Wave vectors that are turned into Karhunen–Loève modes, by dimension: two or three wavelengths
 # across the box. Every sample pays for a dense matrix of this size.
 _LEADING = {2: 64, 3: 200}
@@ -133,7 +132,8 @@ class Waves:
         else:
             vectors = self._vectors_for(terms)
             captured = self._cumulative[vectors]
-        return max(self.covariance.variance - float(captured), 0)
+        omitted = self.covariance.variance - float(captured)
+        return omitted if omitted > self.accuracy * self.covariance.variance else 0
 
     def cutoff(self, terms: int) -> float:
         """Returns the wave number up to which plain waves would omit as much variance."""
@@ -171,12 +171,9 @@ class Waves:
         entries = (2 * nodes[:, None] + self._parities).reshape(-1, len(counts))
         rows = np.ravel_multi_index(tuple(entries.T), tuple(2 * counts))[listed.indices]
         matrix = csc_array((listed.data, rows, listed.indptr), (np.prod(2 * counts), terms))
-        return Spectrum([axis.rule(n)[0] for axis, n in zip(self.axes, counts, strict=True)], matrix)
-
-    def shape(self, terms: int) -> Ints:
-        """Returns the number of wave numbers that the first terms use along each axis."""
-        vectors = self._vectors_for(terms)
-        return np.asarray(self._nodes[:vectors].max(axis=0) + 1)
+        return Spectrum(
+            [axis.rule(n)[0] for axis, n in zip(self.axes, counts, strict=True)], matrix
+        )
 
     def values(self, numbers: range, places: Places) -> list[Floats]:
         if not numbers:
@@ -228,7 +225,8 @@ class Waves:
         norms = np.sqrt(squares).astype(np.float32).astype(float)
         nodes = np.argwhere(norms <= reach)
         nodes = nodes[np.argsort(norms[*nodes.T], kind="stable")]
-        k, weights = np.array([np.array(rule)[:, n] for rule, n in zip(rules, nodes.T, strict=True)]).transpose(1, 2, 0)
+        by_axis = [np.array(rule)[:, n] for rule, n in zip(rules, nodes.T, strict=True)]
+        k, weights = np.stack(by_axis, axis=-1)
         density = self.covariance.variance * self.covariance.correlation.spectrum(k)
         self._reach, self._nodes, self._norms = reach, nodes, norms[*nodes.T]
         self._variances = density * weights.prod(axis=1)
@@ -254,7 +252,9 @@ class Waves:
             values, vectors = values[::-1], vectors[:, ::-1]
             kept = int(np.sum(values > 1e-3 * self.accuracy * total))
             block = np.zeros((self._leading, len(self._parities), kept))
-            block[:, number] = amplitudes[:, None] * canonical_eigenvectors(values, vectors, kept, total)
+            block[:, number] = amplitudes[:, None] * canonical_eigenvectors(
+                values, vectors, kept, total
+            )
             blocks.append(block.reshape(self._leading * len(self._parities), kept))
             eigenvalues.append(values[:kept])
             keys.append(-values[:kept] * (1 - 1e-6 * number))  # a symmetric box repeats them

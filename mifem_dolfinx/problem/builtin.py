@@ -6,7 +6,7 @@ from pathlib import Path
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.problem.values import choice
 
-BUILTINS = ("square", "lshape", "cube", "darcy", "cookies", "eigel")
+BUILTINS = ("square", "lshape", "cube", "darcy", "flowcell", "cookies", "eigel")
 MESHES = ("square", "lshape", "cube", "cookies")
 _TEMPLATE = "plate"
 

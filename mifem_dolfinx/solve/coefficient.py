@@ -76,7 +76,10 @@ class LevelCoefficient:
 
     def _sum_waves(self, synthesis: Synthesis, factors: Floats, out: Floats) -> None:
         """The field is a multiple of the identity. A single sample takes a group of its own."""
-        mean, diagonal = self.table(0)[:, :1], tensors.component_numbers(self.expansion.order).diagonal()
+        mean, diagonal = (
+            self.table(0)[:, :1],
+            tensors.component_numbers(self.expansion.order).diagonal(),
+        )
         for group, sums in zip(factors, out, strict=True):
             lanes = sums[: self.size] if sums.shape[1] == LANES else lane_array(self.size)
             lanes[:] = mean

@@ -24,6 +24,8 @@ class Costs:
     mild: bool
     """Whether A stays near its mean, so that one preconditioner serves all samples."""
     slow_law: bool
+    waves: bool
+    """Whether a transform sums the terms, where they are too many for a table."""
     broken: bool
     batched: bool
     """Whether the batched solver can take the problem, whichever solver is asked for."""
@@ -38,8 +40,11 @@ class Costs:
         )
         if not self.mild and entries > 30_000:  # the sample's own V-cycle
             per_entry *= 1.8
-        per_value = 0.06 * terms + 0.08 * (self._local - 6) + 1.5 * (not self.mild)
-        nanoseconds = 50.0 + (16 if self.slow_law else 6) * terms
+        per_term, summing = 16 if self.slow_law else 6, 0.06 * terms
+        if self._transforms(cells, terms):
+            per_term, summing = 70, 1.5 * 2**self.dim
+        per_value = summing + 0.08 * (self._local - 6) + 1.5 * (not self.mild)
+        nanoseconds = 50.0 + per_term * terms
         nanoseconds += entries * per_entry + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
         if not self.batched:
@@ -63,7 +68,12 @@ class Costs:
             system += self.values * (64 + 28 * self._local)
         elif not self.mild or self.broken:
             system *= 2
+        if self._transforms(cells, terms):  # its points, and a block of samples on their way
+            return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
         return cells * (150 * self.dim + system + 24 * self.values * (terms + 1))
+
+    def _transforms(self, cells: float, terms: int) -> bool:
+        return self.waves and not fits_a_table(cells * self.values, terms)
 
     @property
     def _nodes(self) -> int:

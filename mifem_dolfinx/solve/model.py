@@ -22,6 +22,7 @@ from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.pieces import cut_piece
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.covariance import KEY
 from mifem_dolfinx.problem.definition import Problem, StoredProblem
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.solver import batched_solver
@@ -35,6 +36,7 @@ from mifem_dolfinx.solve.split import SplitLevel
 
 _MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
 _OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
+_DEEPEST = 50  # no finer level fits any machine, and its size may overflow
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
@@ -73,13 +75,14 @@ class FiniteElementModel(seam.MeshedModel):
         solver: str = "auto",
         terms: int | None = None,
         group: Ranks | None = None,
+        waves: bool | None = None,
     ) -> None:
-        """The ranks of a `group` split the large levels between them."""
+        """The ranks of a `group` split the large levels. `terms` and `waves` are `Expansion`'s."""
         self._group = group if group and group.size > 1 else None
         self.problem, self.hierarchy, self._choice = problem, hierarchy, solver
         self.name, self.quantities = problem.name, tuple(problem.quantities)
         coarsest = hierarchy.mesh(0)
-        self.expansion = Expansion(problem.coefficient, coarsest, terms)
+        self.expansion = Expansion(problem.coefficient, coarsest, terms, waves)
         self._bounds = check(self.expansion)
         self.length, self.shrink = self.expansion.length, hierarchy.shrink
         # Even convex corners hold most solutions to h⁴, whatever the degree.
@@ -101,6 +104,7 @@ class FiniteElementModel(seam.MeshedModel):
             values=forms.coefficient.size // len(coarsest.cells),
             mild=self._bounds.contrast <= _MILD,
             slow_law=law.slow,
+            waves=self.expansion.waves is not None,
             broken=problem.family == "dg",
             batched=self._system.obstacle is None,
             assembled=sum(quantity.assembled for quantity in quantities),
@@ -109,10 +113,11 @@ class FiniteElementModel(seam.MeshedModel):
         self.outlook = self._outlook = ModeOutlook(
             self.expansion, hierarchy, problem.degree, homogenises, switches, splits.finest_whole
         )
-        if waves := self.expansion.waves:
-            resolution = WaveResolution(waves, hierarchy, problem.degree, self._outlook)
-            self.outlook = self.diagonal = resolution
-            self.accuracy += waves.accuracy * waves.covariance.variance
+        self._resolution = None
+        if field := self.expansion.waves:
+            self._resolution = WaveResolution(field, hierarchy, problem.degree, self._outlook)
+            self.outlook = self.diagonal = self._resolution
+            self.accuracy += field.accuracy * field.covariance.variance
         self.together = LANES if self._costs.batched else 1
         self._notes = [*coarsest.notes, *sorted(forms.on.notes), *[_SWITCH] * switches]
         self._notes += likely_slips(forms)
@@ -128,6 +133,20 @@ class FiniteElementModel(seam.MeshedModel):
     def expect(self, solves: Mapping[seam.Level, int]) -> None:
         """Tells `auto` how many solves all ranks will do on each level. Otherwise: many."""
         self._solves = solves
+
+    def require_resolvable(self, spare: float) -> None:
+        """Refuses a field of waves whose correlation length no level within `spare` bytes meets."""
+        if not (self._resolution and (covariance := self.expansion.covariance)):
+            return
+        level = self._resolution.first_resolving_level(_DEEPEST)
+        if level > 0 and (needed := self.memory((level,), 0)) > spare:
+            least = "at least " if level == _DEEPEST else ""
+            raise InputError(
+                f"{KEY}.length: {np.min(covariance.length):.3g} is too short for any mesh that "
+                f"fits. In a domain of size {self.hierarchy.mesh(0).diameter:.3g} it needs {least}"
+                f"{self.expected_cells((level,)):.2g} cells and {needed / 1e9:.2g} GB of memory a "
+                f"rank, and {spare / 1e9:.3g} GB is free. Is it in the unit of the mesh?"
+            )
 
     def level(self, level: seam.Level) -> Level:
         if level not in self._built:

@@ -1,0 +1,268 @@
+"""Runs to a tolerance whose truncation grows with the level, and the bias that they leave.
+
+If the terms of an expansion are the scales of a stationary field, level ℓ takes the s_ℓ terms that
+its mesh resolves. To second order in the field, the mean of a quantity is then off by
+
+    E[G(ℓ, s)] − E[G] = a · omitted(s) + b · elements(ℓ, s) + m(ℓ).
+
+The spectrum gives the variance of the omitted terms, and the error of the elements on the others.
+m is the error for the mean coefficient, which takes a single solve on each level. The responses a
+and b depend on the problem and on the quantity, and may have any sign. They are measured: b by the
+step to a finer mesh with the same terms, and a by the step that adds terms too. The estimate is
+corrected by all three errors, and its bias is judged by how much a and b still change from one
+level to the next.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mifem_dolfinx.arrays import Floats, quotient
+from mifem_dolfinx.estimator.allocation import Growth
+from mifem_dolfinx.estimator.arm import SAFETY
+from mifem_dolfinx.estimator.assessment import Assessment
+from mifem_dolfinx.estimator.bias import arms
+from mifem_dolfinx.estimator.borrowing import index_noise
+from mifem_dolfinx.estimator.differences import (
+    Difference,
+    Index,
+    Solve,
+    mixed_difference,
+    single_solve,
+)
+from mifem_dolfinx.estimator.index_set import Search
+from mifem_dolfinx.estimator.methods import multi_index, single_level
+from mifem_dolfinx.estimator.model import Diagonal
+from mifem_dolfinx.estimator.noise import Noise, total_noise
+from mifem_dolfinx.estimator.sampling import Plan
+from mifem_dolfinx.estimator.summary import Summary
+
+# No quantity that is of degree ±1 in A responds more: layers conduct like E[A] along them and like
+# 1 / E[1/A] across, which lie a factor of exp(±variance / 2) from the median.
+_LARGEST_RESPONSE = 0.5
+# Of a correction, so much counts as bias even where two levels agree, which they may by chance.
+_LEAST_SHARE = 0.1
+_LEAST_PILOT = 8  # samples: these differences have no neighbours to borrow a variance from
+_MEAN_FIELD_SAMPLES = 2  # all are equal, and a second one shows that to the error bar
+_FIRST_LEVELS = (2, 3)  # the start reaches the first unless it is dear, and the second if cheap
+_CHEAP_SECONDS, _DEAR_SECONDS = 0.1, 5
+
+
+@dataclass(frozen=True)
+class DiagonalSearch(Search):
+    """The index sets {(0, 0), …, (L, L)}, and the differences that each method samples for them.
+
+    Multilevel Monte Carlo adds up the steps along the diagonal. Multi-index Monte Carlo splits
+    each step into mixed differences, and so fills the triangle ν ≤ ℓ. Plain Monte Carlo samples
+    the last index alone, and needs the steps only for its bias.
+    """
+
+    diagonal: Diagonal
+    most_terms = 1 << 23
+
+    @property
+    def keeps_samples(self) -> bool:
+        return self.method is not single_level
+
+    def first(self) -> frozenset[Index]:
+        """Returns enough levels to compare two measurements of the responses."""
+        least, most = (_up_to(level) for level in _FIRST_LEVELS)
+        if not self.fits(least) or self.extra_cost(frozenset(), least) > _DEAR_SECONDS:
+            return _up_to(1)
+        cheap = self.fits(most) and self.extra_cost(least, most) < _CHEAP_SECONDS
+        return most if cheap else least
+
+    def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
+        return _up_to(max([*indices, *new])[0])
+
+    def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
+        levels = {difference.level[0] for difference in stored}
+        return [(k, k) for k in levels if k and all(map(stored.get, self.step(k)))]
+
+    def pilots(self, indices: Iterable[Index]) -> Plan:
+        finest = max(indices)[0]
+        random = [d for level in range(finest + 1) for d in self.step(level)]
+        random += [d for level in _measured_levels(finest) for d in self.mesh_step(level)]
+        random += self.summed(finest).values()
+        plan = {difference: max(self.pilot(difference), _LEAST_PILOT) for difference in random}
+        return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in range(finest + 1)}
+
+    def terms_of(self, truncation: int) -> int:
+        return self.diagonal.terms(truncation)
+
+    def summed(self, finest: int) -> dict[Index, Difference]:
+        """Returns what adds up to G(finest, s_finest), with keys that tell the neighbours."""
+        if self.method is single_level:
+            return {(0, 0): single_solve((finest,), self.terms_of(finest))}
+        if self.method is multi_index:
+            return {d.index: d for level in range(finest + 1) for d in self.step(level)}
+        return {(level, 0): self.step(level)[0] for level in range(finest + 1)}
+
+    def step(self, level: int) -> list[Difference]:
+        """Returns differences that add up to G(ℓ, s_ℓ) − G(ℓ − 1, s_(ℓ−1))."""
+        if level == 0:
+            return [single_solve((0,), self.terms_of(0))]
+        fine = Solve(1, (level,), self.terms_of(level))
+        coarse = Solve(-1, (level - 1,), self.terms_of(level - 1))
+        if self.method is multi_index:
+            more_terms = Difference((level, level), (fine, coarse._replace(level=(level,))))
+            return [*self.mesh_step(level), more_terms]
+        return [Difference((level, level), (fine, coarse))]
+
+    def mesh_step(self, level: int) -> list[Difference]:
+        """Returns differences that add up to G(ℓ, s_(ℓ−1)) − G(ℓ − 1, s_(ℓ−1))."""
+        if self.method is multi_index:
+            return [mixed_difference((level, nu), self.terms_of) for nu in range(level)]
+        return [mixed_difference((level, 0), lambda _: self.terms_of(level - 1))]
+
+
+def mean_field_step(level: int) -> Difference:
+    """Returns G(ℓ, 0) − G(ℓ − 1, 0), which is not random."""
+    return mixed_difference((level, 0), lambda _: 0)
+
+
+def _up_to(level: int) -> frozenset[Index]:
+    return frozenset((k, k) for k in range(level + 1))
+
+
+def _measured_levels(finest: int) -> range:
+    """Returns the levels on which the responses are measured."""
+    return range(max(finest - 1, 1), finest + 1)
+
+
+class _Means:
+    """The sample means of some differences. A linear combination of them is its array of weights,
+    with the layout (difference, quantity).
+    """
+
+    def __init__(self, search: DiagonalSearch, finest: int) -> None:
+        tallies, summed = search.sampling.tallies, search.summed(finest)
+        self.differences = list(search.pilots(_up_to(finest)))
+        self._tallies = [tallies[d] for d in self.differences]
+        self._means = np.array([tally.mean for tally in self._tallies])
+        noise = {d: tallies[d].noise for d in self.differences}
+        borrowed = index_noise({index: tallies[d] for index, d in summed.items()})
+        self._noise = list((noise | {summed[i]: part for i, part in borrowed.items()}).values())
+
+    def sum_of(self, differences: Iterable[Difference]) -> Floats:
+        chosen = set(differences)
+        return np.array([[d in chosen] for d in self.differences]) * np.ones_like(self._means)
+
+    def value(self, weights: Floats) -> Floats:
+        return np.asarray(np.sum(weights * self._means, axis=0))
+
+    def variances(self, weights: Floats) -> Floats:
+        """Returns each difference's part in the variance of the combination."""
+        return weights**2 * np.array([part.variance for part in self._noise])
+
+    def noise(self, weights: Floats) -> Noise:
+        pairs = zip(self._noise, self.variances(weights), strict=True)
+        return total_noise(part._replace(variance=variance) for part, variance in pairs)
+
+    def doubts(self, weights: Floats) -> Floats:
+        """Returns the part of |value| that may be noise, shared out among the differences."""
+        variances = self.variances(weights)
+        doubt = np.minimum(np.abs(self.value(weights)), self.noise(weights).half_width)
+        return doubt * quotient(variances, variances.sum(axis=0), 0)
+
+    def variance_of_quantity(self, weights: Floats) -> Floats:
+        """Returns the same combination of the differences of Var[G]."""
+        shares = [t.variance_share(d) for d, t in zip(self.differences, self._tallies, strict=True)]
+        return np.asarray(np.sum(weights * shares, axis=0))
+
+
+class _Responses(NamedTuple):
+    """a and b, as combinations of the means."""
+
+    to_omitted: Floats
+    to_elements: Floats
+
+
+def _responses(search: DiagonalSearch, means: _Means, level: int, gain: Floats) -> _Responses:
+    """Solves for a and b from the two steps to a level. `gain` scales the mean field's step."""
+    diagonal, old, new = search.diagonal, search.terms_of(level - 1), search.terms_of(level)
+    mean_field = gain * means.sum_of([mean_field_step(level)])
+    before = diagonal.element_error(level - 1, old)
+    removed = np.array(before - diagonal.element_error(level, old))
+    b = quotient(mean_field - means.sum_of(search.mesh_step(level)), removed, 0)
+    elements = b * (diagonal.element_error(level, new) - before)
+    added = np.array(diagonal.omitted_variance(old) - diagonal.omitted_variance(new))
+    a = quotient(mean_field + elements - means.sum_of(search.step(level)), added, 0)
+    return _Responses(a, b)
+
+
+class _MeanField(NamedTuple):
+    gain: Floats
+    """The factor by which the random terms scale the quantity, and so its error m."""
+    correction: Floats
+    """−m, as a combination of the means."""
+    bias: Floats
+
+
+def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Floats) -> _MeanField:
+    """Judges the solves with the mean coefficient like any other line of levels."""
+    line = {(k, 0): search.sampling.tallies[mean_field_step(k)] for k in range(finest + 1)}
+    tail = arms(line, search.sampling.model, lambda _: 0, extrapolate_from=0)[0]
+    # A quantity that vanishes for the mean coefficient has no meaningful ratio.
+    most = np.exp(_LARGEST_RESPONSE * search.diagonal.omitted_variance(0))
+    gain = quotient(total, sum(tally.mean for tally in line.values()), 1).clip(1 / most, most)
+    last = means.sum_of([mean_field_step(finest)])
+    return _MeanField(gain, gain * tail.weight * last, gain * tail.bias)
+
+
+def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
+    """Corrects the sum by the errors that are measured, and estimates the bias that is left."""
+    sampling, diagonal, finest = search.sampling, search.diagonal, max(indices)[0]
+    means, terms = _Means(search, finest), search.terms_of(finest)
+    path = means.sum_of(d for level in range(finest + 1) for d in search.step(level))
+    mean_field = _mean_field(search, means, finest, means.value(path))
+    *earlier, last = (
+        _responses(search, means, k, mean_field.gain) for k in _measured_levels(finest)
+    )
+    before = earlier[0] if earlier else _Responses(0 * path, 0 * path)
+
+    omitted, elements = diagonal.omitted_variance(terms), diagonal.element_error(finest, terms)
+    unmeasured = diagonal.unmeasured_variance(finest) if earlier else omitted
+    truncation_error = last.to_omitted * (omitted - unmeasured)
+    element_error = last.to_elements * elements
+    correction = mean_field.correction - truncation_error - element_error
+
+    # The next order in the field is smaller by the response times half of the omitted variance.
+    share = _LEAST_SHARE + _LARGEST_RESPONSE * omitted / 2
+    of_truncation = [
+        SAFETY * (last.to_omitted - before.to_omitted) * (omitted - unmeasured),
+        share * truncation_error,
+    ]
+    of_mesh = [SAFETY * (last.to_elements - before.to_elements) * elements, share * element_error]
+    summed = search.summed(finest).values()
+    weights = means.sum_of(summed)
+    if not search.extrapolates or search.method is single_level:
+        of_mesh.append(correction)
+        correction = 0 * correction
+
+    tallies = {difference: sampling.tallies[difference] for difference in summed}
+    noise, zero = means.noise(weights + correction), 0 * mean_field.bias
+    added = means.value(correction), means.variance_of_quantity(correction)
+    summary = Summary(tallies, noise, zero, zero, *added)
+    bound = summary.scale * np.expm1(_LARGEST_RESPONSE * unmeasured)
+    truncation_bias = bound + sum(np.abs(means.value(part)) for part in of_truncation)
+    bias = truncation_bias + mean_field.bias + sum(np.abs(means.value(part)) for part in of_mesh)
+    doubts = np.sum([means.doubts(part) for part in of_truncation + of_mesh], axis=0)
+
+    significant, larger = bias - doubts.sum(axis=0), _up_to(finest + 1)
+    growths, blocked = [], significant
+    if search.fits(larger):
+        growths = [Growth(max(larger), significant, search.extra_cost(indices, larger))]
+        blocked = zero
+    rounding = sampling.model.accuracy * summary.scale
+    return Assessment(
+        indices,
+        replace(summary, bias=bias + rounding, truncation_bias=truncation_bias),
+        dict(zip(means.differences, means.variances(weights + correction), strict=True)),
+        dict(zip(means.differences, doubts, strict=True)),
+        growths,
+        blocked,
+        rounding,
+    )
