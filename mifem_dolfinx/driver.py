@@ -1,8 +1,9 @@
 """Connects the layers for one run: meshes, solvers, the estimator, the ranks and the result."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import replace
+from functools import partial
 from math import inf
 from pathlib import Path
 from time import perf_counter
@@ -19,8 +20,8 @@ from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
 from mifem_dolfinx.estimator.model import Level, Model, diagonal_of
 from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.sampling import Sampling
-from mifem_dolfinx.fields import estimate_fields
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
+from mifem_dolfinx.fields import sample_fields
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
@@ -30,10 +31,16 @@ from mifem_dolfinx.planning import admit, make_plan
 from mifem_dolfinx.problem.definition import Problem, source_of
 from mifem_dolfinx.report import output
 from mifem_dolfinx.report.collect import make_result
+from mifem_dolfinx.report.grids import Grid
 from mifem_dolfinx.report.progress import show_progress
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
 from mifem_dolfinx.solve.model import FiniteElementModel
+
+_REPORT_SECONDS = 2.0  # most of which load Matplotlib and draw the meshes
+_SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
+_ADDING_UP = 0.7  # times the set-up of the finest level: to add up the fields and to write them
+_SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
 
 
 def run(
@@ -42,7 +49,9 @@ def run(
     comm: MPI.Intracomm | None,
     progress: bool,
     signals: Signals,
+    loading: float = 0.0,
 ) -> Result:
+    """Runs one estimate. A command has spent `loading` seconds of its budget before it calls."""
     start = perf_counter()
     _check_request(problem, options, comm)
     stated, options = options, options.with_defaults(getattr(problem, "default_N", None))
@@ -57,16 +66,21 @@ def run(
         if options.output is not None:
             folder = stack.enter_context(resumed(Path(options.output), sampling, pool))
         before_sampling = perf_counter() - start - model.setup_seconds()
-        outcome = run_plan(sampling, plan) if plan else _adapt(sampling, options, spare, start)
 
-        if isinstance(model, FiniteElementModel):
-            _check_meshes(pool.gather(model.checksums))
-            if folder and options.fields and outcome.limit != "signal":
-                counts = {d: tally.count for d, tally in outcome.summary.tallies.items()}
-                try:
-                    fields = estimate_fields(model, sampling, counts, pool, folder.contents)
-                except StoppedError:
-                    outcome = outcome._replace(limit="signal")
+        def estimate(deadline: float) -> Outcome:
+            found = run_plan(sampling, plan) if plan else _adapt(sampling, options, spare, deadline)
+            if isinstance(model, FiniteElementModel):
+                _check_meshes(pool.gather(model.checksums))
+            return found
+
+        deadline = start - loading + _seconds_for_samples(options)
+        if folder and options.fields and isinstance(model, FiniteElementModel):
+            solve_again = partial(sample_fields, model, sampling, pool=pool, kept=folder.contents)
+            outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
+        else:
+            outcome = estimate(deadline)
+        if not (options.rtol or options.atol) and outcome.limit != "signal":
+            outcome = outcome._replace(limit=None)  # a budget alone is always met
         setup = max(pool.share(before_sampling + model.setup_seconds()))
         total = max(pool.share(perf_counter() - start))
         signals.received = max(pool.share(signals.received))
@@ -134,13 +148,47 @@ def _open_model(problem: Problem, options: Options, pool: Pool, stack: ExitStack
     return opened[0]
 
 
-def _adapt(sampling: Sampling, options: Options, spare: float, start: float) -> Outcome:
-    budget = (options.budget or inf) / (1 + options.fields)  # the fields solve each sample again
+def _seconds_for_samples(options: Options) -> float:
+    """Returns the budget, less the time that the files of `--output` will take."""
+    budget = options.budget or inf
+    return budget if options.output is None else max(budget - _REPORT_SECONDS, budget / 2)
+
+
+def _with_fields(
+    estimate: Callable[[float], Outcome],
+    solve_again: Callable[[Plan], Callable[[], Grid | None]],
+    sampling: Sampling,
+    deadline: float,
+) -> tuple[Outcome, Grid | None]:
+    """Estimates the quantities, and then solves their samples again for the fields.
+
+    How long that takes is not known in advance. So under a budget each turn gives the estimate a
+    safe share of the time that is left, and turns follow each other until little is.
+    """
+
+    def seconds_left() -> float:
+        return sampling.workers.on_root(lambda: deadline - perf_counter())
+
+    whole = left = seconds_left()
+    counts: Plan = {}
+    while True:
+        outcome = estimate(perf_counter() + _SHARE_BEFORE_FIELDS * left)
+        if outcome.limit == "signal":
+            return outcome, None
+        before, counts = counts, {d: tally.count for d, tally in outcome.summary.tallies.items()}
+        try:
+            add_up = solve_again(counts)
+            left = seconds_left() - _ADDING_UP * max(sampling.setup_cost([d]) for d in counts)
+            if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * whole:
+                return outcome, add_up()
+        except StoppedError:
+            return outcome._replace(limit="signal"), None
+
+
+def _adapt(sampling: Sampling, options: Options, spare: float, deadline: float) -> Outcome:
     extrapolate = not options.fields  # they are only as accurate as the finest level
-    goal = Goal(options.rtol or 0, options.atol or 0, start + budget, spare, extrapolate)
-    summary, limit = estimate_adaptively(sampling, METHODS[str(options.method)], goal)
-    met = not (goal.rtol or goal.atol) and limit != "signal"  # as a budget alone always is
-    return Outcome(summary, None if met else limit)
+    goal = Goal(options.rtol or 0, options.atol or 0, deadline, spare, extrapolate)
+    return estimate_adaptively(sampling, METHODS[str(options.method)], goal)
 
 
 def _check_meshes(checksums: list[dict[Level, int]]) -> None:

@@ -36,6 +36,10 @@ class StoppedError(SolverError):
         return f"{Signals(self.signal).name} stopped the run before its first estimate."
 
 
+class OutOfTimeError(SolverError):
+    """The budget ended within a round. The run gives its estimate, and no user sees this."""
+
+
 @contextmanager
 def blame(place: object) -> Iterator[None]:
     """Puts a file or a key in front of the message of an `InputError`."""

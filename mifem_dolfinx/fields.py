@@ -5,7 +5,8 @@ The sums of all levels are then evaluated on one mesh, and added. A level that i
 for each sample, on the finest mesh that is not.
 """
 
-from functools import cache, reduce
+from collections.abc import Callable
+from functools import cache, partial, reduce
 from operator import add
 
 import dolfinx
@@ -25,10 +26,13 @@ from mifem_dolfinx.report.grids import Grid, grid_of
 from mifem_dolfinx.solve.model import FiniteElementModel
 
 
-def estimate_fields(
+def sample_fields(
     model: FiniteElementModel, sampling: Sampling, counts: Plan, pool: Pool, kept: Contents
-) -> Grid | None:
-    """Collective. Only the root gets them."""
+) -> Callable[[], Grid | None]:
+    """Solves the samples that `kept` lacks, and returns the function that adds up the fields.
+
+    Both are collective, and only the root gets the fields.
+    """
     finest = max(difference.level[0] for difference in counts)
     whole = model.finest_whole(finest)
     split = f", split after level {whole}" if model.is_split((finest,)) else ""
@@ -49,6 +53,11 @@ def estimate_fields(
 
     sampling.progress.stage("fields")
     sampling.fill(kept.fields, counts, sums)
+    return partial(_added_up, levels, counts, pool, kept)
+
+
+def _added_up(levels: "_Levels", counts: Plan, pool: Pool, kept: Contents) -> Grid | None:
+    finest = max(difference.level[0] for difference in counts)
     found: list[Grid] = []
 
     def add_up() -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
 from shlex import quote
+from time import perf_counter
 from typing import Any, TextIO
 
 from mifem_dolfinx.api import load_problem
@@ -18,13 +19,13 @@ from mifem_dolfinx.stack import require_stack
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
-    options = Options(**_flags(arguments, Options))
+    start, options = perf_counter(), Options(**_flags(arguments, Options))
     signals = Signals(owns_process=True).listen()  # to the end: the result has to get out
     problem = load_problem(arguments.problem)
     from mifem_dolfinx import driver
     from mifem_dolfinx.report.text import print_result
 
-    result = driver.run(problem, options, None, True, signals)
+    result = driver.run(problem, options, None, True, signals, loading=perf_counter() - start)
     if stdout and arguments.json:
         _print_json(result.to_dict(), stdout)
         for warning in result.warnings:

@@ -7,9 +7,10 @@ from math import inf
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.errors import InputError, StoppedError
+from mifem_dolfinx.errors import InputError, OutOfTimeError, StoppedError
 from mifem_dolfinx.estimator.allocation import Allowance, Growth, Refinement, Round, plan_round
 from mifem_dolfinx.estimator.assessment import Assessment, assess
+from mifem_dolfinx.estimator.budget import Budget
 from mifem_dolfinx.estimator.diagonal import DiagonalSearch, assess_diagonal
 from mifem_dolfinx.estimator.differences import Difference, Index
 from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
@@ -21,6 +22,7 @@ from mifem_dolfinx.estimator.truncations import Truncations
 
 _STAGE = 4  # a round aims at most this far below the present error
 _MARGIN = 0.97  # of the tolerance, so that a near miss does not cost another round
+_FIRST_SHARE = 0.25  # of a budget: what the first set may cost by the work model, which can err
 _NEAR_ENOUGH = 1.15  # times an error that cannot be removed
 _REACHABLE = 0.95  # of the tolerance: the most that such an error may be
 
@@ -29,7 +31,8 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
     """The root judges and plans for all, so the others are spared the look at the coefficient."""
     on_root = sampling.workers.on_root
     sets, judge = _search(sampling, method, goal)
-    indices = sets.first()
+    budget = Budget(sampling, goal.deadline)
+    first = indices = sets.first(_FIRST_SHARE * budget.seconds_left())
     if not sets.fits(indices):
         raise InputError(
             "the first levels, which any error bar needs, take about "
@@ -39,16 +42,20 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
     step, best, zero_watch = Round({}, [], 0), None, ZeroWatch()
     stored = sampling.stored()
     if goal.deadline < inf:  # the clock decides, so there are no rounds to repeat
-        step = _all_stored(sets, stored)
+        step = _all_stored(sets, first, stored)
     while True:
         larger = sets.grown(indices, step.indices)
+        counts = _rounded_up({**sets.pilots(larger), **step.counts}, sampling, stored)
         try:
-            sampling.extend(_rounded_up({**sets.pilots(larger), **step.counts}, sampling, stored))
-        except StoppedError:
+            budget.extend(counts, may_stop=best is not None)
+        except (StoppedError, OutOfTimeError) as stop:
             if best is None:
                 raise
             latest = on_root(partial(judge, indices)).summary
-            return Outcome(latest if np.all(latest.error <= best.error) else best, "signal")
+            best = latest if np.all(latest.error <= best.error) else best
+            if isinstance(stop, StoppedError):
+                return Outcome(best, "signal")
+            return Outcome(best, "budget" if any(best.error > goal.tolerance(best.mean)) else None)
         indices = larger
         state = on_root(partial(judge, indices))
         summary = state.summary
@@ -69,7 +76,7 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
                 summary, next(name for name, hit in obstacles.items() if any(hit & missed))
             )
 
-        allowance = goal.allowance(sampling)
+        allowance = budget.allowance()
         aim = _MARGIN * np.where(
             state.floor > _REACHABLE * tolerance, _NEAR_ENOUGH * state.floor, tolerance
         )
@@ -103,9 +110,11 @@ def _rounded_up(counts: Plan, sampling: Sampling, stored: dict[Difference, list[
     }
 
 
-def _all_stored(sets: Search, stored: dict[Difference, list[int]]) -> Round:
+def _all_stored(
+    sets: Search, first: frozenset[Index], stored: dict[Difference, list[int]]
+) -> Round:
     indices = sets.stored_indices(stored)
-    used = sets.pilots(sets.grown(sets.first(), indices))
+    used = sets.pilots(sets.grown(first, indices))
     return Round({d: max([count, *stored.get(d, ())]) for d, count in used.items()}, indices, 0)
 
 

@@ -39,6 +39,8 @@ class Allowance(NamedTuple):
     usual: float = inf
     most: float = inf
     ranks: int = 1
+    growth_factor: float = 1
+    """By so much the work model underrates a new level, beside a sample."""
 
 
 class Round(NamedTuple):
@@ -64,7 +66,7 @@ def plan_round(
     samples = _Samples(sampling, summary, refinements)
     firm_bias = summary.bias - samples.doubts.sum(axis=0)
     growth_gains = (1 - _REMAINDER) * np.reshape([g.bias for g in growths], (-1, len(target)))
-    growth_costs = np.array([growth.cost for growth in growths])
+    growth_costs = allowance.growth_factor * np.array([growth.cost for growth in growths])
     added: list[Index] = []
     spent = least_profit = 0.0
 

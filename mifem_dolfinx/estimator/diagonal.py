@@ -15,6 +15,7 @@ level to the next.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -66,10 +67,12 @@ class DiagonalSearch(Search):
     def keeps_samples(self) -> bool:
         return self.method is not single_level
 
-    def first(self) -> frozenset[Index]:
+    def first(self, seconds: float = inf) -> frozenset[Index]:
         """Returns enough levels to compare two measurements of the responses."""
         least, most = (_up_to(level) for level in _FIRST_LEVELS)
-        if not self.fits(least) or self.extra_cost(frozenset(), least) > _DEAR_SECONDS:
+        if not self.fits(least) or self.extra_cost(frozenset(), least) > min(
+            seconds, _DEAR_SECONDS
+        ):
             return _up_to(1)
         cheap = self.fits(most) and self.extra_cost(least, most) < _CHEAP_SECONDS
         return most if cheap else least
@@ -203,13 +206,13 @@ class _MeanField(NamedTuple):
 
 def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Floats) -> _MeanField:
     """Judges the solves with the mean coefficient like any other line of levels."""
-    line = {(k, 0): search.sampling.tallies[mean_field_step(k)] for k in range(finest + 1)}
+    steps = [mean_field_step(level) for level in range(finest + 1)]
+    line = {step.index: search.sampling.tallies[step] for step in steps}
     tail = arms(line, search.sampling.model, lambda _: 0, extrapolate_from=0)[0]
     # A quantity that vanishes for the mean coefficient has no meaningful ratio.
     most = np.exp(_LARGEST_RESPONSE * search.diagonal.omitted_variance(0))
-    gain = quotient(total, sum(tally.mean for tally in line.values()), 1).clip(1 / most, most)
-    last = means.sum_of([mean_field_step(finest)])
-    return _MeanField(gain, gain * tail.weight * last, gain * tail.bias)
+    gain = quotient(np.abs(total), np.abs(means.value(means.sum_of(steps))), 1).clip(1 / most, most)
+    return _MeanField(gain, gain * tail.weight * means.sum_of(steps[-1:]), gain * tail.bias)
 
 
 def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:

@@ -2,14 +2,11 @@
 
 from dataclasses import dataclass
 from math import inf
-from time import perf_counter
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.allocation import Allowance
-from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.estimator.summary import Summary
 
 type Limit = Literal["budget", "memory", "precision", "zero_mean", "signal"]
@@ -33,19 +30,6 @@ class Goal:
 
     def tolerance(self, mean: Floats) -> Floats:
         return np.maximum(self.atol, self.rtol * np.abs(mean))
-
-    def allowance(self, sampling: Sampling) -> Allowance:
-        """The time that is left as modelled work, at the speed of the samples so far."""
-        if self.deadline == inf:
-            return Allowance()
-        left = sampling.workers.on_root(lambda: self.deadline - perf_counter())
-        measured = sum(tally.seconds for tally in sampling.tallies.values())
-        modelled = sum(tally.count * sampling.cost(d) for d, tally in sampling.tallies.items())
-        most = left * modelled / measured
-        # Rounds grow gradually, so that the speed is known before much depends on it.
-        return Allowance(
-            min(most / 2, 3 * sampling.modelled_seconds()), most, sampling.workers.size
-        )
 
 
 class ZeroWatch:

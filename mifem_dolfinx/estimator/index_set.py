@@ -37,8 +37,8 @@ class Search(ABC):
         """Whether the method still adds up the same differences after the set has grown."""
 
     @abstractmethod
-    def first(self) -> frozenset[Index]:
-        """Returns the set with which a run starts."""
+    def first(self, seconds: float = inf) -> frozenset[Index]:
+        """Returns the set with which a run starts. It leaves out what it can to keep `seconds`."""
 
     @abstractmethod
     def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
@@ -98,7 +98,7 @@ class IndexSets(Search):
         mixed = multi_index([d.index for d, counts in stored.items() if counts], self.terms)
         return [index for index, difference in mixed.items() if stored.get(difference)]
 
-    def first(self) -> frozenset[Index]:
+    def first(self, seconds: float = inf) -> frozenset[Index]:
         """Enough to measure a rate in every direction, and to meet modes that come late."""
         model, alike = self.sampling.model, replace(self, method=multi_index)  # for every method
         origin = (0,) * (model.directions + 1)
@@ -106,14 +106,17 @@ class IndexSets(Search):
         tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
         # Where level 0 is large already, the rate waits until the tolerance asks for level 2.
         far = frozenset(index for index in tops if 2 in index[:-1])
-        if not alike.fits(frozenset(tops)) or alike.extra_cost(frozenset(), far) > _DEAR_SECONDS:
+        dear = min(seconds, _DEAR_SECONDS)
+        if not alike.fits(frozenset(tops)) or alike.extra_cost(frozenset(), far) > dear:
             tops = [index for index in tops if index not in far]
         for direction in range(model.directions):
             least, most = _FIRST_LEVELS
             axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]
             tops += [i for i in axis if alike.extra_cost(frozenset(), {i}) < _CHEAP_SECONDS]
         if model.length is not None and model.length <= _LONGEST_LIST:
-            tops.append((*origin[:-1], last))
+            end = (*origin[:-1], last)
+            if model.outlook is None or alike.extra_cost(frozenset(), box(end)) <= seconds:
+                tops.append(end)
         elif model.outlook is None:
             tops.append((*origin[:-1], self.terms.reaching(_HORIZON)))
         return self.grown(frozenset(), tops)

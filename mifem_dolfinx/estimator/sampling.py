@@ -6,11 +6,12 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
 from math import inf
 from operator import add
+from time import perf_counter
 from typing import Protocol
 
 from numpy.random import SeedSequence
 
-from mifem_dolfinx.errors import InputError, StoppedError
+from mifem_dolfinx.errors import InputError, OutOfTimeError, StoppedError
 from mifem_dolfinx.estimator.chunks import (
     GROUPS,
     Chunk,
@@ -108,14 +109,18 @@ class Sampling:
         """The counts that can be had without drawing."""
         return self.workers.on_root(lambda: {d: sorted(a.reached) for d, a in self.ledger.items()})
 
-    def extend(self, counts: Plan) -> None:
+    def extend(self, counts: Plan, seconds: float = inf) -> None:
         """Brings each difference up to its count, keeping the samples that it has.
 
-        If it is stopped, `tallies` has what was drawn until then.
+        If a signal stops it, or the `seconds` run out, `tallies` has what was drawn until then.
         """
+        deadline = perf_counter() + seconds
         wanted = {d: count for d, count in counts.items() if count > self.count(d)}
 
         def tally(chunk: Chunk) -> Tally:
+            # A rank must not leave its group alone with a split level.
+            if perf_counter() > deadline and not self._is_split(chunk.difference):
+                raise OutOfTimeError
             return draw(self.model, self.sampler, self.seed, *chunk)
 
         stretches = self.workers.on_root(lambda: self.missing(self.ledger, wanted))
@@ -123,7 +128,7 @@ class Sampling:
         self.reused -= sum(len(stretch.samples) for stretch in stretches)
         try:
             self._draw(self.ledger, stretches, tally)
-        except StoppedError:
+        except (StoppedError, OutOfTimeError):
             self._update(wanted)
             raise
         self._update(wanted)

@@ -76,6 +76,10 @@ class Box:
         """Returns y about the centre. Layout: (…, coordinate) → (…, axis)."""
         return (points - self.origin) @ self.matrix.T - self.centre
 
+    def coordinates_of(self, places: Places) -> Floats:
+        """Returns y at the places, as (cell and point, axis)."""
+        return self.coordinates(places.x.reshape(len(places.x), -1).T)
+
 
 class Spectrum(NamedTuple):
     """Some terms as combinations of the products of sines and cosines."""
@@ -181,7 +185,7 @@ class Waves:
         spectrum = self.spectrum(numbers[-1])
         matrix = spectrum.matrix[:, numbers.start - 1 :].tocsr()
         (used,) = np.nonzero(np.diff(matrix.indptr))
-        y = self.box.coordinates(places.x.reshape(len(places.x), -1).T)
+        y = self.box.coordinates_of(places)
         entries = np.unravel_index(used, spectrum.shape)
         factors = (
             sines_and_cosines(y[:, axis], k).T[entries[axis]]

@@ -117,7 +117,7 @@ def _checked_axes(given: object) -> tuple[tuple[float, ...], ...]:
     unit = _normalised(np.array(rows))
     cosines = np.triu(np.abs(unit @ unit.T), 1)
     if cosines.max() > _SKEW:
-        i, j = np.unravel_index(cosines.argmax(), cosines.shape)
+        i, j = divmod(int(cosines.argmax()), len(rows))
         angle = np.degrees(np.arccos(min(cosines.max(), 1)))
         raise InputError(
             f"{key}: rows {i + 1} and {j + 1} meet at {angle:.0f}°. They must be orthogonal."

@@ -93,8 +93,8 @@ class LevelCoefficient:
     def _points_in_the_box(self) -> Floats:
         """Where the waves are evaluated, as (cell and point, axis)."""
         assert self.expansion.waves
-        x = self._cells.at(coefficient_rule(self._cells.mesh.dim, self._degree)[0]).x
-        return self.expansion.waves.box.coordinates(x.reshape(len(x), -1).T)
+        places = self._cells.at(coefficient_rule(self._cells.mesh.dim, self._degree)[0])
+        return self.expansion.waves.box.coordinates_of(places)
 
     def typical(self) -> Floats:
         """A with all its factors at zero."""

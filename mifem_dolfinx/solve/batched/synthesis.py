@@ -14,6 +14,7 @@ from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.waves import Waves, sines_and_cosines
+from mifem_dolfinx.mesh.cells import Places
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array, load, spread, store
 from mifem_dolfinx.solve.batched.sparse import compressed, multiply
 
@@ -45,6 +46,15 @@ class Synthesis:
         for number, axis in reversed(list(enumerate(self._axes))):
             values = axis.transform(values.reshape(prod(self._shape[:number]), axis.entries, -1))
         self._interpolate(values.reshape(-1, LANES), self._grid, self._points, out)
+
+
+def sum_of_waves(waves: Waves, factors: Floats, places: Places) -> Floats:
+    """Returns a single sample of the field at the places. Layout: (term) → (cell and point)."""
+    points = waves.box.coordinates_of(places)
+    out = lane_array(len(points))
+    out[:] = 0
+    Synthesis(waves, len(factors), points).add(factors[:, None].repeat(LANES, axis=1), out)
+    return out[:, 0]
 
 
 class _Axis:
@@ -102,7 +112,7 @@ def _spline(grid: Floats, axis: int, y: float) -> tuple[int, tuple[float, float,
 
 
 @inlined
-def _along_a_row(values: Floats, start: int, w: tuple[float, float, float, float]) -> Any:
+def _along_a_row(values: Floats, start: Any, w: tuple[float, float, float, float]) -> Any:
     first = w[0] * load(values, start) + w[1] * load(values, start + 1)
     return first + (w[2] * load(values, start + 2) + w[3] * load(values, start + 3))
 

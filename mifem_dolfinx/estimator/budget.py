@@ -1,0 +1,60 @@
+"""Turns the time that is left of a budget into modelled work, at the speeds measured so far."""
+
+from math import inf
+from time import perf_counter
+
+from mifem_dolfinx.estimator.allocation import Allowance
+from mifem_dolfinx.estimator.sampling import Plan, Sampling
+
+# Modelled seconds. A shorter set-up is mostly the loading of code, and says little about the next.
+_TELLING_SETUP = 0.2
+_GRACE = 0.03  # of the time: a round that is so much too slow is still finished
+_GROWTH = 3  # a round does at most so many times the work before it, so its speed is known
+
+
+class Budget:
+    """All its methods are collective, and the root's clock decides."""
+
+    def __init__(self, sampling: Sampling, deadline: float) -> None:
+        """The `deadline` is on the root's `perf_counter`, or infinite."""
+        self._sampling, self._deadline = sampling, deadline
+        self._grace = _GRACE * max(self.seconds_left(), 0)
+        self._setup_slowness: float | None = None
+        """Measured over modelled seconds, for the last levels that were built."""
+
+    def seconds_left(self) -> float:
+        if self._deadline == inf:
+            return inf
+        return self._sampling.workers.on_root(lambda: self._deadline - perf_counter())
+
+    def extend(self, counts: Plan, may_stop: bool) -> None:
+        """Draws a round, and times its set-up.
+
+        Raises:
+            OutOfTimeError: It `may_stop`, and the time ran out. The samples so far are kept.
+        """
+        sampling, left = self._sampling, self.seconds_left()
+        sampled, built = self._sample_seconds(), sampling.setup_cost(sampling.tallies)
+        sampling.extend(counts, left + self._grace if may_stop else inf)
+        modelled = sampling.setup_cost(sampling.tallies) - built
+        if left < inf and modelled >= _TELLING_SETUP:
+            drawing = (self._sample_seconds() - sampled) / sampling.workers.size
+            self._setup_slowness = (left - self.seconds_left() - drawing) / modelled
+
+    def allowance(self) -> Allowance:
+        """Returns the work that the next round may do."""
+        if self._deadline == inf:
+            return Allowance()
+        sampling = self._sampling
+        modelled = sum(tally.count * sampling.cost(d) for d, tally in sampling.tallies.items())
+        slowness = self._sample_seconds() / modelled
+        most = self.seconds_left() / slowness
+        return Allowance(
+            usual=min(most / 2, _GROWTH * sampling.modelled_seconds()),
+            most=most,
+            ranks=sampling.workers.size,
+            growth_factor=max((self._setup_slowness or slowness) / slowness, 1),
+        )
+
+    def _sample_seconds(self) -> float:
+        return sum(tally.seconds for tally in self._sampling.tallies.values())
