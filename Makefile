@@ -32,7 +32,9 @@ demos: setup
 
 bench: setup
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
-	$(BIN)/python -m benchmarks.samples; status=$$?; $(BIN)/python -m benchmarks.peer && exit $$status
+	status=0; for name in samples peer fields; do \
+		$(BIN)/python -m benchmarks.$$name || status=1; \
+	done; exit $$status
 
 coverage: setup
 	$(MPIRUN) $(BIN)/python -m benchmarks.coverage $(ARGS)

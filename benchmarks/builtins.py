@@ -10,6 +10,7 @@ from benchmarks.tools import conclude, header, row, run
 
 RUNS = [
     *(f"{name} --rtol 1e-3" for name in ("square", "lshape", "eigel", "cookies", "darcy")),
+    "flowcell --rtol 1e-3",
     "cube --rtol 3e-3",
     "cube --rtol 3e-3 --degree 1",
     "square --rtol 1e-5",

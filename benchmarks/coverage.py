@@ -5,38 +5,44 @@
 
 import sys
 from argparse import ArgumentParser
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
 import numpy as np
 
 import mifem_dolfinx as mifem
+from benchmarks.media import MEDIA
 from benchmarks.models import CASES
 from benchmarks.references import REFERENCES
 
 TARGET = 0.93
 BUILTIN_RTOL = {"square": 3e-4, "lshape": 2e-3}
-ON_REQUEST_RTOL = {"eigel": 3e-3, "cookies": 3e-3, "darcy": 1e-2, "cube": 3e-3}
+ON_REQUEST_RTOL = {"eigel": 3e-3, "cookies": 3e-3, "cube": 3e-3}
+FLOWS, FLOW_RTOL = ("darcy", "rough", "short"), 1e-2
 
 
 def case(name):
-    """What to estimate, to which tolerance, and its true mean."""
+    """Returns what to estimate, to which tolerance, and a quantity with its true mean."""
     if name in CASES:
-        return *CASES[name], CASES[name].model.mean
-    return (
-        mifem.load_problem(name),
-        {"rtol": (BUILTIN_RTOL | ON_REQUEST_RTOL)[name]},
-        REFERENCES[name]["G"].mean,
-    )
+        return *CASES[name], "G", CASES[name].model.mean
+    if name in MEDIA:
+        with TemporaryDirectory() as folder:
+            problem = mifem.load_problem(MEDIA[name].write(Path(folder, "medium.toml")))
+        return problem, {"rtol": FLOW_RTOL}, "outflow", MEDIA[name].outflow
+    quantity = "outflow" if name in FLOWS else "G"
+    rtol = (BUILTIN_RTOL | ON_REQUEST_RTOL).get(name, FLOW_RTOL)
+    return mifem.load_problem(name), {"rtol": rtol}, quantity, REFERENCES[name][quantity].mean
 
 
 def trials(name, seeds, **options):
     """For each seed: the true error, the reported one, and the tolerance."""
-    problem, tolerance, mean = case(name)
+    problem, tolerance, quantity, mean = case(name)
     rows = []
     for seed in seeds:
         result = mifem.estimate(problem, **tolerance, **options, seed=seed, comm=MPI.COMM_SELF)
-        G = result.quantities["G"]
+        G = result.quantities[quantity]
         allowed = max(tolerance.get("atol", 0), tolerance.get("rtol", 0) * abs(G.mean))
         rows.append((abs(G.mean - mean), G.error, allowed))
     return rows
@@ -44,10 +50,10 @@ def trials(name, seeds, **options):
 
 def main():
     parser = ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=[*BUILTIN_RTOL, *CASES])
+    parser.add_argument("cases", nargs="*", default=[*BUILTIN_RTOL, *FLOWS, *CASES])
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--sampler", nargs="+", default=["sobol"])
-    parser.add_argument("--method", default="mimc")
+    parser.add_argument("--method")
     arguments, world, missed = parser.parse_args(), MPI.COMM_WORLD, []
     say = print if world.rank == 0 else lambda *_, **__: None
 

@@ -21,7 +21,7 @@ from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.chunks import Chunks
 from mifem_dolfinx.estimator.goal import Goal
 from mifem_dolfinx.estimator.ledger import empty_ledger
-from mifem_dolfinx.estimator.methods import multi_index
+from mifem_dolfinx.estimator.methods import multilevel
 from mifem_dolfinx.estimator.samplers import SAMPLERS
 from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.parallel.claims import claims, first_claims
@@ -104,9 +104,9 @@ def main():
     line = f"darcy --rtol {RTOL} --sampler symmetric"
     run("darcy -N 2")
     start = run("darcy -N 0")[1]
-    with model_of("darcy") as model:
+    with model_of("darcy", waves=True) as model:
         record, before = Recorder(model), perf_counter()
-        estimate_adaptively(record, multi_index, Goal(RTOL))
+        estimate_adaptively(record, multilevel, Goal(RTOL))
         planning = (perf_counter() - before - record.busy) / len(record.rounds)
         tally = next(iter(record.tallies.values()))
         message = pickle.dumps(tally)

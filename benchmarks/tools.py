@@ -20,12 +20,15 @@ from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
 from mifem_dolfinx.solve.model import FiniteElementModel
 
 
-def model_of(name, degree=1, solver="auto"):
-    """For a `with` block."""
+def model_of(name, degree=1, solver="auto", waves=False):
+    """Returns a model for a `with` block. A covariance has its Karhunen–Loève modes.
+
+    The peers take a few of those as a table, and so solve the same problem as the package.
+    """
     problem = replace(mifem.load_problem(name), degree=degree)
     with Ranks(MPI.COMM_SELF) as ranks:
         hierarchy = build_hierarchy(problem, read_geometry(problem, ranks))
-    return closing(FiniteElementModel(problem, hierarchy, solver))
+    return closing(FiniteElementModel(problem, hierarchy, solver, waves=waves))
 
 
 def seconds_of(call):

@@ -14,11 +14,11 @@ from benchmarks.tools import conclude, header, row
 TOLERANCES = {
     "square": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
     "lshape": (1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
-    "darcy": (3e-2, 1e-2, 3e-3, 1e-3, 5e-4),
+    "darcy": (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
 }
-DEFAULT = ("mimc", "sobol")
+DEFAULT_METHODS = {"square": "mimc", "lshape": "mimc", "darcy": "mlmc"}
 STYLES = {
-    DEFAULT: "C0o-",
+    ("mimc", "sobol"): "C0o-",
     ("mimc", "symmetric"): "C0s--",
     ("mimc", "plain"): "C0^:",
     ("mlmc", "sobol"): "C1o-",
@@ -63,7 +63,7 @@ def compare(name, axes):
     axes.set(title=name, xlabel="relative error bar")
     axes.invert_xaxis()
     axes.grid(alpha=0.3)
-    for number, result in enumerate(found[DEFAULT]):
+    for number, result in enumerate(found[DEFAULT_METHODS[name], "sobol"]):
         least = min(
             results[number].modelled_seconds for results in found.values() if results[number:]
         )

@@ -34,13 +34,14 @@ def quantities(problem):
 
 @pytest.mark.parametrize("name", BUILTINS)
 def test_each_builtin_meets_its_reference(name):
-    rtol = 1e-2 if name == "darcy" else 3e-3
+    rtol = 1e-2 if name in ("darcy", "flowcell") else 3e-3
     result = mifem.estimate(mifem.load_problem(name), rtol=rtol)
     assert {index.solver for index in result.indices} == {"batched"}
     for key, (mean, uncertainty, variance) in REFERENCES[name].items():
         found = result.quantities[key]
         assert abs(found.mean - mean) - uncertainty <= found.error <= rtol * found.mean
-        assert found.variance == pytest.approx(variance, rel=0.2)  # no tolerance controls it
+        if variance is not None:  # no tolerance controls it
+            assert found.variance == pytest.approx(variance, rel=0.2)
 
 
 @pytest.mark.slow

@@ -93,8 +93,10 @@ class Covariance:
         if self.axes is not None:  # the nearest orthonormal rows
             left, _, right = np.linalg.svd(_normalised(np.array(self.axes)))
             return left @ right
-        directions, angle = np.eye(coordinates), radians(self.angle or 0)
-        directions[:2, :2] = [[cos(angle), sin(angle)], [-sin(angle), cos(angle)]]
+        directions = np.eye(coordinates)
+        if self.angle:
+            angle = radians(self.angle)
+            directions[:2, :2] = [[cos(angle), sin(angle)], [-sin(angle), cos(angle)]]
         return directions
 
 
