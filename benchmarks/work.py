@@ -14,11 +14,10 @@ from benchmarks.tools import conclude, header, row
 TOLERANCES = {
     "square": (1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
     "lshape": (1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
-    "darcy": (3e-2, 1e-2, 3e-3, 1e-3, 3e-4, 1e-4),
 }
-DEFAULT_METHODS = {"square": "mimc", "lshape": "mimc", "darcy": "mlmc"}
+DEFAULT = ("mimc", "sobol")
 STYLES = {
-    ("mimc", "sobol"): "C0o-",
+    DEFAULT: "C0o-",
     ("mimc", "symmetric"): "C0s--",
     ("mimc", "plain"): "C0^:",
     ("mlmc", "sobol"): "C1o-",
@@ -63,7 +62,7 @@ def compare(name, axes):
     axes.set(title=name, xlabel="relative error bar")
     axes.invert_xaxis()
     axes.grid(alpha=0.3)
-    for number, result in enumerate(found[DEFAULT_METHODS[name], "sobol"]):
+    for number, result in enumerate(found[DEFAULT]):
         least = min(
             results[number].modelled_seconds for results in found.values() if results[number:]
         )
@@ -74,7 +73,7 @@ def compare(name, axes):
 def main():
     parser = ArgumentParser(description=__doc__)
     parser.add_argument("--plot", metavar="FILE")
-    figure, path = Figure(figsize=(11, 3.6), layout="constrained"), parser.parse_args().plot
+    figure, path = Figure(figsize=(8, 3.6), layout="constrained"), parser.parse_args().plot
     panels = figure.subplots(1, len(TOLERANCES), sharey=True)
     missed = [miss for pair in zip(TOLERANCES, panels, strict=True) for miss in compare(*pair)]
     panels[0].set_ylabel("seconds on one core")

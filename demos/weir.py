@@ -20,9 +20,9 @@ pyvista.set_jupyter_backend("static")
 print(Path("weir.geo").read_text(), Path("weir.toml").read_text(), sep="\n")
 
 # %% [markdown]
-# The next cell is `mifem run weir.toml --rtol 5e-3 --fields --output DIR`. The package finds the
-# Karhunen–Loève modes on this domain. It also grades the meshes towards the tip of the pile, and
-# towards the ends of the weir, where the boundary condition changes.
+# The next cell is `mifem run weir.toml --rtol 5e-3 --fields --output DIR`. The package expands the
+# field in waves, and gives each level those that it resolves. It also grades the meshes towards the
+# tip of the pile, and towards the ends of the weir, where the boundary condition changes.
 
 # %%
 weir, folder = mifem.load_problem("weir.toml"), TemporaryDirectory()

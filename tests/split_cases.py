@@ -42,6 +42,7 @@ CASES = {
     "curved and quadratic": (PLATE, 2),
     "solid": (replace(CUBE, degree=1), 2),
     "lognormal": (mifem.load_problem("darcy"), 4),
+    "waves": (mifem.load_problem("flowcell"), 4),
     "cubic": (replace(SQUARE, **FLOW, degree=3, grade_towards=[[1, 1]]), 2),
     "discontinuous": (replace(SQUARE, **FLOW, family="dg", grade_towards=[]), 3),
     "own form": (torsion_problem(1, "x", bilinear=own_form, dirichlet={"top": "x"}), 3),
@@ -53,6 +54,11 @@ CASES = {
 def both(problem, size, **options):
     """On groups of `size`, and on single ranks."""
     return [mifem.estimate(problem, ranks_per_solve=k, **options).to_dict() for k in (size, 1)]
+
+
+def terms(name):
+    """Waves serve only for a long sum."""
+    return 2000 if name == "waves" else 1
 
 
 def fields(folder):
@@ -94,7 +100,7 @@ def held(problem, level):
 if __name__ == "__main__":
     size, folder, *names = sys.argv[1:]
     found = {
-        name: both(CASES[name][0], int(size), level=CASES[name][1], terms=1, samples=3)
+        name: both(CASES[name][0], int(size), level=CASES[name][1], terms=terms(name), samples=3)
         for name in names
     }
     if size == "2":

@@ -18,6 +18,7 @@ from ufl import dx
 import mifem_dolfinx as mifem
 from benchmarks.faults import without_clocks
 from benchmarks.models import Exponential
+from mifem_dolfinx.checkpoint import archive
 from mifem_dolfinx.estimator.ledger import Account
 
 STORED = Path(__file__).with_name("stored")
@@ -250,3 +251,32 @@ def test_a_checkpoint_of_format_1_opens_whole(tmp_path, name):
     result = mifem.estimate(problem, **stored["settings"], output=folder, fields=True)
     assert result.reused == sum(index["samples"] for index in stored["indices"])
     assert result.to_dict()["indices"] == stored["indices"]
+
+
+@pytest.mark.parametrize("name", ["darcy", "flowcell"])
+def test_a_stored_field_goes_on_with_the_modes_that_it_began_with(tmp_path, name):
+    # `darcy` was stored with Karhunen–Loève modes, and `flowcell` with waves.
+    folder = shutil.copytree(STORED / "format-1" / name, tmp_path / name)
+    stored, problem = json.loads((folder / "result.json").read_text()), mifem.load_problem(name)
+    again = mifem.estimate(problem, rtol=stored["settings"]["rtol"], output=folder)
+    assert again.to_dict()["indices"] == stored["indices"]
+    assert again.settings == stored["settings"]
+
+    # The same samples, drawn afresh in a folder that has kept only the identity of its run.
+    contents = archive.read(folder / "checkpoint.zip")
+    archive.write(folder / "checkpoint.zip", archive.Contents(contents.identity))
+    fresh = mifem.estimate(problem, rtol=stored["settings"]["rtol"], output=folder)
+    assert fresh.reused == 0
+    expected = stored["quantities"]["outflow"]["mean"]
+    assert fresh.quantities["outflow"].mean == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_turned_covariance_is_another_problem(tmp_path):
+    def turned_by(angle):
+        covariance = mifem.Covariance(kind="exponential", length=[1, 0.3], angle=angle)
+        coefficient = mifem.Coefficient(covariance=covariance, transform="exp")
+        return replace(mifem.load_problem("flowcell"), coefficient=coefficient)
+
+    mifem.estimate(turned_by(10), N=0, output=tmp_path)
+    with pytest.raises(mifem.InputError, match=r"coefficient\.covariance\.angle"):
+        mifem.estimate(turned_by(20), N=0, output=tmp_path)

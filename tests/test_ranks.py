@@ -26,6 +26,7 @@ runs = [
     mifem.estimate(SQUARE, rtol=3e-3, seed=3),
     mifem.estimate(LSHAPE, rtol=2e-2, method="mlmc", sampler="plain"),
     mifem.estimate(mifem.load_problem("darcy"), N=1),
+    mifem.estimate(mifem.load_problem("flowcell"), rtol=2e-2),
     mifem.estimate(torsion_problem(1, 1, mesh=LSHAPE.mesh, refinement="remesh"), N=2),
 ]
 if MPI.COMM_WORLD.rank == 0:

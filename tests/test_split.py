@@ -13,7 +13,7 @@ from benchmarks.models import Exponential
 from mifem_dolfinx.mesh.pieces import partition
 
 SCRIPT = Path(__file__).with_name("split_cases.py")
-QUICK = ["graded", "boundary values"]
+QUICK = ["graded", "boundary values", "waves"]
 SLOW = ["a line load", "discontinuous", "curved and quadratic", "solid", "lognormal", "cubic"]
 SLOW += ["own form", "remeshed"]
 

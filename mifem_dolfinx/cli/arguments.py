@@ -113,7 +113,11 @@ def _add_run_flags(run: ArgumentParser) -> None:
     add("--samples", type=int, metavar="M", help="M times")
 
     add = run.add_argument_group("how").add_argument
-    add("--method", choices=METHODS, help="with a tolerance or a budget (default: mimc)")
+    add(
+        "--method",
+        choices=METHODS,
+        help="with a tolerance or a budget (default: mimc, and mlmc for a lognormal covariance)",
+    )
     add(
         "--sampler",
         choices=SAMPLERS,

@@ -11,7 +11,7 @@ most of them, and puts the variance in the first few coordinates, where Sobol po
 """
 
 from bisect import bisect_left
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
 from typing import NamedTuple
@@ -34,6 +34,7 @@ _LEADING = {2: 64, 3: 200}
 _REDUNDANT = 1.6  # in a period of fewer times the box, the waves are nearly those modes already
 _FLAT = 1e-9  # of the largest extent: an axis along which the domain is this thin is dropped
 _TURN = 0.5  # the box is turned to the domain's principal axes if its volume falls by this factor
+_VAST = 1e20  # beyond this ratio to the domain, a length acts as zero or infinite, or overflows
 _BEST_ACCURACY = 1e-9
 _MARGIN = 1e-3  # by which a very smooth spectrum makes the rule miss the accuracy asked of it
 
@@ -52,7 +53,8 @@ class Box:
     @staticmethod
     def around(mesh: Triangulation, covariance: Covariance) -> "Box":
         """Returns the box along the covariance's axes, unless a turned one is much smaller."""
-        matrix = covariance.metric(mesh.points.shape[1])
+        lengths = np.clip(covariance.length, mesh.diameter / _VAST, mesh.diameter * _VAST)
+        matrix = replace(covariance, length=lengths.tolist()).metric(mesh.points.shape[1])
         box = Box._along(matrix, mesh.points)
         if covariance.correlation.radial:
             scatter = np.cov(matrix @ (mesh.points - box.origin).T)

@@ -33,8 +33,10 @@ def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
     indices = [index for index in result["indices"] if isinstance(index["level"], int)]
     terms, rounding = sorted({index["terms"] for index in indices}), rounding_of(result, name)
     moments: dict[str, dict[tuple[int, int], float]] = {"mean": {}, "variance": {}}
+    # With one difference on each level, they form a line even if their terms grow along it.
+    one_line = len({index["level"] for index in indices}) == len(indices)
     for index in (index for index in indices if index["samples"] >= _ENOUGH):
-        place = index["level"], terms.index(index["terms"])
+        place = index["level"], 0 if one_line else terms.index(index["terms"])
         mean, variance = abs(index["mean"][name]), index["variance"][name] or 0
         if mean > max(2 * (variance / index["samples"]) ** 0.5, rounding):
             moments["mean"][place] = mean

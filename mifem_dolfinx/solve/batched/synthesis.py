@@ -97,7 +97,7 @@ class _Axis:
 def _fast_length(least: float) -> int:
     """Returns the next number from `least` on that is 4, 5, 6 or 7 times a power of two."""
     unit = 1 << max(ceil(least).bit_length() - 3, 0)
-    return unit * ceil(least / unit - 1e-9)
+    return unit * max(ceil(least / unit - 1e-9), 1)
 
 
 @inlined
