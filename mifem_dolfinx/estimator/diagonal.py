@@ -15,7 +15,7 @@ level to the next.
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from math import inf
+from math import floor, inf, log2
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +45,7 @@ from mifem_dolfinx.estimator.summary import Summary
 _LARGEST_RESPONSE = 0.5
 # Of a correction, so much counts as bias even where two levels agree, which they may by chance.
 _LEAST_SHARE = 0.1
-_LEAST_PILOT = 8  # samples: these differences have no neighbours to borrow a variance from
+_PILOT_SAMPLES = (8, 64)
 _MEAN_FIELD_SAMPLES = 2  # all are equal, and a second one shows that to the error bar
 _FIRST_LEVELS = (2, 3)  # the start reaches the first unless it is dear, and the second if cheap
 _CHEAP_SECONDS, _DEAR_SECONDS = 0.1, 5
@@ -89,8 +89,18 @@ class DiagonalSearch(Search):
         random = [d for level in range(finest + 1) for d in self.step(level)]
         random += [d for level in _measured_levels(finest) for d in self.mesh_step(level)]
         random += self.summed(finest).values()
-        plan = {difference: max(self.pilot(difference), _LEAST_PILOT) for difference in random}
+        plan = {difference: self.pilot(difference) for difference in random}
         return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in range(finest + 1)}
+
+    def pilot(self, difference: Difference) -> int:
+        """Returns about as many samples as take as long as the set-up of the level.
+
+        New waves act through their squares, so a step is skewed. A few samples that miss its tail
+        have both too low a mean and too low a variance, and the run would stop on them.
+        """
+        least, most = _PILOT_SAMPLES
+        affordable = self.sampling.setup_cost([difference]) / self.sampling.cost(difference)
+        return max(super().pilot(difference), least, min(2 ** floor(log2(1 + affordable)), most))
 
     def terms_of(self, truncation: int) -> int:
         return self.diagonal.terms(truncation)
@@ -164,10 +174,17 @@ class _Means:
         pairs = zip(self._noise, self.variances(weights), strict=True)
         return total_noise(part._replace(variance=variance) for part, variance in pairs)
 
+    def size(self, weights: Floats) -> Floats:
+        """Returns |value|, from the unbiased estimate of its square: noise alone is no bias."""
+        return np.sqrt(
+            np.maximum(self.value(weights) ** 2 - self.variances(weights).sum(axis=0), 0)
+        )
+
     def doubts(self, weights: Floats) -> Floats:
-        """Returns the part of |value| that may be noise, shared out among the differences."""
+        """Returns the part of `size` that may still be noise, shared out among the differences."""
         variances = self.variances(weights)
-        doubt = np.minimum(np.abs(self.value(weights)), self.noise(weights).half_width)
+        significant = np.maximum(np.abs(self.value(weights)) - self.noise(weights).half_width, 0)
+        doubt = np.maximum(self.size(weights) - significant, 0)
         return doubt * quotient(variances, variances.sum(axis=0), 0)
 
     def variance_of_quantity(self, weights: Floats) -> Floats:
@@ -232,11 +249,15 @@ def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assess
     element_error = last.to_elements * elements
     correction = mean_field.correction - truncation_error - element_error
 
-    # The next order in the field is smaller by the response times half of the omitted variance.
-    share = _LEAST_SHARE + _LARGEST_RESPONSE * omitted / 2
+    # If the omitted terms scale the quantity by exp(x), the next order is x/2 of the first.
+    relative = quotient(np.abs(means.value(last.to_omitted)), np.abs(means.value(path)), np.inf)
+    share = _LEAST_SHARE + np.minimum(relative, _LARGEST_RESPONSE) * omitted / 2
+    # Early terms have few directions, so a response that depends on those has not settled yet.
+    # With a third of the variance omitted, layered media are off by a third of their correction.
+    unsettled = omitted / diagonal.omitted_variance(0)
     of_truncation = [
         SAFETY * (last.to_omitted - before.to_omitted) * (omitted - unmeasured),
-        share * truncation_error,
+        (share + unsettled) * truncation_error,
     ]
     of_mesh = [SAFETY * (last.to_elements - before.to_elements) * elements, share * element_error]
     summed = search.summed(finest).values()
@@ -250,8 +271,8 @@ def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assess
     added = means.value(correction), means.variance_of_quantity(correction)
     summary = Summary(tallies, noise, zero, zero, *added)
     bound = summary.scale * np.expm1(_LARGEST_RESPONSE * unmeasured)
-    truncation_bias = bound + sum(np.abs(means.value(part)) for part in of_truncation)
-    bias = truncation_bias + mean_field.bias + sum(np.abs(means.value(part)) for part in of_mesh)
+    truncation_bias = bound + sum(map(means.size, of_truncation))
+    bias = truncation_bias + mean_field.bias + sum(map(means.size, of_mesh))
     doubts = np.sum([means.doubts(part) for part in of_truncation + of_mesh], axis=0)
 
     significant, larger = bias - doubts.sum(axis=0), _up_to(finest + 1)
