@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.samples import TERMS, package
 from benchmarks.tools import conclude, header, in_turns, model_of, row, seconds_of
-from mifem_dolfinx.solve.costs import automatic_solver
+from mifem_dolfinx.fem.costs import automatic_solver
 
 CASES = {
     ("square", 1): (1, 3, 5, 7),

@@ -26,7 +26,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks import baselines
 from benchmarks.references import REFERENCES
 from benchmarks.tools import conclude, header, in_turns, model_of, rounded, row, run, seconds_of
-from mifem_dolfinx.cache import cache_directory
+from mifem_dolfinx.support.cache import cache_directory
 
 TARGET = 20
 CASES = {"square": ("G", 16, (1e-4, 1e-5)), "darcy": ("outflow", 76, (3e-3, 1e-3))}

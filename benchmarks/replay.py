@@ -18,14 +18,14 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import header, in_turns, model_of, row, run
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
-from mifem_dolfinx.estimator.chunks import Chunks
 from mifem_dolfinx.estimator.goal import Goal
-from mifem_dolfinx.estimator.ledger import empty_ledger
 from mifem_dolfinx.estimator.methods import multilevel
-from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.parallel.claims import claims, first_claims
 from mifem_dolfinx.report.progress import Silence
+from mifem_dolfinx.sampling.chunks import Chunks
+from mifem_dolfinx.sampling.ledger import empty_ledger
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Sampling
 
 RANKS = (2, 8, 32, 128, 512, 1024)
 STRETCHES = (1, 100, 10_000)

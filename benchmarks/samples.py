@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_limits
 from benchmarks import baselines
 from benchmarks.tools import conclude, header, in_turns, model_of, rounded, row, seconds_of
 from benchmarks.tuned_petsc import Samples
-from mifem_dolfinx.estimator.differences import single_solve
-from mifem_dolfinx.estimator.draw import draw
-from mifem_dolfinx.estimator.samplers import SAMPLERS
+from mifem_dolfinx.sampling.differences import single_solve
+from mifem_dolfinx.sampling.draw import draw
+from mifem_dolfinx.sampling.samplers import SAMPLERS
 
 TERMS = 32
 TARGETS = {"plain": 40, "careful": 10, "others": 5}

@@ -15,9 +15,9 @@ from mpi4py import MPI
 import numpy as np
 
 import mifem_dolfinx as mifem
+from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
+from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.parallel.ranks import Ranks
-from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
-from mifem_dolfinx.solve.model import FiniteElementModel
 
 
 def model_of(name, degree=1, solver="auto", waves=False):

@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
-from mifem_dolfinx.estimator.model import Model
-from mifem_dolfinx.files import folded
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.builtin import BUILTINS, problem_path
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.report.result import Result
-from mifem_dolfinx.stack import require_stack
+from mifem_dolfinx.sampling.model import Model
+from mifem_dolfinx.support.files import folded
+from mifem_dolfinx.support.stack import require_stack
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -108,7 +108,7 @@ def estimate(
         output=output, fields=fields, max_memory=max_memory, ranks_per_solve=ranks_per_solve,
     )  # fmt: skip
     require_stack()
-    from mifem_dolfinx.driver import run
+    from mifem_dolfinx.commands.run import run
 
     signals = Signals()
     try:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from mifem_dolfinx.stack import require_stack
+from mifem_dolfinx.support.stack import require_stack
 
 require_stack()
 

@@ -13,8 +13,8 @@ from support import CUBE, LSHAPE, SQUARE, hierarchy_of, torsion_problem
 from ufl import FacetArea, dS, ds, dx, grad, inner, jump
 
 import mifem_dolfinx as mifem
+from mifem_dolfinx.fem import costs
 from mifem_dolfinx.mesh import pieces
-from mifem_dolfinx.solve import costs
 
 costs.SPLIT_FROM, pieces._CELLS_PER_PIECE = 1200, 8
 WORLD = MPI.COMM_WORLD

@@ -8,13 +8,13 @@ import numpy as np
 from ufl import dx
 
 import mifem_dolfinx as mifem
-from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.sampling import Sampling
+from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
+from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.report.progress import Silence
-from mifem_dolfinx.solve.meshes import build_hierarchy, read_geometry
-from mifem_dolfinx.solve.model import FiniteElementModel
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Sampling
 
 SQUARE, LSHAPE, CUBE = map(mifem.load_problem, ("square", "lshape", "cube"))
 

@@ -7,7 +7,7 @@ from support import sampling_of
 import mifem_dolfinx as mifem
 from benchmarks.models import Exponential
 from mifem_dolfinx.errors import OutOfTimeError
-from mifem_dolfinx.estimator.differences import single_solve
+from mifem_dolfinx.sampling.differences import single_solve
 
 
 def test_a_round_that_runs_out_of_time_keeps_the_earlier_samples():

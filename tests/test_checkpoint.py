@@ -19,7 +19,7 @@ import mifem_dolfinx as mifem
 from benchmarks.faults import without_clocks
 from benchmarks.models import Exponential
 from mifem_dolfinx.checkpoint import archive
-from mifem_dolfinx.estimator.ledger import Account
+from mifem_dolfinx.sampling.ledger import Account
 
 STORED = Path(__file__).with_name("stored")
 PLATE = """

@@ -13,13 +13,13 @@ from ufl import ds, dx
 
 import mifem_dolfinx as mifem
 from benchmarks.media import MEDIA
-from mifem_dolfinx.estimator.model import LevelFacts, MeshedModel
+from mifem_dolfinx.sampling.model import ExtendedModel, LevelFacts
 
 FLOWCELL = mifem.load_problem("flowcell")
 
 
 @dataclass
-class Scales(MeshedModel):
+class Scales(ExtendedModel):
     """E[G(ℓ, s)] = 1 + a · omitted + b · elements + m · 4^−ℓ, as for an exponential covariance.
 
     The responses may drift: they are a + drift · 2^−ℓ for the terms that level ℓ adds. Those of the

@@ -7,10 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import LSHAPE, SQUARE, hierarchy_of, model_of, slope, tallies_of
 
-from mifem_dolfinx.estimator.differences import corners, mixed_difference, single_solve
-from mifem_dolfinx.estimator.draw import evaluate
-from mifem_dolfinx.estimator.model import Model
-from mifem_dolfinx.estimator.samplers import SAMPLERS
+from mifem_dolfinx.sampling.differences import corners, mixed_difference, single_solve
+from mifem_dolfinx.sampling.draw import evaluate
+from mifem_dolfinx.sampling.model import Model
+from mifem_dolfinx.sampling.samplers import SAMPLERS
 
 
 def doubling(truncation):

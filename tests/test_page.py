@@ -13,10 +13,10 @@ from support import CUBE, SQUARE, hierarchy_of, torsion_problem
 
 import mifem_dolfinx as mifem
 from benchmarks.models import Exponential
+from mifem_dolfinx.mesh.grids import grid_of, read_vtu
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.report.decay import decays
 from mifem_dolfinx.report.flatten import sections
-from mifem_dolfinx.report.grids import grid_of, read_vtu
 from mifem_dolfinx.report.page import rebuild
 
 HOSTILE = "</title><script>alert('$\\x{{7*7}}')</script>\"&"

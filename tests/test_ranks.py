@@ -53,7 +53,7 @@ def test_ranks_share_the_chunks_and_build_only_what_they_sample(python):
     script = """
 from mpi4py import MPI
 from support import *
-from mifem_dolfinx.estimator.differences import single_solve
+from mifem_dolfinx.sampling.differences import single_solve
 with Pool(MPI.COMM_WORLD) as ranks, model_of(SQUARE) as model:
     sampling = Sampling(model, SAMPLERS["plain"], 0, ranks, Silence())
     sampling.extend({single_solve((3,), 1): 1})

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mifem_dolfinx.estimator.sobol import REPLICATES, sobol_points
+from mifem_dolfinx.sampling.sobol import REPLICATES, sobol_points
 
 
 def replicates(points, terms, seed=0):

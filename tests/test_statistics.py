@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mifem_dolfinx.estimator.borrowing import borrowed_variance
-from mifem_dolfinx.estimator.moments import Moments
-from mifem_dolfinx.estimator.noise import Noise, total_noise
-from mifem_dolfinx.estimator.samplers import random_points
-from mifem_dolfinx.estimator.schedule import balanced_schedule
+from mifem_dolfinx.sampling.moments import Moments
+from mifem_dolfinx.sampling.noise import Noise, total_noise
+from mifem_dolfinx.sampling.samplers import random_points
+from mifem_dolfinx.sampling.schedule import balanced_schedule
 
 numbers = st.lists(st.integers(-1000, 1000), min_size=1, max_size=30)
 

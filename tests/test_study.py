@@ -11,10 +11,10 @@ from support import LSHAPE, SQUARE, hierarchy_of, model_of
 
 import mifem_dolfinx as mifem
 from benchmarks.references import REFERENCES
+from mifem_dolfinx.commands.study.design import plan_of
+from mifem_dolfinx.commands.study.meshes import survey
+from mifem_dolfinx.commands.study.statistics import curve
 from mifem_dolfinx.options import StudyOptions
-from mifem_dolfinx.study.design import plan_of
-from mifem_dolfinx.study.meshes import survey
-from mifem_dolfinx.study.statistics import curve
 
 
 @pytest.mark.parametrize("runs", [4, 20])

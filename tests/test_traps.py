@@ -20,13 +20,13 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import mifem_dolfinx as mifem
 from benchmarks.faults import kill, start
 from benchmarks.models import Exponential
-from mifem_dolfinx import stack
-from mifem_dolfinx.cache import cache_directory, stored
-from mifem_dolfinx.estimator.differences import single_solve
-from mifem_dolfinx.estimator.ledger import empty_ledger
-from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.report.progress import Silence
+from mifem_dolfinx.sampling.differences import single_solve
+from mifem_dolfinx.sampling.ledger import empty_ledger
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.support import stack
+from mifem_dolfinx.support.cache import cache_directory, stored
 
 TESTS = Path(__file__).parent
 
@@ -127,7 +127,7 @@ def test_a_rank_that_waits_sleeps(python):
     script = """
 import time
 from mpi4py import MPI
-from mifem_dolfinx.estimator.chunks import Queue
+from mifem_dolfinx.sampling.chunks import Queue
 from mifem_dolfinx.parallel.pool import Pool
 with Pool(MPI.COMM_WORLD) as pool:
     start = time.process_time()
@@ -143,7 +143,7 @@ def test_a_rank_claims_tasks_while_the_root_is_busy_and_a_crew_keeps_its_own(pyt
     script = """
 import time
 from mpi4py import MPI
-from mifem_dolfinx.estimator.chunks import Queue
+from mifem_dolfinx.sampling.chunks import Queue
 from mifem_dolfinx.parallel.pool import Pool
 with Pool(MPI.COMM_WORLD) as pool:
     def task(number):
@@ -167,17 +167,17 @@ def test_a_slow_level_gets_only_the_ranks_that_it_can_use():
         def setup_cost(self, level, terms):
             return 1.0
 
-    def crew(fine, coarse):
+    def max_workers(fine, coarse):
         counts = {single_solve((0,), 1): coarse, single_solve((5,), 1): fine}
         stretches = sampling.missing(empty_ledger(), counts)
-        assert stretches[-1].crew == 64
-        return next(s.crew for s in stretches if s.difference.level == (5,))
+        assert stretches[-1].max_workers == 64
+        return next(s.max_workers for s in stretches if s.difference.level == (5,))
 
     sampling = Sampling(Slow(), SAMPLERS["plain"], 0, SimpleNamespace(size=64), Silence())
-    assert crew(10_000, 10**8) == 1  # the other ranks are busy for longer
-    assert crew(900, 1) == 1  # it is done before another could have built the level
-    assert crew(7_000, 1) == 8
-    assert crew(10, 1) == 8  # they have it already
+    assert max_workers(10_000, 10**8) == 1  # the other ranks are busy for longer
+    assert max_workers(900, 1) == 1  # it is done before another could have built the level
+    assert max_workers(7_000, 1) == 8
+    assert max_workers(10, 1) == 8  # they have it already
 
 
 @pytest.mark.slow

@@ -14,13 +14,13 @@ from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.estimator.differences import Difference, Solve
-from mifem_dolfinx.estimator.ledger import Ledger, empty_ledger
-from mifem_dolfinx.estimator.model import LevelFacts
-from mifem_dolfinx.estimator.moments import Moments
-from mifem_dolfinx.estimator.tally import LevelSums, Tally
+from mifem_dolfinx.sampling.differences import Difference, Solve
+from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
+from mifem_dolfinx.sampling.model import LevelFacts
+from mifem_dolfinx.sampling.moments import Moments
+from mifem_dolfinx.sampling.tally import LevelSums, Tally
+from mifem_dolfinx.support.arrays import Floats
 
 FORMAT = 1
 
@@ -96,7 +96,7 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
     moments = tally.moments
     return {
         "moments": [moments.mean, moments.m2, moments.m3, moments.m4],
-        "twin_spread": tally.twin_spread,
+        "twin_spread": tally.within_pair_squares,
         "replicate_sums": tally.replicate_sums,
         "replicate_counts": tally.replicate_counts,
         "zeros": tally.zeros,

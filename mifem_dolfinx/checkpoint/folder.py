@@ -12,8 +12,8 @@ from typing import Any
 from mifem_dolfinx.checkpoint import archive
 from mifem_dolfinx.checkpoint.identity import first_difference
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.estimator.ledger import Account
-from mifem_dolfinx.writing import FULL, replace_file, require_writable
+from mifem_dolfinx.sampling.ledger import Account
+from mifem_dolfinx.support.writing import FULL, replace_file, require_writable
 
 LATEST, PREVIOUS = "checkpoint.zip", "checkpoint-previous.zip"
 _INTERVAL = (2.0, 8.0)  # seconds between two saves: as short as leaves 97 % of the time for work

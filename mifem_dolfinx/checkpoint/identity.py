@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from mifem_dolfinx.cache import digest
 from mifem_dolfinx.errors import SolverError
-from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.problem.definition import Flux, PointValue, Problem
 from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.problem.integrals import Integral, Loads
 from mifem_dolfinx.problem.syntax import Node
-from mifem_dolfinx.solve.model import FiniteElementModel
+from mifem_dolfinx.sampling.model import Model
+from mifem_dolfinx.support.cache import digest
 
 _CODE = "Python"
 _EXPANSION = "the modes of coefficient.covariance"

@@ -7,8 +7,8 @@ from typing import Any
 
 from mifem_dolfinx.checkpoint.folder import Folder, stored_identity
 from mifem_dolfinx.checkpoint.identity import has_waves, identify
-from mifem_dolfinx.estimator.sampling import Sampling
 from mifem_dolfinx.parallel.pool import Pool
+from mifem_dolfinx.sampling.sampling import Sampling
 
 
 def began_with_waves(path: Path, pool: Pool) -> bool | None:

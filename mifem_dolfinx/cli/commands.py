@@ -15,7 +15,7 @@ from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.options import MeshOptions, Options, RatesOptions, StudyOptions
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.builtin import write_copy
-from mifem_dolfinx.stack import require_stack
+from mifem_dolfinx.support.stack import require_stack
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
@@ -38,7 +38,7 @@ def run(arguments: Namespace, stdout: TextIO | None) -> int:
 def rates(arguments: Namespace, stdout: TextIO | None) -> int:
     options = RatesOptions(**_flags(arguments, RatesOptions))
     problem = load_problem(arguments.problem)
-    from mifem_dolfinx.rates import measure_rates
+    from mifem_dolfinx.commands.rates import measure_rates
     from mifem_dolfinx.report.rates import print_rates
 
     found = measure_rates(problem, options)
@@ -50,7 +50,7 @@ def rates(arguments: Namespace, stdout: TextIO | None) -> int:
 def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
     options = MeshOptions(**_flags(arguments, MeshOptions))
     require_stack()
-    from mifem_dolfinx.meshing import bare_problem, export_levels
+    from mifem_dolfinx.commands.mesh import bare_problem, export_levels
     from mifem_dolfinx.report.levels import print_levels
 
     problem = bare_problem(Path(arguments.problem)) or load_problem(arguments.problem)
@@ -64,8 +64,8 @@ def study(arguments: Namespace, stdout: TextIO | None) -> int:
     options = StudyOptions(**_flags(arguments, StudyOptions))
     signals = Signals(owns_process=True).listen()
     require_stack()
-    from mifem_dolfinx.study.text import print_study
-    from mifem_dolfinx.study.whole import run_study
+    from mifem_dolfinx.commands.study.text import print_study
+    from mifem_dolfinx.commands.study.whole import run_study
 
     try:
         found = run_study(options, signals)

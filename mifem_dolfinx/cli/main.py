@@ -16,7 +16,7 @@ from mifem_dolfinx.cli.arguments import build_parser
 from mifem_dolfinx.cli.commands import COMMANDS
 from mifem_dolfinx.errors import InputError, SolverError
 from mifem_dolfinx.parallel.launcher import is_first
-from mifem_dolfinx.stack import MissingStackError
+from mifem_dolfinx.support.stack import MissingStackError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,1 +1,1 @@
-"""Indices, samplers, moments, schedules and error bars. Knows no finite elements and no MPI."""
+"""Index sets, sample allocation and the error bar. It knows no finite elements and no MPI."""

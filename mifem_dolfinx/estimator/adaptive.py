@@ -6,19 +6,19 @@ from math import inf
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, OutOfTimeError, StoppedError
 from mifem_dolfinx.estimator.allocation import Allowance, Growth, Refinement, Round, plan_round
 from mifem_dolfinx.estimator.assessment import Assessment, assess
 from mifem_dolfinx.estimator.budget import Budget
 from mifem_dolfinx.estimator.diagonal import DiagonalSearch, assess_diagonal
-from mifem_dolfinx.estimator.differences import Difference, Index
 from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
 from mifem_dolfinx.estimator.index_set import IndexSets, Search
 from mifem_dolfinx.estimator.methods import Method
-from mifem_dolfinx.estimator.model import diagonal_of
-from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
+from mifem_dolfinx.sampling.differences import Difference, Index
+from mifem_dolfinx.sampling.model import diagonal_of
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.support.arrays import Floats
 
 _STAGE = 4  # a round aims at most this far below the present error
 _MARGIN = 0.97  # of the tolerance, so that a near miss does not cost another round

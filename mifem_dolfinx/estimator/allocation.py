@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, quotient
-from mifem_dolfinx.estimator.differences import Difference, Index
-from mifem_dolfinx.estimator.sampling import Sampling
-from mifem_dolfinx.estimator.sobol import MOST_SAMPLES
 from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.sampling.differences import Difference, Index
+from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.sampling.sobol import MOST_SAMPLES
+from mifem_dolfinx.support.arrays import Floats, quotient
 
 _REMAINDER = 0.35  # of an arm's bias, once its first index has joined the set
 _NEXT_LAYER = 10  # the index behind a new one is so many times less profitable

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.differences import Index
+from mifem_dolfinx.sampling.differences import Index
+from mifem_dolfinx.support.arrays import Floats
 
 SAFETY = 1.5
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.bias import arms, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
-from mifem_dolfinx.estimator.differences import Difference, Index, shifted
 from mifem_dolfinx.estimator.index_set import IndexSets
 from mifem_dolfinx.estimator.methods import multi_index
-from mifem_dolfinx.estimator.noise import total_noise
 from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.sampling.differences import Difference, Index, shifted
+from mifem_dolfinx.sampling.noise import total_noise
+from mifem_dolfinx.support.arrays import Floats
 
 
 class Assessment(NamedTuple):

@@ -5,12 +5,12 @@ from math import inf
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
 from mifem_dolfinx.estimator.decay import STEPS, Decay, Grid, first_ratio, fitted_decay
-from mifem_dolfinx.estimator.differences import Index, Terms, shifted
 from mifem_dolfinx.estimator.extrapolation import extrapolated, with_hidden_term
-from mifem_dolfinx.estimator.model import Model, Outlook
+from mifem_dolfinx.sampling.differences import Index, Terms, shifted
+from mifem_dolfinx.sampling.model import Model, Outlook
+from mifem_dolfinx.support.arrays import Floats
 
 _BEST_TRUNCATION_RATIO = 0.25
 

@@ -5,10 +5,10 @@ from itertools import combinations
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, quotient
-from mifem_dolfinx.estimator.differences import Index, shifted
-from mifem_dolfinx.estimator.noise import Noise
-from mifem_dolfinx.estimator.tally import Tally
+from mifem_dolfinx.sampling.differences import Index, shifted
+from mifem_dolfinx.sampling.noise import Noise
+from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.support.arrays import Floats, quotient
 
 _TRUSTED = 5  # samples from which an index's own variance is believed
 _BORROWED_FREEDOM = 7.0

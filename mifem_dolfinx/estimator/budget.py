@@ -4,7 +4,7 @@ from math import inf
 from time import perf_counter
 
 from mifem_dolfinx.estimator.allocation import Allowance
-from mifem_dolfinx.estimator.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
 
 # Modelled seconds. A shorter set-up is mostly the loading of code, and says little about the next.
 _TELLING_SETUP = 0.2

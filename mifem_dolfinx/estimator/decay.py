@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, quotient
-from mifem_dolfinx.estimator.differences import Index, shifted
-from mifem_dolfinx.estimator.tally import Tally
+from mifem_dolfinx.sampling.differences import Index, shifted
+from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.support.arrays import Floats, quotient
 
 STEPS = 3  # a ratio is fitted to this many of the last steps
 _CAUTIOUS_RATIO = 0.5  # the least ratio expected until two steps have been measured

@@ -20,25 +20,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.arm import SAFETY
 from mifem_dolfinx.estimator.assessment import Assessment
 from mifem_dolfinx.estimator.bias import arms
 from mifem_dolfinx.estimator.borrowing import index_noise
-from mifem_dolfinx.estimator.differences import (
+from mifem_dolfinx.estimator.index_set import Search
+from mifem_dolfinx.estimator.methods import multi_index, single_level
+from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.sampling.differences import (
     Difference,
     Index,
     Solve,
     mixed_difference,
     single_solve,
 )
-from mifem_dolfinx.estimator.index_set import Search
-from mifem_dolfinx.estimator.methods import multi_index, single_level
-from mifem_dolfinx.estimator.model import Diagonal
-from mifem_dolfinx.estimator.noise import Noise, total_noise
-from mifem_dolfinx.estimator.sampling import Plan
-from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.sampling.model import Diagonal
+from mifem_dolfinx.sampling.noise import Noise, total_noise
+from mifem_dolfinx.sampling.sampling import Plan
+from mifem_dolfinx.support.arrays import Floats, quotient
 
 # No quantity that is of degree ±1 in A responds more: layers conduct like E[A] along them and like
 # 1 / E[1/A] across, which lie a factor of exp(±variance / 2) from the median.

@@ -9,10 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, quotient
 from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
 from mifem_dolfinx.estimator.decay import SLOWEST_RATIO, Grid
-from mifem_dolfinx.estimator.differences import Index, shifted
+from mifem_dolfinx.sampling.differences import Index, shifted
+from mifem_dolfinx.support.arrays import Floats, quotient
 
 _LEAST_LEVEL = 3  # which gives two defects: one may vanish by chance
 _LEAST_BIAS = 0.01  # of what is added, however clean the rate looks

@@ -8,14 +8,14 @@ import numpy as np
 from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.estimator.bias import arms, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
-from mifem_dolfinx.estimator.differences import distinct_differences, simplex
 from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.methods import multilevel
-from mifem_dolfinx.estimator.model import Model
-from mifem_dolfinx.estimator.noise import total_noise
-from mifem_dolfinx.estimator.sampling import Plan, Sampling
-from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.sampling.differences import distinct_differences, simplex
+from mifem_dolfinx.sampling.model import Model
+from mifem_dolfinx.sampling.noise import total_noise
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.schedule import Schedule
 
 _BRIEF, _FORETASTE = 2.0, 0.6  # modelled seconds
 

@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.support.arrays import Floats
 
 type Limit = Literal["budget", "memory", "precision", "zero_mean", "signal"]
 

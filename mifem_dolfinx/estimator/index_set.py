@@ -5,10 +5,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from math import ceil, floor, inf, log2
 
-from mifem_dolfinx.estimator.differences import Difference, Index, box, shifted, simplex
 from mifem_dolfinx.estimator.methods import Method, multi_index, single_level
-from mifem_dolfinx.estimator.sampling import Plan, Sampling
 from mifem_dolfinx.estimator.truncations import Truncations
+from mifem_dolfinx.sampling.differences import Difference, Index, box, shifted, simplex
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
 
 _PILOT_SAMPLES = (4, 1024)
 _PILOT_SECONDS = 5e-4  # cheap indices get what this buys
@@ -73,7 +73,7 @@ class Search(ABC):
     def pilot(self, difference: Difference) -> int:
         """Returns the number of samples with which a difference starts."""
         least, most = _PILOT_SAMPLES
-        copies = 1 + self.sampling.sampler.has_twin(difference, difference.terms)
+        copies = 1 + self.sampling.sampler.is_antithetic(difference, difference.terms)
         least = max(least, 2 ** floor(log2(self.sampling.model.together / copies)))
         if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
             least = 2 ** ceil(log2(self.sampling.model.first_samples))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from itertools import pairwise
 
-from mifem_dolfinx.estimator.differences import (
+from mifem_dolfinx.sampling.differences import (
     Difference,
     Index,
     Solve,

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.differences import Difference
-from mifem_dolfinx.estimator.noise import Noise
-from mifem_dolfinx.estimator.tally import Tally
+from mifem_dolfinx.sampling.differences import Difference
+from mifem_dolfinx.sampling.noise import Noise
+from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.support.arrays import Floats
 
 
 @dataclass(frozen=True)

@@ -6,19 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.estimator.chunks import Queue
-from mifem_dolfinx.estimator.differences import (
+from mifem_dolfinx.sampling.chunks import Queue
+from mifem_dolfinx.sampling.differences import (
     Difference,
     Index,
     box,
     distinct_differences,
     single_solve,
 )
-from mifem_dolfinx.estimator.draw import evaluate, signed_sum
-from mifem_dolfinx.estimator.samplers import SAMPLERS
-from mifem_dolfinx.estimator.sampling import Plan, Sampling
-from mifem_dolfinx.estimator.tally import Tally
+from mifem_dolfinx.sampling.draw import evaluate, signed_sum
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.support.arrays import Floats
 
 _FITTED_STEPS = 3  # the last ones: the first are not asymptotic yet
 _FIXED_SAMPLES = 4

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 
-from mifem_dolfinx.estimator.model import Model
+from mifem_dolfinx.sampling.model import Model
 
 _REDUCTION = 16  # of the omitted effect by each truncation, where the outlook tells
 _MOST_FIRST_TERMS = 64

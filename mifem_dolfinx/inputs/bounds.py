@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.scatter import scatter
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Places
+from mifem_dolfinx.support.arrays import Floats
 
 _EVALUATIONS = 1 << 19  # of all modes together, in each of two sets of points
 _POINTS = (512, 1 << 16)

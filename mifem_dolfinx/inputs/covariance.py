@@ -5,10 +5,10 @@ from math import factorial
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.problem.correlations import Correlation, Gaussian, Matern
 from mifem_dolfinx.problem.covariance import Covariance
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import inlined, kernel
 
 _PAIRS = 1 << 15  # of points at once in NumPy: their temporaries stay in cache
 _CLOSED_FORMS: dict[Correlation, tuple[float, tuple[float, float, float], bool]] = {

@@ -6,12 +6,12 @@ its values at quadrature points, which keep A positive where a projection would 
 
 from collections.abc import Sequence
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.projection import point_values, project, project_by_pieces, smooth_means
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.problem.fields import UserField
+from mifem_dolfinx.support.arrays import Floats
 
 
 def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:

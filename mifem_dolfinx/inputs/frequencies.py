@@ -16,8 +16,8 @@ from math import ceil, exp, log, pi
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.problem.correlations import Correlation
+from mifem_dolfinx.support.arrays import Floats
 
 # Times the domain. A shorter period needs fewer waves far from k = 0 and more of them near it.
 _LONGEST_PERIOD = 2.0

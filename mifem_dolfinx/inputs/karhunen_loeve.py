@@ -11,8 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.cache import digest, notices, stored
 from mifem_dolfinx.inputs.covariance import averaged_covariances, covariances
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.modes import Effort
@@ -22,6 +20,8 @@ from mifem_dolfinx.mesh.quadrature import rules_for
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem import correlations
 from mifem_dolfinx.problem.covariance import Covariance
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.cache import digest, notices, stored
 
 _FIRST_MODES = 512
 _NODES_PER_MODE = 4

@@ -5,11 +5,11 @@ from itertools import product
 from math import ceil
 from typing import NamedTuple, Protocol
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.inputs.discrete import discrete_values
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.problem.coefficient import WAVE_NUMBERS, Coefficient
+from mifem_dolfinx.support.arrays import Floats
 
 
 class Effort(NamedTuple):

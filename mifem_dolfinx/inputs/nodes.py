@@ -4,10 +4,10 @@ from itertools import product
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import rules_for
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 def even_rule(cells: Cells, size: int) -> tuple[Floats, Floats]:

@@ -9,8 +9,8 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtri
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import kernel
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import kernel
 
 _PART_BITS = 5
 _DEGREE = 4  # which leaves an error below 1e-11

@@ -10,7 +10,6 @@ from math import comb, log2
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.cuts import cut_effect
 from mifem_dolfinx.inputs.scatter import scatter
@@ -18,6 +17,7 @@ from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.jumps import jumps_between
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _EVALUATIONS = 1 << 19  # of all modes up to the horizon together
 _POINTS = (512, 4096)

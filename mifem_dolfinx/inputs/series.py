@@ -4,7 +4,6 @@ from functools import cached_property
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import discrete_values
@@ -16,6 +15,7 @@ from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.support.arrays import Floats
 
 _SHORT_SUM = 256  # terms, which are all centred
 _CENTRED_OF_A_LONG_SUM = 16

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 def component_numbers(order: int) -> Ints:

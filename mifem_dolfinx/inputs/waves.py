@@ -19,7 +19,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag, csc_array, diags_array
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.karhunen_loeve import canonical_eigenvectors
@@ -27,6 +26,7 @@ from mifem_dolfinx.inputs.modes import Effort
 from mifem_dolfinx.mesh.cells import Cells, Places
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.covariance import KEY, Covariance
+from mifem_dolfinx.support.arrays import Floats
 
 # Wave vectors that are turned into Karhunen–Loève modes, by dimension: two or three wavelengths
 # across the box. Every sample pays for a dense matrix of this size.

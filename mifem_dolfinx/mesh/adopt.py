@@ -7,10 +7,10 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.elements import Block, from_elements
 from mifem_dolfinx.mesh.geometry import Geometry, checked_curves
+from mifem_dolfinx.support.arrays import Ints
 
 
 def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:

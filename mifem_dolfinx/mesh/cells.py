@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import coordinates
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

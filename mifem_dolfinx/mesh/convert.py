@@ -14,9 +14,9 @@ from dolfinx import mesh as dmesh
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 def banded_order(cells: Ints) -> Ints:

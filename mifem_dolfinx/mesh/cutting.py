@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_between
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 # Across the domain, by the dimension of the simplices: no small patch should fall between edges.
 _FIRST_PIECES = {1: 4096, 2: 64, 3: 12}

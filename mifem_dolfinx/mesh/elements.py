@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _FLAT = 1e-6  # of the diameter: files store coordinates to a few digits
 _ROUNDING = 1e-12

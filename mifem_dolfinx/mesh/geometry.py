@@ -7,8 +7,6 @@ from pathlib import Path
 import gmsh
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.cache import notices
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
@@ -16,6 +14,8 @@ from mifem_dolfinx.mesh.elements import Block, from_elements
 from mifem_dolfinx.mesh.faceted import looks_faceted
 from mifem_dolfinx.mesh.session import opened, read_mesh, read_script, without
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.cache import notices
 
 _STRAIGHT = ("Line", "Plane", "Discrete curve", "Discrete surface")
 _CELLS_PER_CIRCLE = (0, 16, 48)  # tried in turn, while curving the cells folds one over

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _SINGULAR = 0.97  # the largest λ that is graded unasked: 186° between two Dirichlet sides
 _UNKNOWN = 2 / 3  # λ of a point that the user names, unless its angle makes it smaller

@@ -3,9 +3,9 @@
 from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
-from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.errors import InputError, quoted, suggestion
-from mifem_dolfinx.files import folded
+from mifem_dolfinx.support.arrays import Ints
+from mifem_dolfinx.support.files import folded
 
 KINDS = ("point", "curve", "surface", "volume")
 _LISTED = 40

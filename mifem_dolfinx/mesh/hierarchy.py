@@ -7,13 +7,13 @@ from math import dist
 import numpy as np
 from scipy.sparse import csr_array, eye_array
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.geometry import Geometry
 from mifem_dolfinx.mesh.grading import Grading
 from mifem_dolfinx.mesh.refine import bisect, refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats
 
 _TYPICAL_CELLS = 2000
 _UNEVEN = 1.1  # an allowance for levels that grow by uneven steps

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rules_for
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _KEPT = 0.3  # of the change along a segment: a smooth field has less left after a few halvings
 _INWARDS = 1e-6  # a jump that lies on the cell's sides is not inside it

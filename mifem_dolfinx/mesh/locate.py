@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import to_barycentric
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _PAIRS = 1 << 18  # of a point and a candidate cell, tried at once
 

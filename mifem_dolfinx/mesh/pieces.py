@@ -11,7 +11,6 @@ from itertools import count
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.groups import Group
@@ -19,6 +18,7 @@ from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.refine import Refinement, bisect, refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _CELLS_PER_PIECE = 1000  # on the level that is cut
 

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.cutting import cut
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.quadrature import DEGREES, orthonormal, rule, rule_steps
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _FIRST_DEGREE = {2: 4, 3: 2}
 _TOLERANCE = {2: 1e-8, 3: 1e-4}  # between two rules, relative to the field; the finer one is kept

@@ -6,9 +6,9 @@ from functools import cache
 import basix
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import to_barycentric
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 SHAPES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 NODES = basix.LagrangeVariant.gll_warped  # those of DOLFINx's continuous elements

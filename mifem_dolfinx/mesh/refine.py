@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, eye_array, vstack
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 type Patterns = Mapping[int, list[list[int]]]
 """The children of a simplex, by the bits of its halved edges. The middles follow the vertices."""

@@ -9,8 +9,8 @@ from tempfile import TemporaryDirectory
 import gmsh
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.files import decode, read_bytes, resolve
-from mifem_dolfinx.process import handlers_kept, variables_kept
+from mifem_dolfinx.support.files import decode, read_bytes, resolve
+from mifem_dolfinx.support.process import handlers_kept, variables_kept
 
 MOST_SCRIPT_BYTES = 100_000_000
 MOST_MESH_BYTES = 4_000_000_000

@@ -4,7 +4,7 @@ from math import factorial
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 EDGES = {
     0: np.empty((0, 2), dtype=int),

@@ -8,11 +8,11 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, quoted
-from mifem_dolfinx.files import folded
 from mifem_dolfinx.mesh.groups import Group, find_groups, missing_group
 from mifem_dolfinx.mesh.simplices import edge_lengths
+from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.files import folded
 
 
 @dataclass(frozen=True, eq=False)

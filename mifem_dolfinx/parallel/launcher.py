@@ -9,7 +9,7 @@ from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.stack import LAUNCHERS, MissingStackError, require_stack
+from mifem_dolfinx.support.stack import LAUNCHERS, MissingStackError, require_stack
 
 if TYPE_CHECKING:
     from mpi4py import MPI

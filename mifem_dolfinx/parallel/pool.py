@@ -11,10 +11,10 @@ from mpi4py import MPI
 import numpy as np
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.estimator.chunks import GROUPS, Queue
 from mifem_dolfinx.parallel.claims import claims, first_claims
 from mifem_dolfinx.parallel.ranks import Ranks, wait_until
 from mifem_dolfinx.parallel.signals import Signals
+from mifem_dolfinx.sampling.chunks import GROUPS, Queue
 
 _MOST_QUEUES = 64  # each has a counter on the root
 _LOOK_EVERY = 0.01  # seconds
@@ -34,8 +34,7 @@ class Pool(Ranks):
         super().__init__(comm)
         self.signals = signals or Signals()
         self.stoppable = self.signals.stoppable
-        self.heartbeat: Callable[[], None] = lambda: None
-        """Called on the root often while tasks run, and never during `collect`."""
+        self._heartbeat: Callable[[], None] = lambda: None
         split = self.comm.Split(self.rank // group_size) if group_size > 1 else MPI.COMM_SELF.Dup()
         self.group = Ranks(MPI.Intracomm(split))
         split.Free()
@@ -47,6 +46,15 @@ class Pool(Ranks):
             # A lock for each claim would have to wait until the root next calls MPI.
             self._counters.Lock_all(MPI.MODE_NOCHECK)
 
+    @contextmanager
+    def with_heartbeat(self, function: Callable[[], None]) -> Iterator[None]:
+        """Has the root call `function` often while tasks run, and never during `collect`."""
+        before, self._heartbeat = self._heartbeat, function
+        try:
+            yield
+        finally:
+            self._heartbeat = before
+
     def spread[R](
         self, task: Callable[[int], R], queues: Sequence[Queue], collect: Callable[[int, R], None]
     ) -> None:
@@ -57,7 +65,7 @@ class Pool(Ranks):
         if self.size == 1:
             for number in (number for queue in queues for number in queue.tasks):
                 collect(number, task(number))
-                self.heartbeat()
+                self._heartbeat()
             return
         starts = first_claims(queues, self.size, self.group.size)
         self.on_root(lambda: [self._fetch(*start, MPI.REPLACE) for start in enumerate(starts)])
@@ -84,14 +92,14 @@ class Pool(Ranks):
 
         def claim(counter: int) -> int:
             fetch = partial(self._fetch, counter, 1, MPI.SUM)
-            return group.on_root(fetch) if queues[counter].crew == GROUPS else fetch()
+            return group.on_root(fetch) if queues[counter].max_workers == GROUPS else fetch()
 
         def together(number: int) -> list[R]:
             group.gather(self.signals.check)
             return [task(number)][: group.rank == 0]
 
         for counter, number in claims(queues, self.rank, self.size, group.size, claim):
-            if queues[counter].crew != GROUPS:
+            if queues[counter].max_workers != GROUPS:
                 yield number, task(number)
             else:
                 results = group.gather(partial(together, number))
@@ -104,7 +112,7 @@ class Pool(Ranks):
     ) -> Iterator[Callable[[tuple[int, Any]], None]]:
         """Where a rank sends its results. None says that it has no more."""
         if self.rank == 0:
-            with _Inbox(self.comm, collect, self.heartbeat, withdraw).open() as inbox:
+            with _Inbox(self.comm, collect, self._heartbeat, withdraw).open() as inbox:
                 yield inbox.take
             return
         try:

@@ -9,9 +9,9 @@ from select import select
 from time import monotonic, sleep
 from typing import Self
 
-from mifem_dolfinx.cache import notices
 from mifem_dolfinx.errors import StoppedError
-from mifem_dolfinx.process import handlers_kept
+from mifem_dolfinx.support.cache import notices
+from mifem_dolfinx.support.process import handlers_kept
 
 _CAUGHT = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _GRACE = 5.0  # seconds for the samples without which there is no estimate

@@ -4,12 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.problem.covariance import Covariance
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.law import Law, make_law
 from mifem_dolfinx.problem.values import choice, whole
+from mifem_dolfinx.support.arrays import Floats
 
 WAVE_NUMBERS = ("k1", "k2", "k3")
 MOST_TERMS = 10**9

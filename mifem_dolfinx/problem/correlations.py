@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats
 
 
 class Correlation(Protocol):

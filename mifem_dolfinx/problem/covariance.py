@@ -6,11 +6,11 @@ from math import cos, radians, sin
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.problem.correlations import KINDS, Correlation
 from mifem_dolfinx.problem.formula import number
 from mifem_dolfinx.problem.values import choice, numbers, positive
+from mifem_dolfinx.support.arrays import Floats
 
 KEY = "coefficient.covariance"
 _SMOOTHEST = 50  # beyond it Γ(ν) K_ν overflows, and the Gaussian kind is within 1 %

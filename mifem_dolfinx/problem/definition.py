@@ -6,14 +6,14 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mifem_dolfinx.errors import InputError, quoted
-from mifem_dolfinx.estimator.schedule import Schedule
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.values import choice, numbers, positive, whole
+from mifem_dolfinx.sampling.schedule import Schedule
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -118,9 +118,19 @@ class StoredProblem(Problem):
     """The schedules of G_N for the "plain" and the "symmetric" rule, if not the balanced ones."""
 
 
-def source_of(problem: object) -> str:
-    """The file to blame, if there is one."""
-    return problem.source if isinstance(problem, StoredProblem) else ""
+class FileDetails(NamedTuple):
+    """What only a problem file can state. The fields are those of `StoredProblem`."""
+
+    source: str = ""
+    default_N: int | None = None
+    schedules: Mapping[str, Schedule] = {}
+
+
+def file_details(problem: object) -> FileDetails:
+    """Returns what a problem's file adds to it, or the defaults if it was not read from one."""
+    if isinstance(problem, StoredProblem):
+        return FileDetails(problem.source, problem.default_N, problem.schedules)
+    return FileDetails()
 
 
 def _corners(given: object) -> str | list[tuple[float, ...]]:

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, blame, calling
 from mifem_dolfinx.problem.formula import POSITION, evaluate, formula
 from mifem_dolfinx.problem.syntax import COMPARISONS, Node
+from mifem_dolfinx.support.arrays import Floats
 
 if TYPE_CHECKING:
     from mifem_dolfinx.mesh.cells import Places

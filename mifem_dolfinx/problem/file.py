@@ -5,8 +5,6 @@ from pathlib import Path
 from typing import Any
 
 from mifem_dolfinx.errors import InputError, blame, quoted
-from mifem_dolfinx.estimator.schedule import Schedule
-from mifem_dolfinx.files import folded, resolve
 from mifem_dolfinx.problem.builtin import MESHES, mesh_path
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.covariance import Covariance
@@ -15,6 +13,8 @@ from mifem_dolfinx.problem.formula import POSITION, formula
 from mifem_dolfinx.problem.integrals import Integral, Load, Loads
 from mifem_dolfinx.problem.tables import named, one_of, read_toml, table
 from mifem_dolfinx.problem.values import choice, positive, whole
+from mifem_dolfinx.sampling.schedule import Schedule
+from mifem_dolfinx.support.files import folded, resolve
 
 FORMAT = 1
 _TABLES = (

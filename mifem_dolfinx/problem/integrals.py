@@ -62,3 +62,8 @@ def _integral(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
     if estimate_total_polynomial_degree(apply_algebra_lowering(integrand)) > _MOST_DEGREE:
         measure = measure(degree=_MOST_DEGREE)
     return (ufl.avg(integrand) if inner else integrand) * measure
+
+
+def names_its_own_keys(form: object) -> bool:
+    """Tells whether a form comes from a problem file, and so puts its keys into its messages."""
+    return isinstance(form, Loads | Integral)

@@ -6,10 +6,10 @@ from math import inf
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.problem.formula import evaluate, formula
 from mifem_dolfinx.problem.values import choice, numbers
+from mifem_dolfinx.support.arrays import Floats
 
 _EDGE = 2.0**-53  # a twin of t = 0 is t = 1, and neither may give an infinite factor
 

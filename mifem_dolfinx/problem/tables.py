@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
-from mifem_dolfinx.files import decode, folded, read_bytes
+from mifem_dolfinx.support.files import decode, folded, read_bytes
 
 MOST_BYTES = 2_000_000
 _MOST_KEY_PARTS = 50  # tomllib's time grows with their square

@@ -6,8 +6,8 @@ from numbers import Real
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, blame, quoted, suggestion
-from mifem_dolfinx.files import folded
 from mifem_dolfinx.problem.formula import number
+from mifem_dolfinx.support.files import folded
 
 
 def choice(key: str, given: object, choices: Sequence[str]) -> str:

@@ -8,10 +8,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize, to_hex
 from matplotlib.tri import Triangulation
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.report.canvas import canvas, png
 from mifem_dolfinx.report.flatten import sections, surface
-from mifem_dolfinx.report.grids import Grid
+from mifem_dolfinx.support.arrays import Floats
 
 _COLUMNS = 4
 _WIDE_RANGE = 10  # from this ratio on, a coefficient's colours follow its logarithm

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.mesh import simplices as sx
-from mifem_dolfinx.report.grids import Grid
+from mifem_dolfinx.mesh.grids import Grid
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 # Right, up, and towards the viewer.
 _VIEW = np.array([[0.866, 0.5, 0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])

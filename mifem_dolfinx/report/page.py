@@ -9,14 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, blame
-from mifem_dolfinx.files import read_bytes
+from mifem_dolfinx.mesh.grids import Grid, read_vtu
 from mifem_dolfinx.report.decay import decays, draw_decays
 from mifem_dolfinx.report.drawing import draw_meshes, draw_values, legend
-from mifem_dolfinx.report.grids import Grid, read_vtu
 from mifem_dolfinx.report.names import COEFFICIENT, FIELDS, MESH, REPORT, RESULT
 from mifem_dolfinx.report.overview import Record, overview, render
 from mifem_dolfinx.report.result import FORMAT
-from mifem_dolfinx.writing import replace_text
+from mifem_dolfinx.support.files import read_bytes
+from mifem_dolfinx.support.writing import replace_text
 
 _MOST_PLOTS = 6  # of rates: further quantities get the numbers alone
 _MOST_BYTES = 10**9

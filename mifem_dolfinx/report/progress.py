@@ -8,9 +8,9 @@ from time import monotonic
 
 from rich import progress as rich
 
-from mifem_dolfinx.cache import notices
-from mifem_dolfinx.estimator.sampling import Progress
 from mifem_dolfinx.report.text import plain_console
+from mifem_dolfinx.sampling.sampling import Progress
+from mifem_dolfinx.support.cache import notices
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from dolfinx import fem
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import spsolve
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.projection import project_by_pieces
@@ -17,6 +16,7 @@ from mifem_dolfinx.mesh.simplices import facet_corners, to_barycentric, volumes
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.fields import UserField
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 def dirichlet_groups(mesh: Triangulation, names: Iterable[str | int]) -> dict[str | int, Group]:

@@ -8,21 +8,28 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
+from mifem_dolfinx.solve import scalar
 from mifem_dolfinx.solve.batched.coefficient import expand
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.synthesis import Synthesis
-from mifem_dolfinx.solve.costs import fits_a_table
 from mifem_dolfinx.solve.domain import Domain
+from mifem_dolfinx.support.arrays import Floats
+
+_LARGEST_TABLE = 1 << 17  # entries: it stays in cache
 
 type Summation = Callable[[Floats, Floats], None]
 """Writes φ₀ + Σⱼ factorⱼ φⱼ. Layout: factors (group, term, lane); out (group, value, lane)."""
+
+
+def fits_a_table(values: float, terms: int) -> bool:
+    """Tells whether so many waves are summed faster by a table than by a transform."""
+    return terms == 0 or values * terms <= _LARGEST_TABLE
 
 
 class LevelCoefficient:
@@ -69,7 +76,7 @@ class LevelCoefficient:
         """Returns what sums so many terms: by a table, or by a transform if that is cheaper."""
         waves = self.expansion.waves
         if waves is None or fits_a_table(self.size, terms):
-            return partial(expand, self.table(terms))
+            return partial(_sum_table, self.table(terms))
         if terms not in self._syntheses:
             self._syntheses[terms] = Synthesis(waves, terms, self._points_in_the_box)
         return partial(self._sum_waves, self._syntheses[terms])
@@ -109,6 +116,10 @@ class LevelCoefficient:
         _assign(self.function, by_cell)
         if self.trace is not self.function:
             _assign(self.trace, by_cell @ self._projection)
+
+
+def _sum_table(table: Floats, factors: Floats, out: Floats) -> None:
+    (expand if out.shape[2] > 1 else scalar.expand)(table, factors, out)
 
 
 def _assign(function: fem.Function, values: Floats) -> None:

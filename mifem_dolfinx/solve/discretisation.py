@@ -11,18 +11,18 @@ from scipy.sparse import csr_array
 from ufl import dx, grad, inner
 from ufl.core.expr import Expr
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, calling, quoted
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
-from mifem_dolfinx.problem.integrals import Integral, Loads
+from mifem_dolfinx.problem.integrals import names_its_own_keys
 from mifem_dolfinx.solve.boundary import boundary_values, dirichlet_groups
 from mifem_dolfinx.solve.coefficient import LevelCoefficient
 from mifem_dolfinx.solve.domain import Domain
 from mifem_dolfinx.solve.penalty import Penalty
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _ARGUMENTS = {1: "v, on", 2: "A, u, on", 3: "A, u, v, on"}
 _ANOTHER_MESH = "it refers to another mesh. Each level has its own: use on.x, on.normal or on.mesh."
@@ -102,7 +102,7 @@ class Discretisation:
 
     def user_form(self, key: str, function: Callable[..., Any], *arguments: Expr) -> ufl.Form:
         """Calls a function that should give a form in these arguments, on this mesh."""
-        own_keys = isinstance(function, Loads | Integral)
+        own_keys = names_its_own_keys(function)
         with blame("" if own_keys else key), calling(_ARGUMENTS[len(arguments)]):
             try:
                 form = function(*arguments, self.on)

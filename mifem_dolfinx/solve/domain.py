@@ -6,7 +6,6 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.projection import project, project_by_pieces
@@ -16,6 +15,7 @@ from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.solve.subdomains import Subdomains
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _ROUGH = (
     "jumps inside cells. If it does so along a curved surface, its integral may be off by 1e-3, "

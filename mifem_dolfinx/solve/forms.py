@@ -12,7 +12,7 @@ from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 
-from mifem_dolfinx.cache import COMPILING, cache_directory, compile_lock, notices
+from mifem_dolfinx.support.cache import COMPILING, cache_directory, compile_lock, notices
 
 type Powers = frozenset[tuple[int, ...]]
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.pieces import Piece, scrambled
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.support.arrays import Ints
 
 
 class Numbering(NamedTuple):

@@ -5,12 +5,12 @@ import ufl
 from ufl import avg, dot, grad, jump
 from ufl.core.expr import Expr
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.solve.coefficient import LevelCoefficient
 from mifem_dolfinx.solve.domain import Domain
+from mifem_dolfinx.support.arrays import Floats
 
 
 class Penalty:

@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import InputError, SampleError
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.support.arrays import Floats
 
 PREFIX = "mifem_"
 RTOL = 1e-12  # on the preconditioned residual, which keeps G within 1e-9

@@ -7,13 +7,14 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import coo_array
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity
+from mifem_dolfinx.solve import scalar
 from mifem_dolfinx.solve.batched.sparse import pair
 from mifem_dolfinx.solve.boundary import facet_nodes
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _SIMPLE = {(0, 0), (1, 0), (1, 1)}  # powers of u and A
 
@@ -51,7 +52,7 @@ class LevelQuantity:
     def __call__(self, A: Floats, u: Floats) -> Floats:
         values = np.zeros((len(u), u.shape[2]))
         if not self.assembled:
-            pair(*self._matrix, A, u, values)
+            (pair if u.shape[2] > 1 else scalar.pair)(*self._matrix, A, u, values)
             return values
         level = self._level
         level.u.x.array[:] = level.g.x.array

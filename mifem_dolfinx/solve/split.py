@@ -13,17 +13,17 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.errors import InputError, SampleError
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.level import Level
+from mifem_dolfinx.solve.evaluator import LevelEvaluator
 from mifem_dolfinx.solve.numbering import number_unknowns
 from mifem_dolfinx.solve.petsc import PetscSolver
 from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 
-class SplitLevel(Level):
+class SplitEvaluator(LevelEvaluator):
     """Collective, inside a call of `group.gather`."""
 
     def __init__(

@@ -5,11 +5,11 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms.check_arities import ArityMismatch
 
-from mifem_dolfinx.arrays import Ints
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.simplices import rows_among
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.solve.forms import compile_form, switches
+from mifem_dolfinx.support.arrays import Ints
 
 _OWN_IDS = 1 << 30  # lower subdomain numbers are those of the user's groups
 _SWITCH_DEGREE = 15  # UFL would choose the rule by the branches of a condition alone

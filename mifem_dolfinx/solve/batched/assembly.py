@@ -8,9 +8,9 @@ import numpy as np
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.arrays import Floats, Ints
 from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _ENTRIES = 1 << 16  # of the cells' matrices at once: the temporaries stay in cache
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.solve.batched.elimination import Pattern
 from mifem_dolfinx.solve.batched.lanes import item, load, store
+from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.compiler import inlined, kernel
 
 
 @kernel

@@ -1,8 +1,8 @@
 """The sum of the expansion for groups of samples."""
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import kernel
-from mifem_dolfinx.solve.batched.lanes import LANES, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import load, spread, store
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import kernel
 
 
 @kernel
@@ -10,17 +10,11 @@ def expand(table: Floats, factors: Floats, out: Floats) -> None:
     """out = table[:, 0] + Σⱼ factors[j] · table[:, j+1]. Further rows of `out` are left alone.
 
     Layout: table (value, field), which may have further fields; factors (group, term, lane);
-    out (group, value, lane). A group may also have a single lane.
+    out (group, value, lane).
     """
     values, terms = len(table), factors.shape[1]
     for group in range(len(factors)):
         y, sums = factors[group], out[group]
-        if out.shape[2] != LANES:
-            for a in range(values):
-                sums[a, 0] = table[a, 0]
-                for j in range(terms):
-                    sums[a, 0] += y[j, 0] * table[a, j + 1]
-            continue
         for a in range(0, values, 4):  # four sums at once hide the latency of each
             b, c, d = min(a + 1, values - 1), min(a + 2, values - 1), min(a + 3, values - 1)
             A, B = spread(table[a, 0], sums), spread(table[b, 0], sums)

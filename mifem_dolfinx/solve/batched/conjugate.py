@@ -5,10 +5,10 @@ precision, which costs no accuracy: its rounded value is the one that all other 
 A number for each lane has the layout (1, lane).
 """
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import item, load, root, spread, store
 from mifem_dolfinx.solve.batched.sparse import Triangle
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import kernel
 
 
 @kernel

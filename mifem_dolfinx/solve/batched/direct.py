@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.elimination import Pattern, analyse
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, scatter
+from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.compiler import kernel
 
 
 class Direct:

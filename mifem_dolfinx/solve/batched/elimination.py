@@ -7,10 +7,10 @@ from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.csgraph import depth_first_order
 from scipy.sparse.linalg import splu
 
-from mifem_dolfinx.arrays import Ints
-from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.lanes import item
 from mifem_dolfinx.solve.batched.sparse import Triangle
+from mifem_dolfinx.support.arrays import Ints
+from mifem_dolfinx.support.compiler import kernel
 
 PANEL = 4  # columns at most
 

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.conjugate import normalise
 from mifem_dolfinx.solve.batched.elimination import analyse
 from mifem_dolfinx.solve.batched.lanes import item, lane_array, load, spread, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, row_product
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import kernel
 
 
 class SampleFactor:

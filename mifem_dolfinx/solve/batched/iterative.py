@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.arrays import Floats
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.solve.batched import conjugate
 from mifem_dolfinx.solve.batched.assembly import SystemMap
@@ -13,6 +12,7 @@ from mifem_dolfinx.solve.batched.galerkin import sample_cycle
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.multigrid import Cycle, mean_cycle, unit_diagonal
 from mifem_dolfinx.solve.batched.sparse import compressed, multiply
+from mifem_dolfinx.support.arrays import Floats
 
 # On the error in the energy norm, relative to the solution's. It bounds the error in G by
 # _RTOL · ‖u‖ ‖z‖, with z the adjoint solution. Dirichlet values inflate ‖u‖ by their jump to 0.

@@ -18,7 +18,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 from numpy.typing import DTypeLike
 
-from mifem_dolfinx.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats
 
 LANES = 8  # in double precision, one cache line
 

@@ -6,12 +6,12 @@ from typing import Protocol
 import numpy as np
 from scipy.sparse import csr_array, diags_array, tril
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import kernel
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.elimination import analyse
 from mifem_dolfinx.solve.batched.lanes import lane_array, load, spread, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, multiply, row_product
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import kernel
 
 
 class Cycle(Protocol):

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, sparray, tril, triu
 
-from mifem_dolfinx.arrays import Floats, Ints
-from mifem_dolfinx.compiler import inlined, kernel
-from mifem_dolfinx.solve.batched.lanes import LANES, item, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import item, load, spread, store
+from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.compiler import inlined, kernel
 
 
 class Sparse(NamedTuple):
@@ -91,17 +91,11 @@ def scatter(matrix: Sparse, x: Floats, places: Ints, out: Floats) -> None:
 def pair(row: Ints, column: Ints, weight: Floats, x: Floats, y: Floats, out: Floats) -> None:
     """out = Σₑ weight[e] · x[row[e]] · y[column[e]].
 
-    Layout: x and y (group, row, lane); out (group, lane). A group may also have a single lane.
+    Layout: x and y (group, row, lane); out (group, lane).
     """
     for group in range(len(out)):
         left, right = x[group], y[group]
-        if out.shape[1] == LANES:
-            total = spread(0, out)
-            for e in range(len(weight)):
-                total += weight[e] * load(left, row[e]) * load(right, column[e])
-            store(out, group, total)
-        else:
-            single = 0.0
-            for e in range(len(weight)):
-                single += weight[e] * left[row[e], 0] * right[column[e], 0]
-            out[group, 0] = single
+        total = spread(0, out)
+        for e in range(len(weight)):
+            total += weight[e] * load(left, row[e]) * load(right, column[e])
+        store(out, group, total)

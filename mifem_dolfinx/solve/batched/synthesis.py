@@ -10,13 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from mifem_dolfinx.arrays import Floats
-from mifem_dolfinx.compiler import inlined, kernel
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.waves import Waves, sines_and_cosines
 from mifem_dolfinx.mesh.cells import Places
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array, load, spread, store
 from mifem_dolfinx.solve.batched.sparse import compressed, multiply
+from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.compiler import inlined, kernel
 
 # Of the shortest wave. The splines then add a ripple of 1.2 % of its amplitude, and of 0.04 % to
 # a wave of twice the length, so the ripple vanishes as terms are added.

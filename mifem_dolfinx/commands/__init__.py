@@ -1,0 +1,1 @@
+"""Each command, which wires the other packages together for one job."""

@@ -1,0 +1,129 @@
+"""Turns the estimator's arrays into the records of a result."""
+
+import platform
+from collections.abc import Mapping, Sequence
+from math import isfinite
+
+from mpi4py import MPI
+
+import dolfinx
+import gmsh
+import numba
+import numpy
+import scipy
+from petsc4py import PETSc
+
+from mifem_dolfinx.estimator.goal import Limit, Outcome
+from mifem_dolfinx.estimator.summary import Summary
+from mifem_dolfinx.fem.model import FiniteElementModel
+from mifem_dolfinx.options import Options
+from mifem_dolfinx.report.result import IndexResult, QuantityResult, Result
+from mifem_dolfinx.sampling.differences import most_terms
+from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.solve.petsc import loose_tolerances
+from mifem_dolfinx.version import __version__
+
+
+def make_result(
+    sampling: Sampling, outcome: Outcome, options: Options, setup: float, total: float
+) -> Result:
+    """`setup` and `total` are seconds."""
+    model, (summary, limit) = sampling.model, outcome
+    quantities = _quantity_results(summary, model.quantities)
+    indices, notes, work = _index_results(summary, model.quantities), [], None
+    if isinstance(model, FiniteElementModel):
+        notes = model.warnings(*max(most_terms(summary.tallies).items()))
+        work = float(sum(i.samples * (i.cells or 0) * i.terms for i in indices))
+    loose = loose_tolerances() if any(index.solver == "petsc" for index in indices) else []
+    return Result(
+        problem=model.name,
+        converged=limit is None,
+        limit=limit,
+        seed=options.seed,
+        ranks=sampling.workers.size,
+        work=work,
+        modelled_seconds=sampling.modelled_seconds(),
+        settings=options.settings,
+        quantities=quantities,
+        indices=indices,
+        warnings=notes
+        + _limit_warnings(limit, quantities, options)
+        + [f"{option} adds a solver error that the error bar leaves out." for option in loose],
+        seconds={"setup": setup, "sampling": total - setup, "total": total},
+        versions=versions(),
+        reused=sampling.reused,
+    )
+
+
+def _quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, QuantityResult]:
+    added = numpy.broadcast_to(summary.extrapolated, len(names))
+    return {
+        name: QuantityResult(
+            mean=float(summary.mean[number]),
+            standard_error=known(summary.noise.variance[number] ** 0.5),
+            half_width=known(summary.noise.half_width[number]),
+            bias=known(summary.bias[number]),
+            error=known(summary.error[number]),
+            variance=known(summary.variance[number]),
+            extrapolated=float(added[number]) or None,
+            truncation_bias=known(summary.truncation_bias[number]),
+        )
+        for number, name in enumerate(names)
+    }
+
+
+def _index_results(summary: Summary, names: Sequence[str]) -> list[IndexResult]:
+    results = []
+    for difference, tally in sorted(summary.tallies.items(), key=lambda item: item[0].index):
+        level, facts = difference.level, tally.facts
+        results.append(
+            IndexResult(
+                level=level[0] if len(level) == 1 else list(level),
+                truncation=difference.index[-1],
+                terms=difference.terms,
+                cells=facts.cells if facts else None,
+                dofs=facts.dofs if facts else None,
+                samples=tally.count,
+                solver=facts.solver if facts else None,
+                mean=dict(zip(names, map(float, tally.mean), strict=True)),
+                variance=dict(zip(names, map(known, tally.samples.variance), strict=True)),
+                seconds=tally.seconds,
+            )
+        )
+    return results
+
+
+def _limit_warnings(
+    limit: Limit | None, quantities: Mapping[str, QuantityResult], options: Options
+) -> list[str]:
+    if limit is None:
+        return []
+    if limit == "signal":
+        resume = "The same command resumes it." if options.output else "--output would keep them."
+        return [f"a signal stopped the run, and this is from the samples so far. {resume}"]
+    zeros = ", ".join(
+        f"E[{name}]" for name, q in quantities.items() if abs(q.mean) <= (q.error or 0)
+    )
+    hint = f"{zeros} cannot be told from zero, where only --atol can be met, and --rtol cannot."
+    causes = {
+        "budget": "the budget ran out before the tolerance was met.",
+        "memory": "the tolerance needs a finer level or more terms than fit in the memory.",
+        "precision": "the tolerance is below the accuracy of the solves.",
+        "zero_mean": hint,
+    }
+    return [causes[limit], hint] if zeros and limit != "zero_mean" else [causes[limit]]
+
+
+def versions() -> dict[str, str]:
+    vendor, release = MPI.get_vendor()
+    return {
+        "mifem_dolfinx": __version__,
+        "python": platform.python_version(),
+        "mpi": f"{vendor} {'.'.join(map(str, release))}",
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        **{module.__name__: module.__version__ for module in (dolfinx, gmsh, numba, numpy, scipy)},
+    }
+
+
+def known(value: float) -> float | None:
+    return float(value) if isfinite(value) else None

@@ -1,0 +1,1 @@
+"""A `Problem` as a `Model`: its levels, its work model, its checks, and the fields of u."""

@@ -1,0 +1,114 @@
+"""The mean and the variance of u, by the multi-index sum over the samples of a finished run.
+
+With c the solution for the mean coefficient, each level sums u − c and its square at its own nodes.
+The sums of all levels are then evaluated on one mesh, and added. A level that is split does this
+for each sample, on the finest mesh that is not.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial, reduce
+from operator import add
+
+import dolfinx
+import numpy as np
+from scipy.sparse import csr_array
+
+from mifem_dolfinx.checkpoint.archive import Contents
+from mifem_dolfinx.fem.model import FiniteElementModel
+from mifem_dolfinx.mesh.grids import Grid, grid_of
+from mifem_dolfinx.mesh.refine import refine_uniformly
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.parallel.pool import Pool
+from mifem_dolfinx.sampling.chunks import Chunk
+from mifem_dolfinx.sampling.draw import batches, sample_points
+from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.tally import LevelSums
+from mifem_dolfinx.support.arrays import Floats
+
+
+def sample_fields(
+    model: FiniteElementModel, sampling: Sampling, counts: Plan, pool: Pool, kept: Contents
+) -> Callable[[], Grid | None]:
+    """Solves the samples that `kept` lacks, and returns the function that adds up the fields.
+
+    Both are collective, and only the root gets the fields.
+    """
+    finest = max(difference.level[0] for difference in counts)
+    whole = model.finest_whole(finest)
+    split = f", split after level {whole}" if model.is_split((finest,)) else ""
+    layout = f"DOLFINx {dolfinx.__version__}{split}"
+    if kept.field_layout != layout:
+        kept.fields.clear()
+        kept.field_layout = layout
+    levels = _Levels(model, pool, whole)
+
+    def sums(chunk: Chunk) -> LevelSums:
+        difference, samples = chunk
+        points = sample_points(sampling.sampler, sampling.seed, difference, samples)
+        parts = (
+            LevelSums({level: sign * len(samples) * levels.moments(level, batch)})
+            for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
+        )
+        return reduce(add, parts)
+
+    sampling.progress.stage("fields")
+    sampling.fill(kept.fields, counts, sums)
+    return partial(_added_up, levels, counts, pool, kept)
+
+
+def _added_up(levels: "_Levels", counts: Plan, pool: Pool, kept: Contents) -> Grid | None:
+    finest = max(difference.level[0] for difference in counts)
+    found: list[Grid] = []
+
+    def add_up() -> None:
+        if pool.rank < pool.group.size:
+            middle = pool.group.gather(lambda: levels.middle(finest))[0]
+        if pool.rank == 0:
+            means = reduce(add, (kept.fields[d].reached[n] / n for d, n in counts.items()))
+            parts = (levels.at_points(*pair) for pair in sorted(means.levels.items()))
+            first, second = reduce(add, parts).T
+            values = {"mean": middle + first, "variance": np.maximum(second - first**2, 0)}
+            found.append(grid_of(levels.mesh())._replace(at_points=values))
+
+    pool.gather(add_up)
+    return found[0] if found else None
+
+
+class _Levels:
+    """The points are those of level `whole`, and for higher degrees the middles of its edges."""
+
+    def __init__(self, model: FiniteElementModel, pool: Pool, whole: int) -> None:
+        self._model, self._group, self._whole = model, pool.group, whole
+        self.mesh, self._centre = cache(self._mesh), cache(self._solve_for_centre)
+        self._evaluation = cache(self._locate)
+
+    def moments(self, level: int, points: Floats) -> Floats:
+        """The means of u − c and of its square, as (free unknown or point, 2)."""
+        c, factors = self._centre(level), self._model.expansion.factors(points)
+        blocks = self._model.level((level,)).solutions(factors)
+        means = reduce(add, (np.sum([u - c, (u - c) ** 2], axis=1) for u in blocks)).T / len(points)
+        return self._evaluated(level, means) if self._model.is_split((level,)) else means
+
+    def at_points(self, level: int, moments: Floats) -> Floats:
+        return moments if self._model.is_split((level,)) else self._evaluated(level, moments)
+
+    def middle(self, level: int) -> Floats:
+        """c on the finest level. Those of the others cancel in the sum."""
+        return self._evaluated(level, self._centre(level)[:, None], lifted=True)[:, 0]
+
+    def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
+        forms = self._model.level((level,)).forms
+        nodal = np.tile(lifted * forms.g.x.array[:, None], free.shape[1])
+        nodal[forms.free] = free
+        values = self._evaluation(level) @ nodal
+        return np.sum(self._group.share(values), axis=0) if forms.mesh.piece else values
+
+    def _mesh(self) -> Triangulation:
+        mesh = self._model.hierarchy.mesh(self._whole)
+        return refine_uniformly(mesh).fine if self._model.problem.degree > 1 else mesh
+
+    def _solve_for_centre(self, level: int) -> Floats:
+        return next(self._model.level((level,)).solutions(np.empty((1, 0))))[0].copy()
+
+    def _locate(self, level: int) -> csr_array:
+        return self._model.level((level,)).forms.evaluation(self.mesh().points, near_enough=1)

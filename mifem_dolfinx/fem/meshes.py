@@ -1,0 +1,44 @@
+"""From a problem's mesh settings to its hierarchy."""
+
+from os import PathLike
+from pathlib import Path
+
+from mifem_dolfinx.errors import InputError, blame
+from mifem_dolfinx.fem.checks import check_point
+from mifem_dolfinx.mesh.adopt import adopt
+from mifem_dolfinx.mesh.geometry import Geometry, load_geometry
+from mifem_dolfinx.mesh.grading import find_grading
+from mifem_dolfinx.mesh.hierarchy import Hierarchy, Remeshed
+from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
+
+
+def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
+    """Collective. Only the root reads a file."""
+    if not isinstance(problem.mesh, str | PathLike):
+        return adopt(problem.mesh, problem.tags)
+    if problem.tags:
+        raise InputError("tags: they go with a DOLFINx mesh. A file has its physical groups.")
+    with blame("mesh.file" if file_details(problem).source else "mesh"):
+        return ranks.on_root(lambda: load_geometry(Path(problem.mesh)))
+
+
+def build_hierarchy(problem: Problem, geometry: Geometry) -> Hierarchy:
+    mesh, towards = geometry.coarsest, None
+    if problem.grade_towards != "auto":
+        towards = [
+            check_point("mesh.grade_towards", point, mesh) for point in problem.grade_towards
+        ]
+    dirichlet = all_facets(mesh, dirichlet_groups(mesh, problem.boundary_values).values())
+    grading = find_grading(mesh, dirichlet, problem.degree, towards)
+    if problem.refinement == "remesh":
+        if geometry.script is None:
+            raise InputError('mesh.refinement: "remesh" needs a .geo file, not a finished mesh.')
+        return Remeshed(geometry, grading, problem.shrink)
+    if mesh.dim == 3 and (grading or problem.shrink != 0.5):
+        key = "grade_towards" if grading else "shrink"
+        raise InputError(
+            f'mesh.{key}: nested tetrahedra are halved uniformly. It needs refinement = "remesh".'
+        )
+    return Hierarchy(geometry, grading, problem.shrink)

@@ -1,0 +1,67 @@
+"""Meshes with values on them, in the files that ParaView and PyVista open."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.support.arrays import Floats, Ints
+
+
+class Grid(NamedTuple):
+    points: Floats
+    """With three coordinates."""
+    cells: Ints
+    regions: Mapping[str, np.ndarray]
+    """Whether each cell is inside."""
+    at_points: Mapping[str, Floats] = {}
+    in_cells: Mapping[str, Floats] = {}
+
+    @property
+    def dim(self) -> int:
+        return self.cells.shape[1] - 1
+
+
+def grid_of(mesh: Triangulation) -> Grid:
+    cells, regions = mesh.cells.copy(), {}
+    for group in mesh.groups:
+        if group.dim == mesh.dim:
+            name = "".join(
+                c if c.isascii() and (c.isalnum() or c in " _-") else "_" for c in group.label
+            )
+            inside = np.isin(np.arange(len(cells)), group.members)
+            regions[name if name not in regions else f"{name} {group.number}"] = inside
+    sides = mesh.points[cells[:, 1:]] - mesh.points[cells[:, :1]]
+    flipped = np.linalg.det(sides[..., : mesh.dim]) < 0  # VTK's volumes have a sign
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    return Grid(mesh.in_space(mesh.points), cells, regions)
+
+
+def write_vtu(path: Path, grid: Grid) -> None:
+    """Each region becomes an array of bytes, which is 1 in its cells."""
+    import meshio
+
+    flags = {name: inside.astype(np.uint8) for name, inside in grid.regions.items()}
+    arrays = {name: [values] for name, values in {**flags, **grid.in_cells}.items()}
+    blocks = [("triangle" if grid.dim == 2 else "tetra", grid.cells)]
+    meshio.Mesh(grid.points, blocks, dict(grid.at_points), arrays).write(path, "vtu")
+
+
+def read_vtu(path: Path, *arrays: str) -> Grid:
+    """Of a file from `write_vtu` that has these arrays at its points."""
+    from meshio import vtu
+
+    try:
+        mesh = vtu.read(path)
+        (block,) = mesh.cells
+        if block.type not in ("triangle", "tetra") or not {*arrays} <= {*mesh.point_data}:
+            raise ValueError
+    except Exception:  # the reader passes on whatever its parsers raise
+        raise InputError(f"{path}: it is damaged, or was not written by mifem.") from None
+    in_cells = {name: values for name, (values,) in mesh.cell_data.items()}
+    flags = [name for name, values in in_cells.items() if values.dtype == np.uint8]
+    regions = {name: in_cells.pop(name) > 0 for name in flags}
+    return Grid(mesh.points, block.data, regions, mesh.point_data, in_cells)

@@ -1,0 +1,1 @@
+"""The `Model` protocol, sample points, differences, their running sums, and the ledger of those."""

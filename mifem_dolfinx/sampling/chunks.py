@@ -1,0 +1,103 @@
+"""Cuts the samples that are still missing into chunks, the units of work."""
+
+from bisect import bisect_right
+from collections.abc import Iterable
+from itertools import accumulate, groupby
+from math import ceil, floor, inf, log2
+from typing import NamedTuple
+
+from mifem_dolfinx.sampling.differences import Difference
+
+# A block is drawn at once: long enough to hide Python's overhead, and small enough for the cache.
+_BLOCK_SECONDS, _BLOCK_SAMPLES = 0.03, 1 << 14
+# A chunk is as long, unless a difference has so many that one rank could not merge them in time.
+_MANY_CHUNKS, _CHUNK_SECONDS = 4096, 1.0
+# A worker joins a level that takes a while to build only for a fair share of that time in samples.
+_SLOW_SETUP, _FAIR_SHARE = 0.1, 0.25
+_MISJUDGED = 3  # the factor by which the work model may underrate a level
+
+GROUPS = 0
+"""As a max_workers: all groups, each of which does a task together."""
+
+
+class Queue(NamedTuple):
+    tasks: range
+    max_workers: float = inf
+    """So many of the workers may take them, and always the same ones."""
+
+
+class Chunk(NamedTuple):
+    difference: Difference
+    samples: range
+
+
+class Stretch(NamedTuple):
+    """Samples in a row, for chunks of `size`."""
+
+    difference: Difference
+    samples: range
+    size: int
+    cost: float
+    """Of a sample."""
+    max_workers: float = inf
+
+
+def block_size(cost: float, together: int) -> int:
+    return max(min(_power_of_two_below(_BLOCK_SECONDS / cost), _BLOCK_SAMPLES), together)
+
+
+def chunk_size(block: int, cost: float, count: int) -> int:
+    """For a difference that is to have `count` samples. The number of ranks has no say."""
+    seconds = min(max(cost * count / _MANY_CHUNKS, _BLOCK_SECONDS), _CHUNK_SECONDS)
+    return block * _power_of_two_below(seconds / cost / block)
+
+
+def crew_size(seconds: float, setup_seconds: float, needed: float, before: float) -> float:
+    """For a level with so many `seconds` of samples to draw, which keep `needed` workers busy.
+
+    Those who built it `before` stay, and a newcomer is of use only if they leave it work to do.
+    It is a power of two, so that there are few queues.
+    """
+    if setup_seconds < _SLOW_SETUP:
+        return inf
+    worthwhile = seconds / setup_seconds / (1 if before else _FAIR_SHARE)
+    return max(2 ** ceil(log2(max(min(worthwhile, _MISJUDGED * needed), 1))), before)
+
+
+class Chunks:
+    """A sequence that takes no memory for its items."""
+
+    def __init__(self, stretches: Iterable[Stretch]) -> None:
+        self._stretches = list(stretches)
+        lengths = (-(-len(stretch.samples) // stretch.size) for stretch in self._stretches)
+        self._first = list(accumulate(lengths, initial=0))
+        self._work = list(accumulate((len(s.samples) * s.cost for s in self._stretches), initial=0))
+
+    def __len__(self) -> int:
+        return self._first[-1]
+
+    def __getitem__(self, number: int) -> Chunk:
+        place, skipped = self._find(number)
+        difference, samples, size, *_ = self._stretches[place]
+        return Chunk(difference, samples[skipped : skipped + size])
+
+    def queues(self) -> list[Queue]:
+        queues, first = [], 0
+        for max_workers, stretches in groupby(self._stretches, lambda stretch: stretch.max_workers):
+            last = first + len(list(stretches))
+            queues.append(Queue(range(self._first[first], self._first[last]), max_workers))
+            first = last
+        return queues
+
+    def fraction(self, number: int) -> float:
+        """Of all the work, in the chunks before this one."""
+        place, skipped = self._find(number)
+        return (self._work[place] + skipped * self._stretches[place].cost) / self._work[-1]
+
+    def _find(self, number: int) -> tuple[int, int]:
+        place = bisect_right(self._first, number) - 1
+        return place, (number - self._first[place]) * self._stretches[place].size
+
+
+def _power_of_two_below(most: float) -> int:
+    return int(2 ** floor(log2(max(most, 1))))

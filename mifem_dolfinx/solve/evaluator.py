@@ -1,0 +1,84 @@
+"""A level at work: factors → A → u → quantities, for a block of samples at a time."""
+
+from collections.abc import Iterator, Sequence
+from typing import Protocol
+
+import numpy as np
+
+from mifem_dolfinx.errors import SampleError
+from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.support.arrays import Floats
+
+_BLOCK_ROWS = 1 << 14  # of A and u together: a block stays in cache
+
+
+class Solver(Protocol):
+    lanes: int
+    """The samples in a group."""
+
+    def solve(self, A: Floats, u: Floats) -> None:
+        """Layout: A (group, value, lane) ends with a row of ones; u (group, free unknown, lane)
+        has a last row that is left alone. Raises `SampleError`.
+        """
+
+    def close(self) -> None:
+        """Frees what the garbage collector would not."""
+
+
+class LevelEvaluator:
+    def __init__(
+        self, forms: Discretisation, quantities: Sequence[LevelQuantity], solver: Solver
+    ) -> None:
+        self.forms, self.solver, self._quantities = forms, solver, quantities
+        rows = forms.coefficient.size + 1, len(forms.free) + 1
+        groups = max(1, _BLOCK_ROWS // sum(rows))
+        self._A, self._u = (
+            lane_array(groups, n) if solver.lanes == LANES else np.empty((groups, n, 1))
+            for n in rows
+        )
+        self._A[:, -1] = self._u[:, -1] = 1
+        for quantity in quantities:
+            quantity.prepare()
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        """Its cells and its free unknowns."""
+        return len(self.forms.mesh.cells), len(self.forms.free)
+
+    def evaluate(self, factors: Floats) -> Floats:
+        """(sample, term) → (sample, quantity)"""
+        blocks = [[G(A, u).ravel() for G in self._quantities] for A, u in self._blocks(factors)]
+        return np.concatenate(blocks, axis=1)[:, : len(factors)].T
+
+    def solutions(self, factors: Floats) -> Iterator[Floats]:
+        """The free unknowns, as (sample, unknown) for some of the samples at a time."""
+        left = len(factors)
+        for _, u in self._blocks(factors):
+            yield (block := u[:, :-1].transpose(0, 2, 1).reshape(len(u) * u.shape[2], -1)[:left])
+            left -= len(block)
+
+    def _blocks(self, factors: Floats) -> Iterator[tuple[Floats, Floats]]:
+        samples, terms = factors.shape
+        lanes, coefficient = self.solver.lanes, self.forms.coefficient
+        summation = coefficient.summation(terms)
+        if samples % lanes:
+            factors = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])
+        packed = factors.reshape(len(factors) // lanes, lanes, terms).transpose(0, 2, 1).copy()
+        for first in range(0, len(packed), len(self._A)):
+            block = packed[first : first + len(self._A)]
+            A, u = self._A[: len(block)], self._u[: len(block)]
+            summation(block, A)
+            try:
+                sums = A[:, :-1].reshape(len(A), coefficient.shape[0], -1, lanes)
+                if (good := coefficient.expansion.transform(sums)) is not None:
+                    raise SampleError(
+                        int(good.argmin()),
+                        "the coefficient is not positive and finite in every cell",
+                    )
+                if u.shape[1] > 1:
+                    self.solver.solve(A, u)
+            except SampleError as error:
+                raise SampleError(first * lanes + error.row, error.cause) from None
+            yield A, u

@@ -1,0 +1,65 @@
+"""Loads MPI, DOLFINx, PETSc and Gmsh, or says how to get them."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+
+from mifem_dolfinx.support.process import handlers_kept
+
+# The variables in which launchers give the number of processes, and each one's rank.
+LAUNCHERS = {
+    "Open MPI's mpirun": ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    "MVAPICH's mpirun": ("MV2_COMM_WORLD_SIZE", "MV2_COMM_WORLD_RANK"),
+    "an mpirun": ("PMI_SIZE", "PMI_RANK"),
+    "srun": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+}
+_DESCRIBE_MPI = """import mpi4py
+mpi4py.rc.initialize = False
+from mpi4py import MPI
+print(MPI.Get_library_version())"""
+
+
+class MissingStackError(ImportError):
+    """One of the libraries that `pip install .` leaves to the user is absent."""
+
+
+def require_stack(*modules: str) -> None:
+    # MPI has to be loaded first. PETSc's start is collective, so no rank may put it off.
+    for module in modules or ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "gmsh"):
+        try:
+            # PETSc and MPICH take signals over when they start.
+            with handlers_kept(), _foreign_launcher_hidden():
+                import_module(module)
+        except (ImportError, OSError, RuntimeError) as error:
+            raise MissingStackError(
+                f"cannot load {module}: {error}\n"
+                "DOLFINx 0.11 with MPI, PETSc and Gmsh comes in three ways:\n"
+                '  pip     pip install ".[wheels]" in a clone (Linux x86-64; Gmsh needs libGLU)\n'
+                "  conda   conda install -c conda-forge fenics-dolfinx=0.11 mpich python-gmsh\n"
+                "  Docker  the image ghcr.io/fenics/dolfinx/dolfinx:v0.11.0"
+            ) from error
+
+
+@contextmanager
+def _foreign_launcher_hidden() -> Iterator[None]:
+    """An MPICH without PMIx aborts under a launcher that speaks it, such as Open MPI's.
+
+    Started alone instead, it lives to be refused with an explanation.
+    """
+    names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_"))]
+    counted = any(size in os.environ for size, _ in LAUNCHERS.values())
+    foreign = names and counted and "mpi4py.MPI" not in sys.modules and _lacks_pmix()
+    hidden = {name: os.environ.pop(name) for name in names} if foreign else {}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def _lacks_pmix() -> bool:
+    """Asks another process, since this one starts MPI as it loads it."""
+    answer = subprocess.run([sys.executable, "-c", _DESCRIBE_MPI], capture_output=True, check=False)
+    return b"MPICH configure" in answer.stdout and b"pmix" not in answer.stdout.lower()
