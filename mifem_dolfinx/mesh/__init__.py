@@ -1,1 +1,1 @@
-"""Gmsh geometry in, a hierarchy of tagged DOLFINx meshes out."""
+"""The hierarchy of tagged DOLFINx meshes, built from a Gmsh geometry or from a user's mesh."""

@@ -14,7 +14,11 @@ from mifem_dolfinx.support.arrays import Ints
 
 
 def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
-    """Collective on the mesh's communicator. `source` may be what DOLFINx's Gmsh reader gives."""
+    """Builds the geometry whose level 0 is a DOLFINx mesh, gathered whole on every rank.
+
+    The call is collective on the mesh's communicator. `source` is a mesh, or the result of
+    DOLFINx's Gmsh reader, whose tags and group names are then used too.
+    """
     names = {}
     if hasattr(source, "physical_groups"):
         names = {(group.dim, group.tag): name for name, group in source.physical_groups.items()}
@@ -36,32 +40,38 @@ def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
 
     owned = geometry.index_map().size_local
     local = np.arange(len(geometry.x), dtype=np.int32)
-    number = np.asarray(geometry.index_map().local_to_global(local))
+    global_ids = np.asarray(geometry.index_map().local_to_global(local))
 
     def corners(dim: int, entities: Ints) -> Ints:
+        """Returns the global ids of each entity's corners, in the order that `Block` needs."""
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
-        nodes = number[dmesh.entities_to_geometry(source, dim, entities.astype(np.int32))]
-        around = dim == 2 and shape.name == "quadrilateral"
-        return nodes[:, [0, 1, 3, 2]] if around else nodes[:, : dim + 1]
+        nodes = global_ids[dmesh.entities_to_geometry(source, dim, entities.astype(np.int32))]
+        is_quadrilateral = dim == 2 and shape.name == "quadrilateral"
+        return nodes[:, [0, 1, 3, 2]] if is_quadrilateral else nodes[:, : dim + 1]
 
     blocks = [Block(topology.dim, corners(topology.dim, np.arange(len(geometry.dofmaps[0]))))]
     for marks in tags:
         for value in np.unique(marks.values):
             blocks.append(Block(marks.dim, corners(marks.dim, marks.find(value)), [int(value)]))
     vertices, edges = basix.topology(shape)[:2]
-    on_edges = [[*ends, len(vertices) + edge] for edge, ends in enumerate(edges) if order == 2]
-    arcs = number[geometry.dofmaps[0][:, np.array(on_edges, dtype=int)]].reshape(-1, 3)
+    edge_nodes = []
+    if order == 2:
+        edge_nodes = [[*ends, len(vertices) + edge] for edge, ends in enumerate(edges)]
+    arcs = global_ids[geometry.dofmaps[0][:, np.array(edge_nodes, dtype=int)]].reshape(-1, 3)
 
-    nodes, lists, all_arcs = zip(
+    nodes, all_blocks, all_arcs = zip(
         *source.comm.allgather((geometry.x[:owned], blocks, arcs)), strict=True
     )
     # Numbered by position, the result does not depend on how the mesh was partitioned.
     points = np.concatenate(nodes).astype(float)
     ranking = np.lexsort(points.T)
-    place = np.argsort(ranking)
+    new_numbers = np.argsort(ranking)
     blocks = [
-        b._replace(corners=place[b.corners]) for part in lists for b in part if len(b.corners)
+        b._replace(corners=new_numbers[b.corners])
+        for part in all_blocks
+        for b in part
+        if len(b.corners)
     ]
-    mesh = from_elements(points[ranking], blocks, names, place[np.concatenate(all_arcs)])
+    mesh = from_elements(points[ranking], blocks, names, new_numbers[np.concatenate(all_arcs)])
     return Geometry(checked_curves(mesh))

@@ -1,4 +1,4 @@
-"""Makes a sound triangulation of the elements that a file or a DOLFINx mesh holds."""
+"""Builds a checked triangulation from the elements that a file or a DOLFINx mesh holds."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -12,8 +12,22 @@ from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_FLAT = 1e-6  # of the diameter: files store coordinates to a few digits
-_ROUNDING = 1e-12
+# A mesh is planar if its depth is within this fraction of its diameter, since files store
+# coordinates to a few digits only.
+_PLANAR_TOLERANCE = 1e-6
+# A cell is flat if its volume is at most this times (longest edge)^dim, which is mere rounding.
+_FLAT_VOLUME = 1e-12
+# An edge is straight if its middle node is within this fraction of its length from the chord's.
+_STRAIGHT_TOLERANCE = 1e-9
+# A diagonal outside its quadrilateral gives triangles of a larger total area than the other one.
+# This ratio of the two totals is the least that does not count as rounding.
+_OUTSIDE_AREA_RATIO = 1.000001
+# A diagonal is also unfit if one of its triangles has less than this fraction of the area.
+_SLIVER_AREA = 1e-6
+# Of two equal diagonals the first is taken, so that rounding does not decide.
+_DIAGONAL_TIE_BREAK = 1e-9
+# Of two pairs of opposite edges with the same a² + b², the one with more equal lengths is taken.
+_EDGE_PAIR_TIE_BREAK = 1e-3
 
 
 class Block(NamedTuple):
@@ -24,12 +38,18 @@ class Block(NamedTuple):
     """The nodes of each simplex, or of each quadrilateral in the order around it."""
     groups: Sequence[int] = ()
     curved_entity: int | None = None
+    """The number of the Gmsh curve or surface that they lie on, if that is not straight."""
 
 
 def from_elements(
     nodes: Floats, blocks: Sequence[Block], names: Mapping[tuple[int, int], str], arcs: Ints
 ) -> Triangulation:
-    """`names` is by dimension and number. `arcs` has the ends and the middle of curved edges."""
+    """Builds a triangulation, or raises an `InputError` if the elements do not form one.
+
+    `nodes` has the layout (node, coordinate), with three coordinates. `names` maps the dimension
+    and number of a group to its name. Each row of `arcs` holds the two end nodes and the middle
+    node of a quadratic edge.
+    """
     dim = max((block.dim for block in blocks), default=0)
     if dim < 2:
         raise InputError(
@@ -39,14 +59,16 @@ def from_elements(
     if not np.isfinite(nodes).all():
         raise InputError("a coordinate of a node is not finite.")
     quadrilaterals = sum(len(b.corners) for b in blocks if b.dim == 2 and b.corners.shape[1] == 4)
-    notes = [f"{quadrilaterals:,} quadrilaterals were split into triangles."] * (quadrilaterals > 0)
-    blocks = [block._replace(corners=_split(block, nodes)) for block in blocks]
+    notes = []
+    if quadrilaterals > 0:
+        notes.append(f"{quadrilaterals:,} quadrilaterals were split into triangles.")
+    blocks = [block._replace(corners=_as_simplices(block, nodes)) for block in blocks]
 
-    # Format 2.2 lists a cell once for each of its groups.
+    # Gmsh's format 2.2 lists a cell once for each of its groups.
     listed = np.concatenate([block.corners for block in blocks if block.dim == dim])
     _, first, cell_numbers = np.unique(sx.labels(listed), return_index=True, return_inverse=True)
     used = np.unique(listed)
-    cells = _oriented(sx.positions(used, listed[first]), nodes[used])
+    cells = _ordered_for_refinement(sx.positions(used, listed[first]), nodes[used])
     facets, boundary = _facets(cells, nodes[used])
 
     members: dict[tuple[int, int], list[Ints]] = {key: [] for key in sorted(names)}
@@ -62,7 +84,8 @@ def from_elements(
     groups = (_group(key, names.get(key, ""), parts, facets) for key, parts in members.items())
 
     mesh = Triangulation(nodes[used], cells, boundary, tuple(groups), patches=tuple(patches))
-    if (pieces := mesh.pieces().max() + 1) > 1:
+    pieces = mesh.pieces().max() + 1
+    if pieces > 1:
         notes.append(
             f"the mesh falls into {pieces} separate pieces. If they are meant to be one domain, "
             "join them, as with BooleanFragments or Coherence."
@@ -70,47 +93,62 @@ def from_elements(
     return _flattened(replace(mesh, bulges=_bulges(used[cells], nodes, arcs), notes=tuple(notes)))
 
 
-def _split(block: Block, nodes: Floats) -> Ints:
-    """Cuts each quadrilateral along its shorter diagonal, or along the one that lies inside it."""
+def _as_simplices(block: Block, nodes: Floats) -> Ints:
+    """Returns the elements of a block as simplices.
+
+    Each quadrilateral is cut along its shorter diagonal, or along the one that lies inside it.
+    """
     if block.corners.shape[1] == block.dim + 1:
         return block.corners
     cuts = block.corners[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     areas = sx.volumes(nodes[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
     total = areas.sum(axis=2)
-    unfit = (total > 1.000001 * total.min(axis=1)[:, None]) | (areas.min(axis=2) < 1e-6 * total)
+    outside = total > _OUTSIDE_AREA_RATIO * total.min(axis=1)[:, None]
+    unfit = outside | (areas.min(axis=2) < _SLIVER_AREA * total)
     lengths = np.linalg.norm(nodes[cuts[:, :, 0, 0]] - nodes[cuts[:, :, 0, 2]], axis=2)
-    choice = np.where(unfit, np.inf, lengths * [1, 1 + 1e-9]).argmin(axis=1)
+    choice = np.where(unfit, np.inf, lengths * [1, 1 + _DIAGONAL_TIE_BREAK]).argmin(axis=1)
     return cuts[np.arange(len(cuts)), choice].reshape(-1, 3)
 
 
-def _oriented(cells: Ints, points: Floats) -> Ints:
-    """Orders the vertices for refinement, which then keeps the cells as well shaped as it can."""
+def _ordered_for_refinement(cells: Ints, points: Floats) -> Ints:
+    """Orders each cell's vertices so that refinement keeps the cells as well shaped as it can.
+
+    A flat cell raises an `InputError`.
+    """
     vertices = points[cells]
     lengths = sx.edge_lengths(vertices)
-    flat = sx.volumes(vertices) <= _ROUNDING * lengths.max(axis=1) ** (cells.shape[1] - 1)
+    flat = sx.volumes(vertices) <= _FLAT_VOLUME * lengths.max(axis=1) ** (cells.shape[1] - 1)
     if flat.any():
-        raise InputError(f"the cell at {_place(vertices[flat.argmax()])} is flat: it has no size.")
-    if cells.shape[1] == 3:  # bisection cuts the edge opposite vertex 0: the longest
+        raise InputError(
+            f"the cell at {_centre_text(vertices[flat.argmax()])} is flat: it has no size."
+        )
+    if cells.shape[1] == 3:  # Bisection cuts the edge opposite vertex 0: make it the longest.
         orders = np.array([[0, 1, 2], [1, 2, 0], [2, 0, 1]])
         choice = lengths.argmax(axis=1)
-    else:  # the inner octahedron is cut from edge 02 to edge 13: the longest opposite pair
+    else:  # The inner octahedron is cut from edge 02 to edge 13: make them the longest such pair.
         orders = np.array([[0, 2, 1, 3], [0, 1, 2, 3], [0, 1, 3, 2]])
         a, b = lengths[:, [5, 4, 3]], lengths[:, :3]
-        choice = (a**2 + b**2 + 1e-3 * a * b).argmax(axis=1)
+        choice = (a**2 + b**2 + _EDGE_PAIR_TIE_BREAK * a * b).argmax(axis=1)
     return np.take_along_axis(cells, orders[choice], axis=1)
 
 
 def _facets(cells: Ints, points: Floats) -> tuple[Ints, Ints]:
-    """All facets, and those on the boundary."""
+    """Returns all facets and the boundary facets. A facet of more than two cells is an error."""
     facets = sx.facets_of(cells)
     _, first, counts = np.unique(sx.labels(facets), return_index=True, return_counts=True)
     if counts.max() > 2:
-        raise InputError(f"cells overlap at {_place(points[facets[first[counts.argmax()]]])}.")
+        raise InputError(
+            f"cells overlap at {_centre_text(points[facets[first[counts.argmax()]]])}."
+        )
     return facets[first], facets[first[counts == 1]]
 
 
 def _group(key: tuple[int, int], name: str, parts: list[Ints], facets: Ints) -> Group:
-    """Of other dimensions than cells and facets, only the name is of use."""
+    """Builds the group with this dimension and number from the members that its blocks give.
+
+    Only groups of cells and of facets get members. In other dimensions only the name is of use. A
+    group of facets that are not all sides of cells gets one row of −1, which marks it as unusable.
+    """
     dim, size = key[0], facets.shape[1]
     if dim == size:
         return Group(*key, name, np.unique(np.concatenate([np.empty(0, dtype=int), *parts])))
@@ -122,9 +160,10 @@ def _group(key: tuple[int, int], name: str, parts: list[Ints], facets: Ints) -> 
 
 
 def _bulges(cells: Ints, nodes: Floats, arcs: Ints) -> Floats | None:
+    """Returns the bulges as (cell, edge, coordinate), or None if all edges are straight."""
     a, b, middle = nodes[arcs.T]
     offsets = middle - (a + b) / 2
-    bent = np.linalg.norm(offsets, axis=1) > 1e-9 * np.linalg.norm(a - b, axis=1)
+    bent = np.linalg.norm(offsets, axis=1) > _STRAIGHT_TOLERANCE * np.linalg.norm(a - b, axis=1)
     if not bent.any():
         return None
     keys, first = np.unique(sx.pair_keys(arcs[bent, 0], arcs[bent, 1]), return_index=True)
@@ -132,7 +171,10 @@ def _bulges(cells: Ints, nodes: Floats, arcs: Ints) -> Floats | None:
 
 
 def _flattened(mesh: Triangulation) -> Triangulation:
-    """Drops z where it is constant. Any other plane keeps its three coordinates."""
+    """Checks that a mesh of triangles is planar, and drops z if it is constant.
+
+    A mesh in any other plane keeps its three coordinates.
+    """
     if mesh.dim == 3:
         return mesh
     centred = mesh.points - mesh.points.mean(axis=0)
@@ -140,12 +182,12 @@ def _flattened(mesh: Triangulation) -> Triangulation:
     depth = np.ptp(centred @ normal)
     if mesh.bulges is not None:
         depth = max(depth, np.abs(mesh.bulges @ normal).max())
-    if depth > _FLAT * mesh.diameter:
+    if depth > _PLANAR_TOLERANCE * mesh.diameter:
         raise InputError(
             "it is not planar: its triangles do not lie in one plane, and it has no tetrahedra. "
             "A solid needs a Volume, in a physical group if there are any."
         )
-    if np.ptp(mesh.points[:, 2]) > _FLAT * mesh.diameter:
+    if np.ptp(mesh.points[:, 2]) > _PLANAR_TOLERANCE * mesh.diameter:
         return mesh
     return replace(
         mesh,
@@ -155,5 +197,6 @@ def _flattened(mesh: Triangulation) -> Triangulation:
     )
 
 
-def _place(vertices: Floats) -> str:
+def _centre_text(vertices: Floats) -> str:
+    """Formats the centre of a simplex for a message."""
     return coordinates(vertices.mean(axis=0))

@@ -1,4 +1,4 @@
-"""What Gmsh does for the hierarchy: level 0, points on curved geometry, and levels made afresh."""
+"""Uses Gmsh to make level 0, to put points on curved geometry, and to mesh levels afresh."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -12,13 +12,16 @@ from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.elements import Block, from_elements
 from mifem_dolfinx.mesh.faceted import looks_faceted
-from mifem_dolfinx.mesh.session import opened, read_mesh, read_script, without
+from mifem_dolfinx.mesh.session import opened, read_mesh, read_script, without_statements
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.cache import notices
 
 _STRAIGHT = ("Line", "Plane", "Discrete curve", "Discrete surface")
-_CELLS_PER_CIRCLE = (0, 16, 48)  # tried in turn, while curving the cells folds one over
+# These values of Mesh.MeshSizeFromCurvature are tried in turn, as long as curving the cells folds
+# one over. The 0 leaves the script's own setting.
+_CELLS_PER_CIRCLE = (0, 16, 48)
+# With these Mesh.MeshSize… options, only the background field and the callback set the cell sizes.
 _SIZES_FROM_THE_FIELD = {
     "Min": 0, "Max": 1e22, "Factor": 1,
     "FromPoints": 0, "FromCurvature": 0, "ExtendFromBoundary": 0,
@@ -31,40 +34,48 @@ _FACETED = (
     "the mesh's boundary looks like the facets of a curved one. The facets are the domain, and the "
     "error bar leaves out their distance from the curve: give the .geo, or a mesh of order 2."
 )
-_MANY_BOXES = 1e5  # of a cell's size, in the bounding box
+# Meshing is announced as slow if the bounding box holds more boxes of a cell's size than this.
+_MANY_BOXES = 1e5
+# A midpoint moves onto the geometry only by less than this fraction of its edge's length, so that a
+# closest-point search that has run off to another branch cannot tear the mesh.
+_LONGEST_SNAP = 0.25
 
 
 @dataclass(frozen=True)
 class Geometry:
+    """The mesh of level 0, and the Gmsh script of the true geometry if there is one."""
+
     coarsest: Triangulation
     script: str | None = None
     """The text of a `.geo` file, so that editing the file cannot change a run."""
 
     def snapped[T: Triangulation](self, mesh: T) -> T:
-        """Bends the edges on curved entities so that their middles lie on the true geometry."""
+        """Bends the edges on curved entities so that their midpoints lie on the true geometry."""
         if self.script is None or mesh.bulges is None or not mesh.patches:
             return mesh
         keys, edges = np.unique(sx.edge_keys(mesh.cells), return_inverse=True)
         bulges = np.empty((len(keys), mesh.points.shape[1]))
         bulges[edges] = mesh.bulges
         with opened(self.script):
-            for patch in sorted(mesh.patches, key=lambda patch: -patch.dim):  # curves overrule
-                own = sx.positions(keys, np.unique(sx.edge_keys(patch.members)))
-                if len(own := own[own >= 0]) == 0:
+            # Curves come last, so that they overrule the surfaces that they bound.
+            for patch in sorted(mesh.patches, key=lambda patch: -patch.dim):
+                on_patch = sx.positions(keys, np.unique(sx.edge_keys(patch.members)))
+                on_patch = on_patch[on_patch >= 0]
+                if len(on_patch) == 0:
                     continue
-                a, b = (mesh.points[end] for end in sx.edge_ends(keys[own]))
-                guess = mesh.in_space((a + b) / 2 + bulges[own])
+                a, b = (mesh.points[end] for end in sx.edge_ends(keys[on_patch]))
+                guess = mesh.in_space((a + b) / 2 + bulges[on_patch])
                 found = gmsh.model.getClosestPoint(patch.dim, patch.number, guess.ravel())[0]
                 moves = (found.reshape(-1, 3) - guess)[:, : a.shape[1]]
-                # A search that has run off to another branch must not tear the mesh.
-                sound = np.linalg.norm(moves, axis=1) < np.linalg.norm(a - b, axis=1) / 4
-                bulges[own[sound]] += moves[sound]
+                longest = _LONGEST_SNAP * np.linalg.norm(a - b, axis=1)
+                accepted = np.linalg.norm(moves, axis=1) < longest
+                bulges[on_patch[accepted]] += moves[accepted]
         return replace(mesh, bulges=bulges[edges])
 
     def remeshed(self, size: Callable[[tuple[float, ...], float], float]) -> Triangulation:
-        """A new mesh. Its cell `size` is a function of the place and of level 0's size there."""
+        """Meshes the script afresh. `size` maps a point and level 0's size there to a new size."""
         assert self.script is not None
-        with opened(without(self.script, "Transfinite")):
+        with opened(without_statements(self.script, "Transfinite")):
             gmsh.model.mesh.clear()
             for name, value in _SIZES_FROM_THE_FIELD.items():
                 gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
@@ -72,7 +83,7 @@ class Geometry:
             field = gmsh.model.mesh.field.add("PostView")
             gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
             gmsh.model.mesh.field.setAsBackgroundMesh(field)
-            gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, own: size((x, y, z), own))
+            gmsh.model.mesh.setSizeCallback(lambda _d, _t, x, y, z, h: size((x, y, z), h))
             try:
                 return _generate()
             finally:
@@ -80,12 +91,13 @@ class Geometry:
 
 
 def load_geometry(path: Path) -> Geometry:
+    """Reads a Gmsh script (.geo) and meshes it, or reads a Gmsh mesh (.msh), as level 0."""
     with blame(path):
         if path.suffix.lower() == ".geo":
             script = read_script(path)
             with opened(script):
                 _announce_a_large_mesh()
-                mesh = _untangled()
+                mesh = _generate_unfolded()
                 merged = any(kind.startswith("Discrete") for kind in _entity_kinds())
                 return Geometry(_checked_facets(mesh) if merged else mesh, script)
         if path.suffix.lower() != ".msh":
@@ -95,20 +107,26 @@ def load_geometry(path: Path) -> Geometry:
 
 
 def checked_curves(mesh: Triangulation) -> Triangulation:
+    """Returns the mesh, with a note for the user if one of its curved cells is folded."""
     if Cells.of(mesh).folded():
         return replace(mesh, notes=(*mesh.notes, _FOLDED))
     return mesh
 
 
 def _checked_facets(mesh: Triangulation) -> Triangulation:
+    """Returns the mesh, with a note for the user if its flat facets seem to stand for a curve."""
     if mesh.bulges is None and looks_faceted(mesh):
         return replace(mesh, notes=(*mesh.notes, _FACETED))
     return mesh
 
 
 def _announce_a_large_mesh() -> None:
-    """Gmsh would work for minutes without a word, as for a size in the wrong unit."""
-    if (dim := gmsh.model.getDimension()) < 2:
+    """Tells the user if the cell size is very small for the geometry, as when its unit is wrong.
+
+    Gmsh would otherwise work for minutes without a word.
+    """
+    dim = gmsh.model.getDimension()
+    if dim < 2:
         return
     sides = np.sort(np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0))[-dim:]
     size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
@@ -119,22 +137,28 @@ def _announce_a_large_mesh() -> None:
         )
 
 
-def _untangled() -> Triangulation:
+def _generate_unfolded() -> Triangulation:
+    """Meshes the current model, with smaller cells at its bends if a curved cell folds over."""
     for cells in _CELLS_PER_CIRCLE:
         if cells:
             gmsh.model.mesh.clear()
             gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", cells)
-        if not Cells.of(mesh := _generate()).folded():
+        mesh = _generate()
+        if not Cells.of(mesh).folded():
             break
     return checked_curves(mesh)
 
 
 def _generate() -> Triangulation:
-    """Keeps a mesh that the script has made by itself."""
+    """Meshes the current model, with order 2 if it has curved entities.
+
+    A mesh that the script has made by itself is kept.
+    """
     dim = gmsh.model.getDimension()
     if dim >= 2 and len(gmsh.model.mesh.getElementTypes(dim)) == 0:
         gmsh.model.mesh.generate(dim)
-    if (kinds := _entity_kinds()) - set(_STRAIGHT):
+    kinds = _entity_kinds()
+    if kinds - set(_STRAIGHT):
         gmsh.model.mesh.setOrder(1)
         gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
         gmsh.model.mesh.setOrder(2)
@@ -144,10 +168,12 @@ def _generate() -> Triangulation:
 
 
 def _entity_kinds() -> set[str]:
+    """Returns Gmsh's type names of the curves and surfaces in the current model."""
     return {gmsh.model.getType(*entity) for d in (1, 2) for entity in gmsh.model.getEntities(d)}
 
 
 def _extract() -> Triangulation:
+    """Builds a triangulation from the mesh of the current model."""
     tags, coordinates, _ = gmsh.model.mesh.getNodes()
     tags, first = np.unique(tags, return_index=True)
     nodes: Floats = coordinates.reshape(-1, 3)[first]
@@ -175,6 +201,7 @@ def _extract() -> Triangulation:
 
 
 def _group_name(dim: int, number: int) -> str:
+    """Returns the name of a physical group, read as Windows-1252 if it is not UTF-8."""
     try:
         return gmsh.model.getPhysicalName(dim, number)
     except UnicodeDecodeError as error:  # from a binary mesh or an included script
@@ -182,7 +209,10 @@ def _group_name(dim: int, number: int) -> str:
 
 
 def _size_view(mesh: Triangulation) -> int:
-    """The mean length of the edges around each point, as a view that Gmsh interpolates."""
+    """Adds a view of the cell sizes for Gmsh to interpolate, and returns its tag.
+
+    The size at a point is the mean length of the edges of the cells around it.
+    """
     lengths = np.repeat(sx.edge_lengths(mesh.points[mesh.cells]).mean(axis=1), mesh.dim + 1)
     sizes = np.bincount(mesh.cells.ravel(), lengths) / np.bincount(mesh.cells.ravel())
     rows = np.column_stack([mesh.in_space(mesh.points), sizes])[mesh.cells].transpose(0, 2, 1)

@@ -12,22 +12,39 @@ from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_SINGULAR = 0.97  # the largest λ that is graded unasked: 186° between two Dirichlet sides
-_UNKNOWN = 2 / 3  # λ of a point that the user names, unless its angle makes it smaller
-_STEEPEST = 0.85  # beyond this, a few levels take the cells at the corner down to rounding
+# Near a corner the solution behaves like r^λ. Corners with λ below this are graded unasked. It
+# corresponds to an angle of 186° between two Dirichlet sides.
+_SINGULAR_LAMBDA = 0.97
+# A point that the user names gets this λ, unless it is a corner whose own λ calls for grading.
+_DEFAULT_LAMBDA = 2 / 3
+# With a larger grading exponent, a few levels take the cells at the corner down to rounding.
+_STEEPEST_EXPONENT = 0.85
+# Only so many of the nearest corners set the size of a cell, which bounds the work for each cell.
+_NEAREST_CORNERS = 3
+# A named point is a vertex of the mesh if it lies within this fraction of the diameter from it.
+_SAME_POINT = 1e-6
+# On a curved mesh, an angle within so many radians of π is no corner: a parabola through a coarse
+# arc misses its tangents by a few degrees.
+_SMOOTH_ANGLE = 0.25
 
 
 @dataclass(frozen=True)
 class Grading:
-    """At distance r < reach from a corner, cells are smaller by (r / reach)^exponent."""
+    """The grading of a mesh towards its corners.
+
+    At a distance r < reach from a corner, cells are smaller by the factor (r / reach)^exponent.
+    """
 
     corners: Floats
     exponents: Floats
     reaches: Floats
 
     def factors(self, vertices: Floats) -> Floats:
-        """Measured to each cell's farthest vertex, so that those at a corner stop refining."""
-        count = min(len(self.corners), 3)
+        """Returns the factor on the size of each cell, given as (cell, vertex, coordinate).
+
+        The distance r is measured to the farthest vertex, so that cells at a corner stop refining.
+        """
+        count = min(len(self.corners), _NEAREST_CORNERS)
         near = self._tree.query(vertices.mean(axis=1), k=list(range(1, count + 1)))[1]
         factors = np.ones(len(vertices))
         for corner in near.T:
@@ -43,30 +60,40 @@ class Grading:
 def find_grading(
     mesh: Triangulation, dirichlet: Ints, degree: int, towards: Sequence[Floats] | None
 ) -> Grading | None:
-    """Towards the given points, or else the singular corners of a 2D mesh.
+    """Returns the grading towards the given points, or else the singular corners of a 2D mesh.
 
-    A solution like r^λ keeps the order of degree p under the exponent 1 − λ/p.
+    It is None if there are no such points. `dirichlet` holds the points of each Dirichlet facet.
+    For a solution like r^λ, elements of degree p keep their order under the exponent 1 − λ/p.
     """
-    strengths = _strengths(mesh, dirichlet) if mesh.dim == 2 else np.full(len(mesh.points), np.inf)
+    lambdas = (
+        _corner_lambdas(mesh, dirichlet) if mesh.dim == 2 else np.full(len(mesh.points), np.inf)
+    )
     if towards is None:
-        corners, strengths = mesh.points[strengths < _SINGULAR], strengths[strengths < _SINGULAR]
+        corners, lambdas = (
+            mesh.points[lambdas < _SINGULAR_LAMBDA],
+            lambdas[lambdas < _SINGULAR_LAMBDA],
+        )
     else:
         corners = np.reshape(towards, (-1, mesh.points.shape[1]))
         distance, nearest = KDTree(mesh.points).query(corners)
-        own = np.where(distance < 1e-6 * mesh.diameter, strengths[nearest], np.inf)
-        strengths = np.where(own < degree - 1 + _SINGULAR, own, _UNKNOWN)
+        from_angle = np.where(distance < _SAME_POINT * mesh.diameter, lambdas[nearest], np.inf)
+        lambdas = np.where(from_angle < degree - 1 + _SINGULAR_LAMBDA, from_angle, _DEFAULT_LAMBDA)
     if len(corners) == 0:
         return None
-    # A corner rules as far as the next one. Both sides of a slit may have one in the same place.
+    # A corner's grading reaches as far as the nearest other corner. The two sides of a slit may
+    # each have a corner in the same place, and these count as one.
     distinct = np.unique(corners, axis=0)
     reaches = KDTree(distinct).query(corners, k=2)[0][:, 1]
     if len(distinct) == 1:
         reaches[:] = np.linalg.norm(mesh.points - corners[0], axis=1).max()
-    return Grading(corners, np.minimum(1 - strengths / degree, _STEEPEST), reaches)
+    return Grading(corners, np.minimum(1 - lambdas / degree, _STEEPEST_EXPONENT), reaches)
 
 
-def _strengths(mesh: Triangulation, dirichlet: Ints) -> Floats:
-    """λ for each point: π / angle, or half of it where the kind of boundary condition changes."""
+def _corner_lambdas(mesh: Triangulation, dirichlet: Ints) -> Floats:
+    """Returns the singular exponent λ of each point of a 2D mesh, which is infinite inside it.
+
+    On the boundary it is π / angle, or half of that where the kind of boundary condition changes.
+    """
     size = len(mesh.points)
     tangents = Cells.of(mesh).tangents(np.eye(3))  # along the edges 01 and 02, at each vertex
     angles = np.zeros(size)
@@ -74,10 +101,9 @@ def _strengths(mesh: Triangulation, dirichlet: Ints) -> Floats:
         spokes = np.array(sides) @ tangents[:, vertex]
         angle = np.arctan2(2 * sx.spanned(spokes), spokes.prod(axis=1).sum(axis=1))
         angles += np.bincount(mesh.cells[:, vertex], angle, size)
-    ends = np.bincount(mesh.boundary.ravel(), minlength=size)
-    fixed = mesh.boundary[sx.rows_among(mesh.boundary, dirichlet)]
-    mixed = np.bincount(fixed.ravel(), minlength=size) % 2 == 1
-    # A parabola through a coarse arc misses its tangents by a few degrees.
-    smooth = (mesh.bulges is not None) & (np.abs(angles - np.pi) < 0.25)
-    strengths = np.pi / np.where(smooth, np.pi, angles) / (1 + mixed)
-    return np.where(ends > 0, strengths, np.inf)
+    facet_counts = np.bincount(mesh.boundary.ravel(), minlength=size)
+    dirichlet_facets = mesh.boundary[sx.rows_among(mesh.boundary, dirichlet)]
+    mixed = np.bincount(dirichlet_facets.ravel(), minlength=size) % 2 == 1
+    smooth = (mesh.bulges is not None) & (np.abs(angles - np.pi) < _SMOOTH_ANGLE)
+    lambdas = np.pi / np.where(smooth, np.pi, angles) / np.where(mixed, 2, 1)
+    return np.where(facet_counts > 0, lambdas, np.inf)

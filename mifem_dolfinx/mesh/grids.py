@@ -10,22 +10,28 @@ from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
+_MESHIO_CELL_TYPES = {2: "triangle", 3: "tetra"}
+
 
 class Grid(NamedTuple):
+    """A mesh of straight cells, with named regions and named values at points or in cells."""
+
     points: Floats
-    """With three coordinates."""
+    """The points as (point, coordinate), always with three coordinates."""
     cells: Ints
     regions: Mapping[str, np.ndarray]
-    """Whether each cell is inside."""
+    """A mask of the cells in each region, by its name."""
     at_points: Mapping[str, Floats] = {}
     in_cells: Mapping[str, Floats] = {}
 
     @property
     def dim(self) -> int:
+        """The dimension of the cells."""
         return self.cells.shape[1] - 1
 
 
 def grid_of(mesh: Triangulation) -> Grid:
+    """Builds the grid of a mesh, with positively oriented cells and its cell groups as regions."""
     cells, regions = mesh.cells.copy(), {}
     for group in mesh.groups:
         if group.dim == mesh.dim:
@@ -41,23 +47,23 @@ def grid_of(mesh: Triangulation) -> Grid:
 
 
 def write_vtu(path: Path, grid: Grid) -> None:
-    """Each region becomes an array of bytes, which is 1 in its cells."""
+    """Writes a grid as a VTU file. Each region becomes an array of bytes, 1 in its cells."""
     import meshio
 
     flags = {name: inside.astype(np.uint8) for name, inside in grid.regions.items()}
     arrays = {name: [values] for name, values in {**flags, **grid.in_cells}.items()}
-    blocks = [("triangle" if grid.dim == 2 else "tetra", grid.cells)]
+    blocks = [(_MESHIO_CELL_TYPES[grid.dim], grid.cells)]
     meshio.Mesh(grid.points, blocks, dict(grid.at_points), arrays).write(path, "vtu")
 
 
 def read_vtu(path: Path, *arrays: str) -> Grid:
-    """Of a file from `write_vtu` that has these arrays at its points."""
+    """Reads a file that `write_vtu` wrote, which must have the named arrays at its points."""
     from meshio import vtu
 
     try:
         mesh = vtu.read(path)
         (block,) = mesh.cells
-        if block.type not in ("triangle", "tetra") or not {*arrays} <= {*mesh.point_data}:
+        if block.type not in _MESHIO_CELL_TYPES.values() or not {*arrays} <= {*mesh.point_data}:
             raise ValueError
     except Exception:  # the reader passes on whatever its parsers raise
         raise InputError(f"{path}: it is damaged, or was not written by mifem.") from None

@@ -9,52 +9,77 @@ from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import to_barycentric
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_PAIRS = 1 << 18  # of a point and a candidate cell, tried at once
+# About so many pairs of a point and a candidate cell are tried at once, which bounds the memory.
+_PAIRS = 1 << 18
+# Each round tries this many times more of the nearest cells, for the points not yet found.
+_CANDIDATE_GROWTH = 4
+# A barycentric coordinate may be negative by this much, from rounding, for a point in the cell.
+_INSIDE_TOLERANCE = 1e-9
+# A near miss is accepted only after so many cells were tried, as one of them may hold the point.
+_CANDIDATES_BEFORE_A_MISS = 64
+# Newton's method starts from the straight cell, which is close, so a few steps are taken.
+_NEWTON_STEPS = 5
 
 
 class Located(NamedTuple):
+    """The cell of each point, and the point's coordinates in that cell."""
+
     cells: Ints
     barycentric: Floats
-    """(point, vertex). A negative one means that the point lies outside the mesh."""
+    """The coordinates as (point, vertex). A negative one means a point outside the mesh."""
 
 
 def locate(cells: Cells, points: Floats, near_enough: float = 0.0) -> Located:
-    """A point outside gets the cell that it misses least, or by less than `near_enough`."""
+    """Finds the cell that holds each point, trying the cells with the nearest centres first.
+
+    A point outside the mesh gets the cell that it misses least, or one that it misses by less than
+    `near_enough` in barycentric coordinates.
+    """
     tree = KDTree(cells.vertices.mean(axis=1))
     holders = np.zeros(len(points), dtype=int)
     barycentric = np.full((len(points), cells.mesh.dim + 1), -np.inf)
     pending, count = np.arange(len(points)), 1
     while len(pending):
-        count = min(4 * count, len(cells))
+        count = min(_CANDIDATE_GROWTH * count, len(cells))
         for rows in np.array_split(pending, -(-len(pending) // max(_PAIRS // count, 1))):
             candidates = tree.query(points[rows], k=count)[1].reshape(len(rows), count)
             tried = _pull_back(cells[candidates.ravel()], np.repeat(points[rows], count, axis=0))
-            best = tried.min(axis=1).reshape(-1, count).argmax(axis=1) + count * np.arange(
-                len(rows)
-            )
+            depths = tried.min(axis=1).reshape(-1, count)
+            best = depths.argmax(axis=1) + count * np.arange(len(rows))
             holders[rows], barycentric[rows] = candidates.ravel()[best], tried[best]
         if count == len(cells):
             break
-        pending = pending[barycentric[pending].min(axis=1) < -1e-9 - near_enough * (count >= 64)]
+        allowed_miss = near_enough if count >= _CANDIDATES_BEFORE_A_MISS else 0.0
+        pending = pending[barycentric[pending].min(axis=1) < -_INSIDE_TOLERANCE - allowed_miss]
     return Located(holders, barycentric)
 
 
 def _pull_back(cells: Cells, points: Floats) -> Floats:
-    """Each point's coordinates in its own cell: as if it were straight, then by Newton's method."""
+    """Returns the barycentric coordinates of point i in cell i.
+
+    They are computed as if the cell were straight, and corrected by Newton's method if it is
+    curved.
+    """
     vertices = cells.vertices
-    local = _coordinates(vertices[:, 1:] - vertices[:, :1], points - vertices[:, 0])
+    local = _local_coordinates(vertices[:, 1:] - vertices[:, :1], points - vertices[:, 0])
     barycentric = to_barycentric(local)
+    if not cells.curved:
+        return barycentric
     (near,) = np.nonzero(barycentric.min(axis=1) > -1)
-    for _ in range(5 * cells.curved):
+    for _ in range(_NEWTON_STEPS):
         inner = barycentric[near, None]
-        missing = points[near] - cells[near].at(inner).x[..., 0].T
-        step = _coordinates(cells[near].tangents(inner)[:, 0], missing)
+        residual = points[near] - cells[near].at(inner).x[..., 0].T
+        step = _local_coordinates(cells[near].tangents(inner)[:, 0], residual)
         barycentric[near] += np.clip(np.column_stack([-step.sum(axis=1), step]), -1, 1)
         barycentric[near, 0] = 1 - barycentric[near, 1:].sum(axis=1)
     return barycentric
 
 
-def _coordinates(sides: Floats, offsets: Floats) -> Floats:
+def _local_coordinates(sides: Floats, offsets: Floats) -> Floats:
+    """Expresses each offset in the basis `sides`, given as (point, vector, coordinate).
+
+    A singular basis is replaced by the identity.
+    """
     if sides.shape[1] < sides.shape[2]:  # a plane in space
         sides, offsets = sides @ sides.transpose(0, 2, 1), (sides @ offsets[..., None])[..., 0]
     singular = np.linalg.det(sides) == 0

@@ -20,59 +20,71 @@ from mifem_dolfinx.mesh.refine import Refinement, bisect, refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_CELLS_PER_PIECE = 1000  # on the level that is cut
+# The level that is partitioned is the first with at least so many cells for each rank.
+_CELLS_PER_PIECE = 1000
 
-type Share = Callable[[Ints], list[Ints]]
-"""Gives each rank the arrays of all."""
+type AllGather = Callable[[Ints], list[Ints]]
+"""A collective function that takes one array from each rank and gives each rank all of them."""
 
 
 @dataclass(frozen=True)
-class Cut:
+class Partition:
+    """The partition of a whole level among the ranks, as one rank sees it."""
+
     whole: Triangulation
     owners: Ints
-    """Of its cells."""
+    """The rank that owns each cell of the whole level."""
     rank: int
 
     def owns(self, points: Floats) -> np.ndarray:
-        """Each point belongs to exactly one rank."""
+        """Tells for each point whether this rank owns it. Each has exactly one owner."""
         return self.owners[locate(Cells.of(self.whole), points, near_enough=1).cells] == self.rank
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Piece(Triangulation):
-    """Its groups have the members that it holds, which may be none."""
+    """One rank's part of a level: its own cells and its ghost cells.
 
-    cut: Cut
+    Its groups have only the members that it holds, which may be none.
+    """
+
+    cut: Partition
     owners: Ints
-    """Of its cells."""
+    """The rank that owns each cell."""
     names: Ints
-    """Of its points: the same 64 bits on every rank."""
+    """The global id of each point: a 64-bit number that is the same on every rank."""
     shares: Floats
-    """Of each cell in the volume of its ancestor on level 0."""
+    """Each cell's volume as a fraction of its ancestor's on level 0, which steers the bisection."""
 
     @property
     def own(self) -> np.ndarray:
+        """The mask of the cells that this rank owns."""
         return self.owners == self.cut.rank
 
     @cached_property
     def diameter(self) -> float:
+        """The diameter of the bounding box of the whole mesh."""
         return self.cut.whole.diameter
 
     def touching(self, chosen: np.ndarray) -> np.ndarray:
-        """Whether each cell shares a point with one of the `chosen` cells."""
+        """Tells for each cell whether it shares a point with one of the `chosen` cells."""
         marked = np.zeros(len(self.points), dtype=bool)
         marked[self.cells[chosen]] = True
         return marked[self.cells].any(axis=1)
 
     def _refuse_empty(self, name: str | int, group: Group) -> None:
+        """Raises an `InputError` only if the group is empty in the whole mesh too."""
         self.cut.whole.group(name, [group.dim])
 
 
 def cut_piece(
-    hierarchy: Hierarchy, level: int, dirichlet: Iterable[str | int], rank: int, share: Share
+    hierarchy: Hierarchy, level: int, dirichlet: Iterable[str | int], rank: int, share: AllGather
 ) -> Piece:
-    """Collective through `share`. `dirichlet` names groups, and "" is the whole boundary."""
-    ranks, names = len(share(np.empty(0, dtype=int))), list(dirichlet)
+    """Builds this rank's piece of a level. The call is collective through `share`.
+
+    `dirichlet` names the groups with a Dirichlet condition, where "" is the whole boundary.
+    """
+    ranks, groups = len(share(np.empty(0, dtype=int))), list(dirichlet)
     base = level
     if hierarchy.nested:
         enough = (n for n in count() if hierarchy.expected_cells(n) >= _CELLS_PER_PIECE * ranks)
@@ -81,23 +93,26 @@ def cut_piece(
     owners = partition(whole.points[whole.cells].mean(axis=1), ranks)
     piece = Piece(
         **{name: getattr(whole, name) for name in Triangulation.__dataclass_fields__},
-        cut=Cut(whole, owners, rank),
+        cut=Partition(whole, owners, rank),
         owners=owners,
         names=scrambled(np.arange(1, len(whole.points) + 1)),
         shares=hierarchy.shares(base),
     )
-    piece = _trimmed(piece, names)
+    piece = _trimmed(piece, groups)
     for finer in range(base + 1, level + 1):
         if hierarchy.regular:
-            piece = _trimmed(_refined(piece, refine_uniformly(piece)), names)
+            piece = _trimmed(_refined(piece, refine_uniformly(piece)), groups)
         else:
-            piece = _graded(piece, hierarchy, finer, names, share)
+            piece = _graded(piece, hierarchy, finer, groups, share)
         piece = hierarchy.geometry.snapped(piece)
     return piece
 
 
 def partition(points: Floats, parts: int) -> Ints:
-    """Into equal parts, by cutting across the longest side again and again."""
+    """Returns the part of each point, for equal parts, by recursive coordinate bisection.
+
+    Each cut goes across the longest side of the points' bounding box.
+    """
     owners = np.zeros(len(points), dtype=np.int32)
     if parts > 1 and len(points):
         order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], kind="stable")
@@ -108,7 +123,10 @@ def partition(points: Floats, parts: int) -> Ints:
 
 
 def scrambled(numbers: Ints) -> Ints:
-    """A bijection of 64-bit numbers, the last step of SplitMix64. Sums of them are names too."""
+    """Hashes 64-bit numbers one to one, with the last step of SplitMix64.
+
+    The results serve as global ids, and so do their sums: an edge's id is the sum of its ends' ids.
+    """
     bits = numbers.astype(np.int64).view(np.uint64)
     bits = (bits ^ bits >> 30) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ bits >> 27) * np.uint64(0x94D049BB133111EB)
@@ -116,33 +134,43 @@ def scrambled(numbers: Ints) -> Ints:
 
 
 def _graded(
-    piece: Piece, hierarchy: Hierarchy, level: int, dirichlet: list[str | int], share: Share
+    piece: Piece, hierarchy: Hierarchy, level: int, dirichlet: list[str | int], share: AllGather
 ) -> Piece:
-    """The ranks tell each other which edges they halve, until all pieces conform."""
+    """Bisects a piece until no rank has a cell that is too large for `level`.
+
+    The ranks tell each other which edges they halve, until all pieces conform.
+    """
     while True:
         marked = hierarchy.too_large(piece, piece.shares, level)
         if not np.any(share(np.array([len(marked)]))):
             return piece
-        common = piece.touching(~piece.own) | ~piece.own | _on_dirichlet(piece, dirichlet)
-        seam = np.unique(sx.edge_keys(piece.cells[common]))
-        step = bisect(piece, marked, _agreement(piece, seam, share))
+        shared = piece.touching(~piece.own) | ~piece.own | _on_dirichlet(piece, dirichlet)
+        seam = np.unique(sx.edge_keys(piece.cells[shared]))
+        step = bisect(piece, marked, _edge_exchange(piece, seam, share))
         piece = _trimmed(_refined(piece, step), dirichlet)
 
 
-def _agreement(piece: Piece, seam: Ints, share: Share) -> Callable[[Ints, np.ndarray], bool]:
-    names = sum(piece.names[end] for end in sx.edge_ends(seam))
+def _edge_exchange(
+    piece: Piece, seam: Ints, share: AllGather
+) -> Callable[[Ints, np.ndarray], bool]:
+    """Builds the collective `agree` function of `bisect`.
+
+    `seam` holds the keys of the edges that other ranks may hold too.
+    """
+    edge_ids = sum(piece.names[end] for end in sx.edge_ends(seam))
 
     def agree(edges: Ints, halved: np.ndarray) -> bool:
-        places = sx.positions(edges, seam)
-        anywhere = np.isin(names, np.concatenate(share(np.asarray(names)[halved[places]])))
-        news = np.sum(anywhere & ~halved[places])
-        halved[places] |= anywhere
-        return not np.any(share(np.array([news])))
+        on_seam = sx.positions(edges, seam)
+        anywhere = np.isin(edge_ids, np.concatenate(share(np.asarray(edge_ids)[halved[on_seam]])))
+        newly_halved = np.sum(anywhere & ~halved[on_seam])
+        halved[on_seam] |= anywhere
+        return not np.any(share(np.array([newly_halved])))
 
     return agree
 
 
 def _refined(piece: Piece, step: Refinement) -> Piece:
+    """Returns the refined piece, with its owners, global ids and volume fractions carried along."""
     assert isinstance(step.fine, Piece)
     ends = step.interpolation[len(piece.points) :].indices.reshape(-1, 2)
     return replace(
@@ -153,21 +181,26 @@ def _refined(piece: Piece, step: Refinement) -> Piece:
     )
 
 
-def _on_dirichlet(piece: Piece, names: list[str | int]) -> np.ndarray:
-    """Whether each cell may have a Dirichlet facet."""
+def _on_dirichlet(piece: Piece, dirichlet: list[str | int]) -> np.ndarray:
+    """Tells for each cell whether it may have a Dirichlet facet."""
     marked = np.zeros(len(piece.points), dtype=bool)
-    for name in names:
+    for name in dirichlet:
         marked[piece.boundary if name == "" else piece.group(name, [piece.dim - 1]).members] = True
     return marked[piece.cells].sum(axis=1) >= piece.dim
 
 
 def _trimmed(piece: Piece, dirichlet: list[str | int]) -> Piece:
+    """Drops the cells that the rank does not need, and renumbers the other cells and the points.
+
+    It needs its own cells, the cells that touch them, and those that may have a Dirichlet facet.
+    """
     kept = piece.touching(piece.own) | _on_dirichlet(piece, dirichlet)
     cells, used = piece.cells[kept], np.zeros(len(piece.points), dtype=bool)
     used[cells] = True
     point_numbers, cell_numbers = np.cumsum(used) - 1, np.cumsum(kept) - 1
 
     def held(simplices: Ints) -> Ints:
+        """Returns the simplices that lie in the trimmed piece, with its numbers of the points."""
         if simplices.size == 0 or simplices.min() < 0:  # a group that cannot be used
             return simplices
         simplices = simplices[used[simplices].all(axis=1)]

@@ -12,20 +12,40 @@ from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.quadrature import DEGREES, orthonormal, rule, rule_steps
 from mifem_dolfinx.support.arrays import Floats, Ints
 
+# The keys of these tables are the dimension of the mesh.
+# The first rule has at least this degree.
 _FIRST_DEGREE = {2: 4, 3: 2}
-_TOLERANCE = {2: 1e-8, 3: 1e-4}  # between two rules, relative to the field; the finer one is kept
-_FIRST_POINTS = {2: 256, 3: 32}  # across the domain, where a field may have small features
-_MOST_POINTS = {2: 1024, 3: 128}  # across the domain: a kink inside a cell never settles
-_SAMPLE = 256  # of the largest cells, and as many others
-_EVEN_STEPS = 4
-_EVEN_TOLERANCE = {2: 1e-8, 3: 1e-6}  # here the coarser rule is kept
-_CHUNK = 1 << 15  # points evaluated at once: the temporaries stay in cache
+# Two rules agree within this tolerance, relative to the field's largest value. The finer is kept.
+_TOLERANCE = {2: 1e-8, 3: 1e-4}
+# Where a field may have small features, the first two rules reach so many points across the domain.
+_FIRST_POINTS = {2: 256, 3: 32}
+# The rules stop at so many points across the domain, because a kink inside a cell never settles.
+_MOST_POINTS = {2: 1024, 3: 128}
+# However small a cell is, its rules may rise as far as this position in `DEGREES`.
+_LEAST_LAST_STEP = {2: 4, 3: 3}
+
+# A common rule for all cells is chosen on so many of the largest cells, and as many random ones.
+_SAMPLE = 256
+# On a mesh with fewer cells, the sample would be too large a part of it to save work.
+_LEAST_CELLS_TO_SAMPLE = 8 * _SAMPLE
+# So many of the first rules in `DEGREES` are compared on the sample.
+_COMMON_RULE_STEPS = 4
+# Two rules agree on the sample within this relative tolerance. Here the coarser is kept.
+_COMMON_RULE_TOLERANCE = {2: 1e-8, 3: 1e-6}
+
+# On a piece without a jump, the rule has this degree beyond that of a product of two polynomials.
+_EXTRA_DEGREE = 4
+# What is left of a curved jump is a sliver along a side, which only a rule this fine meets.
+_SLIVER_DEGREE = 14
+
+_CHUNK = 1 << 15  # So many points are evaluated at once, so that the temporaries stay in cache.
 
 
 def project(field: Field, cells: Cells, degree: int, patchy: bool, may_jump: bool) -> Floats:
-    """The L² projection in the basis `orthonormal`, as (…, cell, polynomial). Degree 0 is the mean.
+    """Returns the L² projection of a field in the basis `orthonormal`, as (…, cell, polynomial).
 
-    If the field may be `patchy`, the first rule is fine enough to meet a small patch. The result
+    Degree 0 gives the mean. If the field may be `patchy`, the first rule is fine enough to meet a
+    small patch. If it `may_jump`, the cells that a jump crosses are cut along it. The result
     depends on the field and the mesh alone.
     """
     crossed = jumps_inside(field, cells).cells if may_jump else np.empty(0, dtype=int)
@@ -36,28 +56,29 @@ def project(field: Field, cells: Cells, degree: int, patchy: bool, may_jump: boo
 
 
 def smooth_means(fields: Sequence[Field], cells: Cells) -> list[Floats]:
-    """As `project` onto constants, for many fields that have no small features.
+    """Returns the cell means of many fields that have no small features, each as (…, cell, 1).
 
-    On a large mesh each field gets one rule for all cells, chosen on a sample of them. Fields
-    with the same rule are evaluated at the same `Places`.
+    On a large mesh each field gets one rule for all cells, chosen on a sample of them. Fields with
+    the same rule are evaluated at the same `Places`. On a small mesh, or if no such rule is
+    accurate enough, the field goes to `project`.
     """
     means: dict[int, Floats] = {}
-    if len(cells) >= 8 * _SAMPLE:
-        spread = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
-        sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], spread)]
-        degrees = DEGREES[cells.mesh.dim][:_EVEN_STEPS]
+    if len(cells) >= _LEAST_CELLS_TO_SAMPLE:
+        drawn = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
+        sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], drawn)]
+        degrees = DEGREES[cells.mesh.dim][:_COMMON_RULE_STEPS]
         trials = [_means(fields, sample, exactness) for exactness in degrees]
         for exactness, (coarser, finer) in zip(degrees, pairwise(trials), strict=False):
             chosen = [
                 number
                 for number, (a, b) in enumerate(zip(coarser, finer, strict=True))
                 if number not in means
-                and np.abs(a - b).max() < _EVEN_TOLERANCE[cells.mesh.dim] * np.abs(b).max()
+                and np.abs(a - b).max() < _COMMON_RULE_TOLERANCE[cells.mesh.dim] * np.abs(b).max()
             ]
             found = _means([fields[number] for number in chosen], cells, exactness)
             means.update(zip(chosen, found, strict=True))
     return [
-        means[number] if number in means else project(field, cells, 0, False, False)
+        means[number] if number in means else project(field, cells, 0, patchy=False, may_jump=False)
         for number, field in enumerate(fields)
     ]
 
@@ -65,7 +86,10 @@ def smooth_means(fields: Sequence[Field], cells: Cells) -> list[Floats]:
 def point_values(
     fields: Sequence[Field], cells: Cells, barycentric: Floats, tests: Floats | None = None
 ) -> list[Floats]:
-    """Each field as (…, cell, point), or its products with `tests` (point, test)."""
+    """Evaluates each field at the same barycentric points in every cell, as (…, cell, point).
+
+    Given `tests` as (point, test), it returns the products with them instead, as (…, cell, test).
+    """
     results: list[Floats] = []
     step = max(1, _CHUNK // len(barycentric))
     for first in range(0, len(cells) if fields else 0, step):
@@ -79,41 +103,53 @@ def point_values(
 
 
 def _means(fields: Sequence[Field], cells: Cells, exactness: int) -> list[Floats]:
-    return point_values(fields, cells, *_tests(cells.mesh.dim, exactness, 0))
+    """Returns the cell means of each field by the rule of degree `exactness`."""
+    return point_values(fields, cells, *_weighted_basis(cells.mesh.dim, exactness, 0))
 
 
 def project_by_pieces(
     field: Field, cells: Cells, degree: int, sides: Floats | None = None
 ) -> Floats:
-    """As `project`, for a field that jumps. `sides` (cell, corner, vertex) picks facets."""
+    """Returns the projection of `project` for a field that jumps, by cutting along its jumps.
+
+    Given `sides`, it projects on one facet of each cell instead. They are the barycentric
+    coordinates of these facets, as (cell, corner, vertex).
+    """
     simplices = np.tile(np.eye(cells.mesh.dim + 1), (len(cells), 1, 1)) if sides is None else sides
-    size, owners, parts = simplices.shape[1], [], []
-    # What is left of a curved jump is a sliver along a side, which only a fine rule meets.
-    for pieces, exactness in zip(cut(field, cells, simplices), (2 * degree + 4, 14), strict=True):
+    size, parents, parts = simplices.shape[1], [], []
+    rule_degrees = (2 * degree + _EXTRA_DEGREE, _SLIVER_DEGREE)
+    for pieces, exactness in zip(cut(field, cells, simplices), rule_degrees, strict=True):
         points, weights = rule(size - 1, exactness)
         step = max(1, _CHUNK // len(points))
-        for first in range(0, len(pieces.owners), step):
-            some = pieces[first : first + step]
-            inner = points @ some.corners
+        for first in range(0, len(pieces.parents), step):
+            chunk = pieces[first : first + step]
+            inner = points @ chunk.corners
             tests = orthonormal(degree, inner.reshape(-1, size)).reshape(*inner.shape[:2], -1)
-            shares = np.abs(np.linalg.det(some.corners))[:, None] * weights
-            values = field(cells[some.owners].at(inner @ simplices[some.owners]))
-            parts.append(np.einsum("...nq,nqk->n...k", values * shares, tests))
-            owners.append(some.owners)
+            scaled_weights = np.abs(np.linalg.det(chunk.corners))[:, None] * weights
+            values = field(cells[chunk.parents].at(inner @ simplices[chunk.parents]))
+            parts.append(np.einsum("...nq,nqk->n...k", values * scaled_weights, tests))
+            parents.append(chunk.parents)
     result = np.zeros((len(cells), *parts[0].shape[1:]))
-    np.add.at(result, np.concatenate(owners), np.concatenate(parts))
+    np.add.at(result, np.concatenate(parents), np.concatenate(parts))
     return np.moveaxis(result, 0, -2)
 
 
-def _by_rising_rules(field: Field, cells: Cells, degree: int, patchy: bool, spared: Ints) -> Floats:
-    """Until two in a row agree, so that a coarse cell may hold many wavelengths."""
+def _by_rising_rules(
+    field: Field, cells: Cells, degree: int, patchy: bool, with_jumps: Ints
+) -> Floats:
+    """Projects with rules of rising degree in each cell, until two in a row agree.
+
+    A coarse cell may therefore hold many wavelengths. The cells `with_jumps` get only their first
+    rule, since the caller replaces their result.
+    """
     dim, diameter = cells.mesh.dim, cells.mesh.diameter
     first = np.full(len(cells), np.searchsorted(DEGREES[dim], max(2 * degree, _FIRST_DEGREE[dim])))
     if patchy:
         first = np.maximum(first, rule_steps(cells, diameter / _FIRST_POINTS[dim]) - 1)
-    last = np.maximum(first + 1, rule_steps(cells, diameter / _MOST_POINTS[dim]).clip(min=6 - dim))
-    last[spared] = first[spared]
-    result, size, settled = None, 0.0, np.zeros(len(cells), dtype=bool)
+    finest = rule_steps(cells, diameter / _MOST_POINTS[dim]).clip(min=_LEAST_LAST_STEP[dim])
+    last = np.maximum(first + 1, finest)
+    last[with_jumps] = first[with_jumps]
+    result, scale, settled = None, 0.0, np.zeros(len(cells), dtype=bool)
     for step in range(first.min(), min(last.max() + 1, len(DEGREES[dim]))):
         (active,) = np.nonzero((first <= step) & (step <= last) & ~settled)
         if len(active) == 0:
@@ -121,17 +157,17 @@ def _by_rising_rules(field: Field, cells: Cells, degree: int, patchy: bool, spar
         finer, largest = _apply_rule(field, cells[active], DEGREES[dim][step], degree)
         if result is None:
             result = np.zeros((*finer.shape[:-2], len(cells), finer.shape[-1]))
-        size = max(size, largest)
+        scale = max(scale, largest)
         change = np.abs(finer - result[..., active, :]).max(axis=-1).reshape(-1, len(active))
-        settled[active] = (first[active] < step) & ~(change.max(axis=0) > _TOLERANCE[dim] * size)
+        settled[active] = (first[active] < step) & ~(change.max(axis=0) > _TOLERANCE[dim] * scale)
         result[..., active, :] = finer
     assert result is not None
     return result
 
 
 def _apply_rule(field: Field, cells: Cells, exactness: int, degree: int) -> tuple[Floats, float]:
-    """The projection, and the largest value met."""
-    barycentric, tests = _tests(cells.mesh.dim, exactness, degree)
+    """Returns the projection by one rule, and the largest absolute value of the field it met."""
+    barycentric, tests = _weighted_basis(cells.mesh.dim, exactness, degree)
     parts, largest, step = [], 0.0, max(1, _CHUNK // len(tests))
     for first in range(0, len(cells), step):
         values = field(cells[first : first + step].at(barycentric))
@@ -141,6 +177,7 @@ def _apply_rule(field: Field, cells: Cells, exactness: int, degree: int) -> tupl
 
 
 @cache
-def _tests(dim: int, exactness: int, degree: int) -> tuple[Floats, Floats]:
+def _weighted_basis(dim: int, exactness: int, degree: int) -> tuple[Floats, Floats]:
+    """Returns a rule's points, and its weights times the basis there as (point, polynomial)."""
     barycentric, weights = rule(dim, exactness)
     return barycentric, weights[:, None] * orthonormal(degree, barycentric)

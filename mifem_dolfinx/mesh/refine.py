@@ -17,7 +17,10 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 type Patterns = Mapping[int, list[list[int]]]
-"""The children of a simplex, by the bits of its halved edges. The middles follow the vertices."""
+"""The children of a simplex, keyed by a bit mask of its halved edges.
+
+A child lists local nodes of the parent, whose vertices are followed by the midpoints of its edges.
+"""
 
 _SEGMENT: Patterns = {0: [[0, 1]], 1: [[0, 2], [2, 1]]}
 _REGULAR: dict[int, Patterns] = {
@@ -40,17 +43,20 @@ _BISECTED: dict[int, Patterns] = {
 
 
 class Refinement(NamedTuple):
+    """A refined mesh and its relation to the coarse one."""
+
     fine: Triangulation
-    """The coarse points keep their numbers."""
+    """The refined mesh, in which the coarse points keep their numbers."""
     interpolation: csr_array
-    """Takes a piecewise linear function from the coarse points to the fine points."""
+    """The matrix that takes a piecewise linear function from the coarse to the fine points."""
     parents: Ints
+    """The coarse cell that each fine cell lies in."""
     shares: Floats
-    """Of each fine cell in the volume of its parent."""
+    """Each fine cell's volume as a fraction of its parent's."""
 
 
 def refine_uniformly(coarse: Triangulation) -> Refinement:
-    """Halves every edge: four children for a triangle, and eight for a tetrahedron."""
+    """Halves every edge, which gives a triangle four children and a tetrahedron eight."""
     return _refine(coarse, np.unique(sx.edge_keys(coarse.cells)), _REGULAR)
 
 
@@ -59,9 +65,11 @@ def bisect(
     marked: Ints,
     agree: Callable[[Ints, np.ndarray], bool] = lambda edges, halved: True,
 ) -> Refinement:
-    """Newest-vertex bisection of the marked triangles, and of as few others as conformity needs.
+    """Refines the marked triangles, and as few others as conformity needs.
 
-    In a piece of a mesh, `agree` marks the edges that other pieces halve: true if none is new.
+    The method is newest-vertex bisection. In a piece of a mesh, `agree` takes the keys of the edges
+    and the mask of the halved ones. It adds to the mask the edges that other pieces halve, and
+    returns True if no piece has gained one.
     """
     keys, edges = np.unique(sx.edge_keys(coarse.cells), return_inverse=True)
     halved = np.zeros(len(keys), dtype=bool)
@@ -72,10 +80,11 @@ def bisect(
 
 
 def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns]) -> Refinement:
+    """Halves the edges with the sorted keys `halved`, and divides each simplex by its pattern."""
     old, new = len(coarse.points), len(halved)
 
     def nodes_of(simplices: Ints) -> tuple[Ints, Ints]:
-        """The vertices and the middles, and the bits of the halved edges."""
+        """Returns each simplex's vertices and midpoints, and the bit mask of its halved edges."""
         found = sx.positions(halved, sx.edge_keys(simplices))
         return np.hstack([simplices, old + found]), (found >= 0) @ (1 << np.arange(found.shape[1]))
 
@@ -91,10 +100,10 @@ def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns
     interpolation = csr_array(vstack([eye_array(old, format="csr"), means]))
     points, bulges = interpolation @ coarse.points, None
     if coarse.bulges is not None:
-        middles = nodes[:, coarse.dim + 1 :]
-        points[middles[middles >= old]] += coarse.bulges[middles >= old]
+        midpoints = nodes[:, coarse.dim + 1 :]
+        points[midpoints[midpoints >= old]] += coarse.bulges[midpoints >= old]
         bulges = np.concatenate([
-            _bulges(coarse.bulges[codes == code], pattern)
+            _child_bulges(coarse.bulges[codes == code], pattern)
             for code, pattern in patterns[coarse.dim].items()
         ])  # fmt: skip
 
@@ -113,14 +122,14 @@ def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns
         patches=tuple(map(inherited, coarse.patches)),
     )
     shares = [
-        np.tile(np.abs(np.linalg.det(_barycentric(pattern))), np.sum(codes == code))
+        np.tile(np.abs(np.linalg.det(_child_vertices(pattern))), np.sum(codes == code))
         for code, pattern in patterns[coarse.dim].items()
     ]
     return Refinement(fine, interpolation, parents, np.concatenate(shares))
 
 
 def _divide(nodes: Ints, codes: Ints, patterns: Patterns) -> tuple[Ints, Ints]:
-    """The children, pattern by pattern, and their parents."""
+    """Returns the children, pattern by pattern, and the parent of each."""
     children, parents = [], []
     for code, pattern in patterns.items():
         (chosen,) = np.nonzero(codes == code)
@@ -129,14 +138,17 @@ def _divide(nodes: Ints, codes: Ints, patterns: Patterns) -> tuple[Ints, Ints]:
     return np.concatenate(children), np.concatenate(parents)
 
 
-def _barycentric(pattern: list[list[int]]) -> Floats:
-    """(child, its vertex, the parent's vertex)"""
+def _child_vertices(pattern: list[list[int]]) -> Floats:
+    """Returns the children's barycentric coordinates as (child, its vertex, parent's vertex)."""
     return sx.quadratic_nodes(len(pattern[0]) - 1)[pattern]
 
 
-def _bulges(parents: Floats, pattern: list[list[int]]) -> Floats:
-    """In a quadratic cell, a segment that spans Δλ has the bulge −Σ Δλᵢ Δλⱼ bulgeᵢⱼ."""
-    barycentric, edges = _barycentric(pattern), sx.EDGES[len(pattern[0]) - 1]
+def _child_bulges(parents: Floats, pattern: list[list[int]]) -> Floats:
+    """Returns the bulges of the children from their parents', both as (cell, edge, coordinate).
+
+    In a quadratic cell, a segment that spans Δλ has the bulge −Σ Δλᵢ Δλⱼ bulgeᵢⱼ.
+    """
+    barycentric, edges = _child_vertices(pattern), sx.EDGES[len(pattern[0]) - 1]
     spans = barycentric[:, edges[:, 0]] - barycentric[:, edges[:, 1]]
     weights = -spans[..., edges].prod(axis=-1).reshape(-1, len(edges))
     return (weights @ parents).reshape(-1, *parents.shape[1:])

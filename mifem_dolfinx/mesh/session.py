@@ -15,7 +15,8 @@ from mifem_dolfinx.support.process import handlers_kept, variables_kept
 MOST_SCRIPT_BYTES = 100_000_000
 MOST_MESH_BYTES = 4_000_000_000
 
-# What a caller's own session may have changed, and a script is likely to.
+# These options are set for each scratch model and restored afterwards. A caller that uses Gmsh
+# itself may have changed them, and a script is likely to.
 _OPTIONS = {
     "General.Terminal": 0, "General.Verbosity": 1, "General.AbortOnError": 1,
     "General.NumThreads": 1,
@@ -31,8 +32,11 @@ _STRING = r'"(?:[^"\\\n]|\\.)*"'
 
 
 def read_script(path: Path) -> str:
-    """The text of a `.geo` file, made fit to run from any folder and inside this process."""
-    text = without(decode(read_bytes(path, MOST_SCRIPT_BYTES)), "Exit|Save")
+    """Returns the text of a `.geo` file, made fit to run from any folder and inside this process.
+
+    Its paths become absolute, and its Exit and Save statements are removed.
+    """
+    text = without_statements(decode(read_bytes(path, MOST_SCRIPT_BYTES)), "Exit|Save")
 
     def absolute(match: re.Match[str]) -> str:
         return f'{match[1]}"{resolve(path.absolute().parent, match[2])}"'
@@ -41,15 +45,21 @@ def read_script(path: Path) -> str:
     return re.sub(r"\bCurrentDir(ectory)?\b", lambda _: f'"{path.absolute().parent}/"', text) + "\n"
 
 
-def without(script: str, commands: str) -> str:
-    """Blanks the statements that start with one of these words, and keeps the line numbers."""
+def without_statements(script: str, commands: str) -> str:
+    """Blanks the statements that start with one of `commands`, and keeps the line numbers.
+
+    `commands` is a regular expression, such as "Exit|Save".
+    """
     statement = rf"\b(?:{commands})\b(?:{_STRING}|[^;\"])*;"
     pattern = rf"({_STRING}|//[^\n]*|/\*.*?(?:\*/|\Z))|{statement}"
     return re.sub(pattern, lambda m: m[1] or "\n" * m[0].count("\n"), script, flags=re.DOTALL)
 
 
 def read_mesh(path: Path) -> bytes:
-    """The bytes of a `.msh` file, checked: Gmsh would crash on half a mesh, and run other text."""
+    """Returns the bytes of a `.msh` file, after checking that they are a whole mesh.
+
+    Gmsh would crash on a truncated mesh, and would run any other text as a script.
+    """
     data = read_bytes(path, MOST_MESH_BYTES)
     if not re.match(rb"\$MeshFormat\s+[\d.]+ +1 ", data):  # not binary
         data = decode(data).lstrip().encode() + b"\n"
@@ -68,7 +78,10 @@ def read_mesh(path: Path) -> bytes:
 
 @contextmanager
 def opened(content: str | bytes) -> Iterator[None]:
-    """A script's text or a mesh's bytes as the current model. Gmsh's errors are `InputError`s."""
+    """Makes a script's text or a mesh's bytes Gmsh's current model for the length of the block.
+
+    Gmsh's errors are raised as `InputError`.
+    """
     with _scratch_model(), TemporaryDirectory(prefix="mifem-") as folder:
         path = Path(folder) / ("input.geo" if isinstance(content, str) else "input.msh")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
@@ -80,7 +93,11 @@ def opened(content: str | bytes) -> Iterator[None]:
 
 @contextmanager
 def _errors_raised(path: Path) -> Iterator[None]:
-    """Gmsh only logs them. If it threw, it would stay locked, with half a script left to run."""
+    """Raises the first error that Gmsh logs or throws in the block as an `InputError`.
+
+    Gmsh is set to only log the errors of a script. If it threw them, it would stay locked, with
+    half a script left to run.
+    """
     gmsh.logger.start()
     try:
         yield
@@ -98,9 +115,12 @@ def _errors_raised(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _scratch_model() -> Iterator[None]:
-    """An empty, silent Gmsh model. A caller's own session gets its model and options back."""
-    ours = not gmsh.isInitialized()
-    if ours:
+    """Provides an empty, silent Gmsh model.
+
+    A caller that has initialised Gmsh itself gets its model and options back afterwards.
+    """
+    started_here = not gmsh.isInitialized()
+    if started_here:
         with handlers_kept(), variables_kept("PATH", "PYTHONPATH"):
             gmsh.initialize(readConfigFiles=False, interruptible=False)
     model = gmsh.model.getCurrent()
@@ -111,7 +131,7 @@ def _scratch_model() -> Iterator[None]:
         gmsh.model.add("mifem_dolfinx")
         yield
     finally:
-        if ours:
+        if started_here:
             gmsh.finalize()
         else:
             gmsh.model.remove()

@@ -16,38 +16,39 @@ EDGES = {
 
 
 def to_barycentric(points: Floats) -> Floats:
-    """From the coordinates of the reference simplex, a row for each point."""
+    """Converts coordinates on the reference simplex to barycentric ones, a row for each point."""
     return np.column_stack([1 - points.sum(axis=1), points])
 
 
 def facet_corners(dim: int) -> Floats:
-    """In the barycentric coordinates of the cell, as (facet, corner, vertex)."""
+    """Returns the barycentric coordinates of a cell's facets, as (facet, corner, vertex)."""
     return np.eye(dim + 1)[facets_of(np.arange(dim + 1)[None])]
 
 
 def quadratic_nodes(dim: int) -> Floats:
-    """The barycentric coordinates of the vertices, and then of the middles of the edges."""
+    """Returns the barycentric coordinates of the vertices, and then of the edges' midpoints."""
     unit = np.eye(dim + 1)
     return np.vstack([unit, unit[EDGES[dim]].mean(axis=1)])
 
 
 def pair_keys(a: Ints, b: Ints) -> Ints:
-    """One number for each pair of points, whichever comes first."""
+    """Packs each pair of point numbers into one 64-bit key, the same for either order."""
     return np.minimum(a, b).astype(np.int64) << 32 | np.maximum(a, b)
 
 
 def edge_keys(simplices: Ints) -> Ints:
-    """Layout: (simplex, edge)."""
+    """Returns the key that `pair_keys` gives each edge, as (simplex, edge)."""
     first, second = EDGES[simplices.shape[1] - 1].T
     return pair_keys(simplices[:, first], simplices[:, second])
 
 
 def edge_ends(keys: Ints) -> tuple[Ints, Ints]:
+    """Unpacks edge keys into the lower and the higher point number."""
     return keys >> 32, keys & 0xFFFFFFFF
 
 
 def positions(ordered: Ints, wanted: Ints) -> Ints:
-    """Where each wanted value stands in an ordered array, and −1 where it does not."""
+    """Returns the index of each wanted value in a sorted array, or −1 if it is not there."""
     if len(ordered) == 0:
         return np.full(wanted.shape, -1)
     found = np.minimum(np.searchsorted(ordered, wanted), len(ordered) - 1)
@@ -55,7 +56,7 @@ def positions(ordered: Ints, wanted: Ints) -> Ints:
 
 
 def labels(simplices: Ints) -> Ints:
-    """Numbers from 0 up, equal for simplices that have the same points."""
+    """Numbers the simplices from 0 up, with equal numbers for those that have the same points."""
     rows = np.sort(simplices, axis=1)
     numbers = np.zeros(len(rows), dtype=np.int64)
     for column in rows.T:
@@ -64,29 +65,34 @@ def labels(simplices: Ints) -> Ints:
 
 
 def rows_among(simplices: Ints, wanted: Ints) -> Ints:
-    """The numbers of the `simplices` that have the same points as one of `wanted`."""
+    """Returns the row numbers of the `simplices` that have the same points as one of `wanted`."""
     (near,) = np.nonzero(np.isin(simplices, wanted).all(axis=1))
     numbers = labels(np.concatenate([simplices[near], wanted]))
     return near[np.isin(numbers[: len(near)], numbers[len(near) :])].astype(np.int32)
 
 
 def facets_of(cells: Ints) -> Ints:
-    """Those of the first cell, then of the second, and so on. Facet i lies opposite vertex i."""
+    """Returns the facets of the first cell, then of the second, and so on, a row for each.
+
+    Facet i of a cell lies opposite its vertex i.
+    """
     size = cells.shape[1]
     return cells[:, [np.delete(np.arange(size), i) for i in range(size)]].reshape(-1, size - 1)
 
 
 def edge_lengths(vertices: Floats) -> Floats:
+    """Returns the lengths of the edges as (simplex, edge)."""
     first, second = EDGES[vertices.shape[1] - 1].T
     return np.linalg.norm(vertices[:, first] - vertices[:, second], axis=2)
 
 
 def volumes(vertices: Floats) -> Floats:
+    """Returns the length, area or volume of each simplex."""
     return spanned(vertices[:, 1:] - vertices[:, :1])
 
 
 def spanned(sides: Floats) -> Floats:
-    """The volume of the simplex on these vectors. Layout: (…, vector, coordinate)."""
+    """Returns the volume of the simplex that vectors span, given as (…, vector, coordinate)."""
     dim, space = sides.shape[-2:]
     if dim == space:
         return np.abs(np.linalg.det(sides)) / factorial(dim)

@@ -15,37 +15,44 @@ from mifem_dolfinx.support.arrays import Ints
 
 
 class TaggedMesh:
-    """A mesh or a piece of one, on one rank. Its cells are quadratic if they are to be `curved`."""
+    """A mesh, or a piece of one, as a DOLFINx mesh on one rank.
+
+    Its cells are quadratic if `curved` is true and the triangulation is curved.
+    """
 
     def __init__(self, triangulation: Triangulation, curved: bool) -> None:
         self.triangulation, self.dim = triangulation, triangulation.dim
         self.piece = triangulation if isinstance(triangulation, Piece) else None
         self.cells = Cells.of(triangulation, curved)[banded_order(triangulation.cells)]
-        """In the order of DOLFINx."""
+        """The cells in the order of DOLFINx."""
         self.mesh = dolfinx_mesh(self.cells)
         self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
         self.mesh.topology.create_connectivity(self.dim, self.dim - 1)
 
     @cached_property
     def boundary(self) -> Ints:
-        """The facets that have one cell in the whole mesh."""
+        """The facets that have only one cell in the whole mesh."""
         if self.piece:
             return self.entities(Group(self.dim - 1, 0, "", self.piece.boundary))
         return dmesh.exterior_facet_indices(self.mesh.topology)
 
     def own(self, dim: int, entities: Ints) -> Ints:
-        """Those that this rank integrates over. A facet is the lower rank's of its two cells."""
+        """Returns those of the cells or facets that this rank owns, and so integrates over.
+
+        A facet belongs to the lower of the ranks that own its two cells.
+        """
         if self.piece is None:
             return entities
         owners = self.piece.owners[self.cells.numbers]
         if dim == self.dim:
             return entities[owners[entities] == self.piece.cut.rank]
-        holders = self.mesh.topology.connectivity(dim, self.dim)
-        first, last = holders.offsets[entities], holders.offsets[entities + 1] - 1
-        lower = np.minimum(owners[holders.array[first]], owners[holders.array[last]])
+        facet_to_cells = self.mesh.topology.connectivity(dim, self.dim)
+        first, last = facet_to_cells.offsets[entities], facet_to_cells.offsets[entities + 1] - 1
+        lower = np.minimum(owners[facet_to_cells.array[first]], owners[facet_to_cells.array[last]])
         return entities[lower == self.piece.cut.rank]
 
     def entities(self, group: Group) -> Ints:
+        """Returns DOLFINx's numbers of the cells or facets of a group."""
         if group.dim == self.dim:
             return np.flatnonzero(np.isin(self.cells.numbers, group.members)).astype(np.int32)
         if group.members is self.triangulation.boundary and self.piece is None:
@@ -56,16 +63,19 @@ class TaggedMesh:
         return np.unique(self._facets[near].ravel()[found])
 
     def sides(self, facets: Ints) -> tuple[Ints, Ints, Ints]:
-        """For each cell of each facet: the facet's position, the cell, and its opposite vertex."""
-        holders = self.mesh.topology.connectivity(self.dim - 1, self.dim)
-        starts, stops = holders.offsets[facets], holders.offsets[facets + 1]
-        owners, second = np.nonzero(starts[:, None] + [0, 1] < stops[:, None])
-        cells = holders.array[starts[owners] + second]
-        return owners, cells, (self._facets[cells] == facets[owners, None]).argmax(axis=1)
+        """Returns three arrays with an entry for each cell of each facet.
+
+        They hold the facet's position in `facets`, the cell, and the cell's local number of the
+        vertex opposite the facet.
+        """
+        facet_to_cells = self.mesh.topology.connectivity(self.dim - 1, self.dim)
+        starts, stops = facet_to_cells.offsets[facets], facet_to_cells.offsets[facets + 1]
+        positions, second = np.nonzero(starts[:, None] + [0, 1] < stops[:, None])
+        cells = facet_to_cells.array[starts[positions] + second]
+        return positions, cells, (self._facets[cells] == facets[positions, None]).argmax(axis=1)
 
     @property
     def _facets(self) -> Ints:
-        """(cell, opposite vertex)"""
-        return self.mesh.topology.connectivity(self.dim, self.dim - 1).array.reshape(
-            -1, self.dim + 1
-        )
+        """DOLFINx's numbers of the facets of each cell, as (cell, opposite vertex)."""
+        cell_to_facets = self.mesh.topology.connectivity(self.dim, self.dim - 1)
+        return cell_to_facets.array.reshape(-1, self.dim + 1)

@@ -14,41 +14,55 @@ from mifem_dolfinx.mesh.simplices import edge_lengths
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.files import folded
 
+_CHUNK = 4096  # So many cells are measured at once, so that the temporaries stay in cache.
+
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
-    """Triangles or tetrahedra. Triangles in a plane z = `height` have two coordinates."""
+    """A mesh of triangles or tetrahedra.
+
+    The points of triangles in a plane z = `height` have two coordinates, and all others have three.
+    """
 
     points: Floats
     cells: Ints
     boundary: Ints
-    """The points of each facet that has one cell."""
+    """The facets that have only one cell, as a row of points for each."""
     groups: tuple[Group, ...] = ()
-    """They may overlap."""
+    """The physical groups, which may overlap."""
     height: float = 0.0
     bulges: Floats | None = None
-    """If curved: from the middle of each chord to its arc, as (cell, edge, coordinate)."""
+    """The vector from the midpoint of each edge's chord to its arc, as (cell, edge, coordinate).
+
+    It is None if the mesh is straight.
+    """
     patches: tuple[Group, ...] = ()
     """The simplices on each curved entity of a `.geo` script, numbered as the entity."""
     notes: tuple[str, ...] = ()
-    """What the user should know about how the mesh was read."""
+    """Remarks for the user on how the mesh was read."""
 
     @property
     def dim(self) -> int:
+        """The dimension of the cells."""
         return self.cells.shape[1] - 1
 
     @cached_property
     def diameter(self) -> float:
-        """Of the bounding box."""
+        """The diameter of the bounding box."""
         return float(np.linalg.norm(np.ptp(self.points, axis=0)))
 
     @cached_property
     def cell_diameters(self) -> Floats:
-        parts = np.array_split(self.cells, 1 + len(self.cells) // 4096)  # each stays in cache
+        """The length of the longest edge of each cell, taken as straight."""
+        parts = np.array_split(self.cells, 1 + len(self.cells) // _CHUNK)
         return np.concatenate([edge_lengths(self.points[part]).max(axis=1) for part in parts])
 
     def group(self, name: str | int, dims: Collection[int]) -> Group:
-        """Where no group has these names, "all", "domain" and "boundary" mean the whole."""
+        """Returns the group of this name or number in one of `dims`, or raises an `InputError`.
+
+        Unless a group has that name, "domain" means all cells, "boundary" means the whole boundary,
+        and "all" means the first of these two that `dims` allows.
+        """
         if found := find_groups(self.groups, name, dims):
             group = found[0]._replace(members=np.concatenate([part.members for part in found]))
             if len(group.members) == 0:
@@ -66,25 +80,27 @@ class Triangulation:
         raise missing_group(self.groups, name, dims)
 
     def inside(self, name: str | int) -> np.ndarray:
-        """Whether each cell belongs to a region."""
+        """Tells for each cell whether it belongs to the named region."""
         if name not in self._regions:
             self._regions[name] = np.zeros(len(self.cells), dtype=bool)
             self._regions[name][self.group(name, [self.dim]).members] = True
         return self._regions[name]
 
     def pieces(self) -> Ints:
-        """For each point, the number of the connected piece that it belongs to."""
+        """Returns for each point the number of the connected component that it belongs to."""
         first, others = np.repeat(self.cells[:, 0], self.dim), self.cells[:, 1:].ravel()
         links = coo_array((np.ones(len(first)), (first, others)), shape=(len(self.points),) * 2)
         return connected_components(links, directed=False)[1]
 
     def in_space(self, points: Floats) -> Floats:
-        """Points of this mesh with three coordinates."""
+        """Returns points of this mesh with three coordinates, adding z = `height` if needed."""
         return np.pad(points, [(0, 0), (0, 3 - points.shape[1])], constant_values=self.height)
 
     def _refuse_empty(self, name: str | int, group: Group) -> None:
+        """Raises the error for a group without members. A `Piece` may have such groups."""
         raise InputError(f"the group {quoted(name)} holds no part of the mesh.")
 
     @cached_property
     def _regions(self) -> dict[str | int, np.ndarray]:
+        """The cache of the masks that `inside` returns."""
         return {}

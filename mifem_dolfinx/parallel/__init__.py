@@ -1,1 +1,1 @@
-"""Chunks of samples over MPI ranks, and what the ranks' machines can hold."""
+"""Spreads chunks of samples over MPI ranks, and finds how much memory the ranks may take."""

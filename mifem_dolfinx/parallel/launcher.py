@@ -14,16 +14,22 @@ from mifem_dolfinx.support.stack import LAUNCHERS, MissingStackError, require_st
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-_GRACE = 3.0  # seconds
+# The launcher ends all copies as soon as one fails. The others therefore wait so many seconds, for
+# the first to print the error.
+_GRACE = 3.0
 
 
 def world() -> MPI.Intracomm:
-    """All ranks, unless there are copies of this process that MPI does not know."""
+    """Returns `MPI.COMM_WORLD`, after checking that it has all the processes that were launched.
+
+    If there are copies of this process that MPI does not know, it raises an `InputError`.
+    """
     from mpi4py import MPI
 
     for launcher, (variable, rank) in LAUNCHERS.items():
-        if MPI.COMM_WORLD.size == 1 < (started := _number(variable)):
-            if _number(rank):  # the launcher ends all copies with one, and the first has to speak
+        started = _environment_int(variable)
+        if MPI.COMM_WORLD.size == 1 and started > 1:
+            if _environment_int(rank):
                 time.sleep(_GRACE)
             library = MPI.get_vendor()[0]
             raise InputError(
@@ -35,7 +41,7 @@ def world() -> MPI.Intracomm:
 
 
 def is_first() -> bool:
-    """Whether this process speaks for all, even under the wrong launcher or without MPI."""
+    """Tells whether this process prints for all, even under the wrong launcher or without MPI."""
     # Without MPI, --help still works, and a run reports it.
     with suppress(MissingStackError), warnings.catch_warnings():
         # mpi4py's own warning would come from every copy.
@@ -45,9 +51,12 @@ def is_first() -> bool:
 
         if MPI.COMM_WORLD.size > 1:
             return MPI.COMM_WORLD.rank == 0
-    return not any(_number(size) > 1 and _number(rank) for size, rank in LAUNCHERS.values())
+    return not any(
+        _environment_int(size) > 1 and _environment_int(rank) for size, rank in LAUNCHERS.values()
+    )
 
 
-def _number(variable: str) -> int:
+def _environment_int(variable: str) -> int:
+    """Returns the value of an environment variable, or 0 if it is unset or not a whole number."""
     text = os.environ.get(variable, "")
     return int(text) if text.isdecimal() else 0

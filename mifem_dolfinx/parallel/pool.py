@@ -16,12 +16,15 @@ from mifem_dolfinx.parallel.ranks import Ranks, wait_until
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.sampling.chunks import GROUPS, Queue
 
-_MOST_QUEUES = 64  # each has a counter on the root
-_LOOK_EVERY = 0.01  # seconds
+_MOST_QUEUES = 64  # The root holds so many counters, one for each queue.
+_POLL_SECONDS = 0.01  # The root's thread looks for results at this interval.
 
 
 class Pool(Ranks):
-    """Its ranks form groups of `group_size`, in a row."""
+    """Ranks that share out tasks among themselves.
+
+    Consecutive ranks form groups of `group_size`, each of which can work on one task together.
+    """
 
     def __init__(
         self, comm: MPI.Intracomm, group_size: int = 1, signals: Signals | None = None
@@ -40,9 +43,8 @@ class Pool(Ranks):
         split.Free()
         self._counters = None
         if self.size > 1:
-            self._counters = MPI.Win.Allocate(
-                8 * _MOST_QUEUES * (self.rank == 0), 8, comm=self.comm
-            )
+            window_bytes = 8 * _MOST_QUEUES if self.rank == 0 else 0
+            self._counters = MPI.Win.Allocate(window_bytes, 8, comm=self.comm)
             # A lock for each claim would have to wait until the root next calls MPI.
             self._counters.Lock_all(MPI.MODE_NOCHECK)
 
@@ -60,7 +62,8 @@ class Pool(Ranks):
     ) -> None:
         """Starts the tasks in order, and collects each result on the root as it arrives.
 
-        A failure withdraws the tasks that have not started. The others are still collected.
+        The call is collective. A failure withdraws the tasks that have not started. The others are
+        still collected.
         """
         if self.size == 1:
             for number in (number for queue in queues for number in queue.tasks):
@@ -68,14 +71,16 @@ class Pool(Ranks):
                 self._heartbeat()
             return
         starts = first_claims(queues, self.size, self.group.size)
-        self.on_root(lambda: [self._fetch(*start, MPI.REPLACE) for start in enumerate(starts)])
+        self.on_root(
+            lambda: [self._update_counter(*start, MPI.REPLACE) for start in enumerate(starts)]
+        )
 
         def withdraw() -> None:
             for counter, queue in enumerate(queues):
-                self._fetch(counter, len(queue.tasks), MPI.SUM)
+                self._update_counter(counter, len(queue.tasks), MPI.SUM)
 
         def work() -> None:
-            with self._outlet(collect, withdraw) as send:
+            with self._result_sender(collect, withdraw) as send:
                 try:
                     for message in self._results(task, queues):
                         send(message)
@@ -88,29 +93,37 @@ class Pool(Ranks):
     def _results[R](
         self, task: Callable[[int], R], queues: Sequence[Queue]
     ) -> Iterator[tuple[int, R]]:
+        """Claims and runs tasks, and yields their numbers and results.
+
+        The result of a task that a group runs together is yielded on the group's first rank only.
+        """
         group = self.group
 
         def claim(counter: int) -> int:
-            fetch = partial(self._fetch, counter, 1, MPI.SUM)
+            fetch = partial(self._update_counter, counter, 1, MPI.SUM)
             return group.on_root(fetch) if queues[counter].max_workers == GROUPS else fetch()
 
-        def together(number: int) -> list[R]:
+        def run_in_group(number: int) -> list[R]:
             group.gather(self.signals.check)
-            return [task(number)][: group.rank == 0]
+            result = task(number)
+            return [result] if group.rank == 0 else []
 
         for counter, number in claims(queues, self.rank, self.size, group.size, claim):
             if queues[counter].max_workers != GROUPS:
                 yield number, task(number)
             else:
-                results = group.gather(partial(together, number))
+                results = group.gather(partial(run_in_group, number))
                 if group.rank == 0:
                     yield number, results[0][0]
 
     @contextmanager
-    def _outlet(
+    def _result_sender(
         self, collect: Callable[[int, Any], None], withdraw: Callable[[], None]
     ) -> Iterator[Callable[[tuple[int, Any]], None]]:
-        """Where a rank sends its results. None says that it has no more."""
+        """Provides the function by which this rank sends a result to the root.
+
+        At the end of the block, each other rank sends None to say that it has no more.
+        """
         if self.rank == 0:
             with _Inbox(self.comm, collect, self._heartbeat, withdraw).open() as inbox:
                 yield inbox.take
@@ -120,8 +133,8 @@ class Pool(Ranks):
         finally:
             wait_until(self.comm.isend(None, 0).Test)
 
-    def _fetch(self, counter: int, operand: int, operation: MPI.Op) -> int:
-        """Updates a counter on the root atomically, and returns what it was."""
+    def _update_counter(self, counter: int, operand: int, operation: MPI.Op) -> int:
+        """Updates a counter on the root atomically, and returns its previous value."""
         assert self._counters is not None
         given, previous = np.array([[operand], [0]], dtype=np.int64)
         wait_until(self._counters.Rget_accumulate(given, previous, 0, counter, operation).Test)
@@ -137,9 +150,10 @@ class Pool(Ranks):
 
 
 class _Inbox:
-    """The root's. A thread empties it while the root is in a task, if MPI allows threads.
+    """The root's receiver of results.
 
-    Its calls also let MPI serve the counters on a network that cannot do so by itself.
+    A thread drains it while the root is in a task, if MPI allows threads. The thread's calls also
+    let MPI serve the counters on a network that cannot do so by itself.
     """
 
     def __init__(
@@ -156,6 +170,10 @@ class _Inbox:
 
     @contextmanager
     def open(self) -> Iterator["_Inbox"]:
+        """Receives results during the block, and after it until all ranks have finished.
+
+        It then raises the first error of `collect` or the heartbeat, if there was one.
+        """
         thread = threading.Thread(target=self._watch, daemon=True)
         thread.start()
         try:
@@ -163,21 +181,23 @@ class _Inbox:
         finally:
             self._closing.set()
             thread.join()
-            wait_until(self._empty)
+            wait_until(self._drain)
         if self._errors:
             raise self._errors[0]
 
     def take(self, message: tuple[int, Any]) -> None:
+        """Collects one of the root's own results, and then those that have arrived."""
         with self._lock:
             self._guarded(self._collect, *message)
-            self._empty()
+            self._drain()
 
     def _watch(self) -> None:
-        while MPI.Query_thread() == MPI.THREAD_MULTIPLE and not self._closing.wait(_LOOK_EVERY):
-            self._empty()
+        """Drains the inbox at intervals until it closes, if MPI allows calls from this thread."""
+        while MPI.Query_thread() == MPI.THREAD_MULTIPLE and not self._closing.wait(_POLL_SECONDS):
+            self._drain()
 
-    def _empty(self) -> bool:
-        """Whether all ranks have finished."""
+    def _drain(self) -> bool:
+        """Collects the results that have arrived, and tells whether all senders have finished."""
         with self._lock:
             self._guarded(self._heartbeat)
             # A probe that finds nothing may still have moved a message in for the next one.
@@ -190,7 +210,10 @@ class _Inbox:
             return self._senders == 0
 
     def _guarded(self, function: Callable[..., None], *arguments: object) -> None:
-        """The other ranks wait for their messages to be taken, whatever happens here."""
+        """Calls a function. On the first error, it keeps the error and withdraws the open tasks.
+
+        It must not raise, because the other ranks wait for their messages to be taken.
+        """
         try:
             function(*arguments)
         except Exception as error:

@@ -11,9 +11,18 @@ from mpi4py import MPI
 
 import numpy as np
 
+# The pause between two polls starts short and grows, so that a short wait ends promptly and a long
+# one costs little. Both pauses are in seconds.
+_FIRST_PAUSE = 2e-5
+_PAUSE_GROWTH = 1.1
+_LONGEST_PAUSE = 0.005
+
 
 class Ranks:
-    """Every method is collective. Use it in a `with` block, which frees its MPI objects."""
+    """The ranks of a duplicate of a communicator, which succeed or fail together.
+
+    Every method is collective. Use it in a `with` block, which frees its MPI objects.
+    """
 
     def __init__(self, comm: MPI.Intracomm) -> None:
         self.comm = comm.Dup()
@@ -24,7 +33,7 @@ class Ranks:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
-        if kind is None or issubclass(kind, Exception):  # else the others may never arrive
+        if kind is None or issubclass(kind, Exception):  # Otherwise the others may never arrive.
             self._free()
 
     def gather[R](self, function: Callable[[], R]) -> list[R]:
@@ -38,10 +47,10 @@ class Ranks:
         try:
             result = function()
         except Exception as caught:
-            if self._failures > failures:  # all ranks know
+            if self._failures > failures:  # A nested call has told all ranks already.
                 raise
             error = _portable(caught, self.rank)
-        outcomes = self._exchange((result, error))
+        outcomes = self._allgather((result, error))
         for _, error in outcomes:
             if error is not None:
                 self._failures += 1
@@ -53,31 +62,36 @@ class Ranks:
         return self.gather(lambda: [function()] if self.rank == 0 else [])[0][0]
 
     def share[R](self, value: R) -> list[R]:
+        """Returns the values of all ranks, in the order of the ranks."""
         return self.gather(lambda: value)
 
-    def _exchange(self, value: object) -> list[Any]:
-        own, sizes = pickle.dumps(value), np.empty(self.size, dtype=np.int64)
-        size = np.array([len(own)], dtype=np.int64)
+    def _allgather(self, value: object) -> list[Any]:
+        """Gathers a picklable value from every rank on every rank, and sleeps while it waits."""
+        pickled, sizes = pickle.dumps(value), np.empty(self.size, dtype=np.int64)
+        size = np.array([len(pickled)], dtype=np.int64)
         wait_until(self.comm.Iallgather(size, sizes).Test)
         everything = memoryview(bytearray(sizes.sum()))
-        wait_until(self.comm.Iallgatherv(own, [everything, sizes.tolist()]).Test)
-        edges = pairwise([0, *np.cumsum(sizes).tolist()])
-        return [pickle.loads(everything[start:stop]) for start, stop in edges]
+        wait_until(self.comm.Iallgatherv(pickled, [everything, sizes.tolist()]).Test)
+        bounds = pairwise([0, *np.cumsum(sizes).tolist()])
+        return [pickle.loads(everything[start:stop]) for start, stop in bounds]
 
     def _free(self) -> None:
         self.comm.Free()
 
 
 def wait_until(done: Callable[[], bool]) -> None:
-    """Sleeps between looks. MPI's own waits spin, and take the core from a rank that works."""
-    pause = 2e-5
+    """Polls `done` until it is true, and sleeps in between.
+
+    MPI's own waits spin, and so take the core from a rank that works.
+    """
+    pause = _FIRST_PAUSE
     while not done():
         sleep(pause)
-        pause = min(1.1 * pause, 0.005)
+        pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
 
 
 def _portable(error: Exception, rank: int) -> Exception:
-    """The error in a form that the other ranks can unpickle, with its traceback as a note."""
+    """Returns a copy of the error that other ranks can unpickle, with its traceback as a note."""
     note = f"Raised on rank {rank}:\n{''.join(traceback.format_exception(error))}"
     try:
         copy = pickle.loads(pickle.dumps(error))

@@ -14,26 +14,33 @@ from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.process import handlers_kept
 
 _CAUGHT = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
-_GRACE = 5.0  # seconds for the samples without which there is no estimate
-_ECHO = 1.0  # seconds: a terminal and mpirun may both deliver the same signal
+# After a signal, the samples without which there is no estimate get so many seconds to finish.
+_GRACE_SECONDS = 5.0
+# Signals within so many seconds count as one, since a terminal and mpirun may both deliver it.
+_ECHO_SECONDS = 1.0
 
 
 class _Abandon(BaseException):
-    """Passes the `except Exception` of a user's function."""
+    """The exception that ends a `stoppable` block, unseen by a user's `except Exception`."""
 
 
 class Signals:
-    """A `with` block listens, and leaves the handlers as they were. Only the main thread can."""
+    """A listener for the signals that stop a run.
+
+    A `with` block listens, and leaves the handlers as they were. Only the main thread can listen.
+    `received` is the number of the first signal, or 0.
+    """
 
     def __init__(self, owns_process: bool = False) -> None:
-        """If it `owns_process`, it hears ignored signals too, and may end the process."""
+        """With `owns_process`, it also catches ignored signals, and may end the process."""
         self.received = 0
         self._owns_process = owns_process
-        self._since, self._urgent = 0.0, False
+        self._received_at, self._urgent = 0.0, False
         self._patient: bool | None = None  # None outside `stoppable`
         self._undo = ExitStack()
 
     def listen(self) -> Self:
+        """Installs the signal handlers, if this is the main thread."""
         for number in _CAUGHT if threading.current_thread() is threading.main_thread() else ():
             handler = signal.getsignal(number)
             if self._owns_process or handler is not signal.SIG_IGN:
@@ -53,17 +60,21 @@ class Signals:
         self._undo.close()
 
     def pass_on(self) -> None:
-        """After the block: lets the caller's own handler have the signal, if there was one."""
+        """Raises a received signal again for the caller's own handler. Call it after the block."""
         if self.received:
             signal.raise_signal(self.received)
 
     def check(self) -> None:
+        """Raises a `StoppedError` if a signal has been received."""
         if self.received:
             raise StoppedError(self.received)
 
     @contextmanager
     def stoppable(self, patient: bool) -> Iterator[None]:
-        """A signal ends the block at once, or if it is `patient`, after a few seconds."""
+        """Lets a signal end the block with a `StoppedError`.
+
+        That happens at once or, if the block is `patient`, after a few seconds or a second signal.
+        """
         try:
             try:
                 self._patient = patient
@@ -77,9 +88,12 @@ class Signals:
             raise
 
     def _watch(self, reader: int) -> None:
-        """Hears a signal while compiled code keeps Python from running the handler."""
+        """Notices a signal while compiled code keeps Python from running the handler.
+
+        It then tells the user, and ends the process at the next SIGINT unless the handler has run.
+        """
         os.read(reader, 1)
-        sleep(_ECHO)
+        sleep(_ECHO_SECONDS)
         if self.received:
             return
         notices.info("stopping when the present step ends. SIGINT (Ctrl-C) now quits at once")
@@ -91,11 +105,17 @@ class Signals:
             os._exit(1)
 
     def _receive(self, number: int, _: object) -> None:
+        """Records the first signal, and has it sent again when the grace period is over.
+
+        A later signal that is not an echo of the first makes the stop urgent.
+        """
         if self.received:
-            self._urgent = monotonic() - self._since > _ECHO
+            self._urgent = monotonic() - self._received_at > _ECHO_SECONDS
         else:
-            self.received, self._since = number, monotonic()
-            reminder = threading.Timer(_GRACE, signal.pthread_kill, (threading.get_ident(), number))
+            self.received, self._received_at = number, monotonic()
+            reminder = threading.Timer(
+                _GRACE_SECONDS, signal.pthread_kill, (threading.get_ident(), number)
+            )
             reminder.daemon = True
             reminder.start()
             self._undo.callback(reminder.join)
@@ -103,6 +123,7 @@ class Signals:
         self._abandon_if_due()
 
     def _abandon_if_due(self) -> None:
+        """Ends a `stoppable` block after a signal, unless it is patient and the stop not urgent."""
         if self.received and self._patient is not None and (self._urgent or not self._patient):
             self._patient = None
             raise _Abandon
