@@ -1,4 +1,4 @@
-"""Runs a command so that one rank speaks, and all ranks end with the same status."""
+"""Runs a command so that only one rank prints, and all ranks end with the same status."""
 
 import atexit
 import codecs
@@ -18,27 +18,30 @@ from mifem_dolfinx.errors import InputError, SolverError
 from mifem_dolfinx.parallel.launcher import is_first
 from mifem_dolfinx.support.stack import MissingStackError
 
+# The libraries import a great many objects that never die. Searching them for garbage, again and
+# again and once more at the exit, would take a good part of a short run.
+_GC_THRESHOLD = 100_000
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    # The libraries import a great many objects that never die. Searching them for garbage, again
-    # and again and once more at the exit, would take a good part of a short run.
-    gc.set_threshold(100_000)
-    atexit.register(gc.freeze)
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it does well without a home
-    speaks = is_first()
+    """Runs `mifem`, and returns its exit status. An input error gives 2, and other failures 1."""
+    gc.set_threshold(_GC_THRESHOLD)
+    atexit.register(gc.freeze)  # spares the last collection
+    logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it needs no home directory
+    prints = is_first()
     try:
-        with nullcontext() if speaks else redirect_stdout(StringIO()):  # --help, --version
+        with nullcontext() if prints else redirect_stdout(StringIO()):  # --help, --version
             arguments = build_parser().parse_args(argv)
         with _reserve_stdout() as stdout:
-            return COMMANDS[arguments.command](arguments, stdout if speaks else None)
+            return COMMANDS[arguments.command](arguments, stdout if prints else None)
     except (InputError, SolverError, MissingStackError) as error:
-        if speaks:
+        if prints:
             print(f"mifem: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         return 1
     except KeyboardInterrupt:
-        if speaks:
+        if prints:
             print("mifem: interrupted", file=sys.stderr)
         return _end_all_ranks()
     except Exception:
@@ -47,23 +50,26 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _reserve_stdout() -> TextIO:
-    """Standard output, for the result alone. What libraries print goes to standard error."""
+    """Returns standard output for the result alone, and sends all other output to stderr."""
     sys.stdout.flush()
-    codecs.register_error("spell", _spell)
+    codecs.register_error("spell", _transliterate)
     stdout = os.fdopen(os.dup(1), "w", encoding=sys.stdout.encoding, errors="spell")
     os.dup2(2, 1)  # never undone: PETSc prints its logs when the process ends
     return stdout
 
 
-def _spell(error: UnicodeError) -> tuple[str, int]:
-    """Stands in for the symbols that the stream's encoding lacks."""
+def _transliterate(error: UnicodeError) -> tuple[str, int]:
+    """Returns an ASCII stand-in for a symbol that the stream's encoding lacks."""
     assert isinstance(error, UnicodeEncodeError)
     symbol = error.object[error.start]
     return {"±": "+/-", "ℓ": "l", "ν": "v", "ω": "w", "∝": "~"}.get(symbol, "?"), error.start + 1
 
 
 def _end_all_ranks() -> int:
-    """After a failure that the other ranks may not know of, and would wait on for ever."""
+    """Aborts all ranks, or returns the status 1 if there is only one.
+
+    It follows a failure that the other ranks may not know of, so they would wait for ever.
+    """
     mpi = sys.modules.get("mpi4py.MPI")
     if mpi and mpi.COMM_WORLD.size > 1:
         sys.stderr.flush()

@@ -21,12 +21,13 @@ _STYLE = {
 
 @contextmanager
 def canvas(width: float, height: float) -> Iterator[Figure]:
-    """In inches. The style holds inside the block."""
+    """Yields a figure of this size in inches. The package's style holds inside the block."""
     with style.context(["default", _STYLE]):
         yield Figure(figsize=(width, height))
 
 
 def png(figure: Figure) -> bytes:
+    """Returns the figure as a PNG, without Matplotlib's version in its metadata."""
     data = BytesIO()
     figure.savefig(data, format="png", dpi=150, metadata={"Software": None})
     return data.getvalue()

@@ -1,4 +1,4 @@
-"""How the differences of a result fall with the level and with the truncation."""
+"""Fits and draws the decay of a result's differences with the level and with the truncation."""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -7,38 +7,49 @@ from typing import NamedTuple
 
 from mifem_dolfinx.estimator.survey import Rate, fitted_rate
 from mifem_dolfinx.report.canvas import canvas, png
-from mifem_dolfinx.report.overview import Record, rounding_of
+from mifem_dolfinx.report.overview import Record, rounding_floor
 
 type Line = dict[int, float]
-"""A value for some of the steps in one direction."""
+"""The values of a moment at some steps in one direction, with the other direction fixed."""
 
-_ENOUGH = 4  # samples, for a variance
-_LOOKS = {"mean": ("C0", 1, "|mean|"), "variance": ("C1", 0.5, "standard deviation")}
+_LEAST_SAMPLES = 4  # an index with fewer samples has no usable variance, and is left out
+_SIGNIFICANCE = 2  # standard errors: a mean within so many of zero is noise, and is left out
+# For each moment: its colour, the power of it that is drawn, and its label.
+_STYLES = {"mean": ("C0", 1, "|mean|"), "variance": ("C1", 0.5, "standard deviation")}
 
 
 class Decay(NamedTuple):
+    """The decay of the differences in one direction."""
+
     along: str
+    """The name of the abscissa: "h", "cells" or "terms"."""
     x: Mapping[int, float]
+    """The abscissa of each step."""
     lines: dict[str, list[Line]]
-    """Of the means and of the variances. The longest comes first."""
+    """The lines of the "mean" and of the "variance". The longest comes first."""
 
     def rate(self, moment: str) -> Rate:
+        """Returns the rate of the longest line of a moment, or NaN if it has no standard error."""
         longest = next(iter(self.lines[moment]), {})
         rate = fitted_rate({(step,): value for step, value in longest.items()}, 0, self.x)
         return Rate(nan, nan) if isnan(rate.standard_error) else rate
 
 
 def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
-    """h is cells^(−1/dim), which allows for grading. A model has 2^−ℓ."""
+    """Returns the decay of a quantity's differences in each direction that has a line to show.
+
+    The mesh width h is cells^(−1/dim), which allows for grading. If `dim` is unknown, the cells
+    themselves are the abscissa. A model without cells has h = 2^−ℓ.
+    """
     indices = [index for index in result["indices"] if isinstance(index["level"], int)]
-    terms, rounding = sorted({index["terms"] for index in indices}), rounding_of(result, name)
-    moments: dict[str, dict[tuple[int, int], float]] = {"mean": {}, "variance": {}}
+    terms, rounding = sorted({index["terms"] for index in indices}), rounding_floor(result, name)
+    moments: dict[str, dict[tuple[int, int], float]] = {moment: {} for moment in _STYLES}
     # With one difference on each level, they form a line even if their terms grow along it.
     one_line = len({index["level"] for index in indices}) == len(indices)
-    for index in (index for index in indices if index["samples"] >= _ENOUGH):
+    for index in (index for index in indices if index["samples"] >= _LEAST_SAMPLES):
         place = index["level"], 0 if one_line else terms.index(index["terms"])
         mean, variance = abs(index["mean"][name]), index["variance"][name] or 0
-        if mean > max(2 * (variance / index["samples"]) ** 0.5, rounding):
+        if mean > max(_SIGNIFICANCE * (variance / index["samples"]) ** 0.5, rounding):
             moments["mean"][place] = mean
         if variance > rounding**2:
             moments["variance"][place] = variance
@@ -54,10 +65,11 @@ def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
 
 
 def draw_decays(found: list[Decay]) -> bytes:
+    """Returns a PNG with a log-log panel for each direction."""
     with canvas(4.8 * len(found), 3.3) as figure:
         for number, decay in enumerate(found, 1):
             axes = figure.add_subplot(1, len(found), number, xlabel=decay.along, yscale="log")
-            for moment, (colour, power, label) in _LOOKS.items():
+            for moment, (colour, power, label) in _STYLES.items():
                 for later, line in enumerate(decay.lines[moment]):
                     x, y = [decay.x[n] for n in line], [value**power for value in line.values()]
                     (drawn,) = axes.plot(x, y, "o-", color=colour, alpha=0.2 if later else 1)
@@ -74,7 +86,10 @@ def draw_decays(found: list[Decay]) -> bytes:
 
 
 def _lines(values: Mapping[tuple[int, int], float], axis: int) -> list[Line]:
-    """Without step 0, which is no difference, and without lone points."""
+    """Groups the values into lines along an axis, the longest first.
+
+    Step 0, which is no difference, and lone points are left out.
+    """
     lines: dict[int, Line] = defaultdict(dict)
     for place, value in sorted(values.items()):
         if place[axis]:

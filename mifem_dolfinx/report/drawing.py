@@ -15,19 +15,21 @@ from mifem_dolfinx.support.arrays import Floats
 
 _COLUMNS = 4
 _WIDE_RANGE = 10  # from this ratio on, a coefficient's colours follow its logarithm
+_ROUNDING = 1e-9  # values within this relative range are drawn as constant: rounding is no pattern
 
 
 def draw_levels(grids: Mapping[int, Grid]) -> bytes:
+    """Draws the mesh of each level, titled with its number and its cells."""
     return draw_meshes({f"level {n}: {len(grid.cells):,} cells": grid for n, grid in grids.items()})
 
 
 def draw_meshes(grids: Mapping[str, Grid]) -> bytes:
-    """By title. Regions are coloured, and a solid shows its surface."""
+    """Draws each mesh under its title. Regions are coloured, and a solid shows its surface."""
     rows, columns = -(-len(grids) // _COLUMNS), min(len(grids), _COLUMNS)
-    seen = [surface(grid) for grid in grids.values()]
-    with canvas(4.5 * columns, (4.3 * _aspect(seen[0][0]) + 0.4) * rows) as figure:
+    surfaces = [surface(grid) for grid in grids.values()]
+    with canvas(4.5 * columns, (4.3 * _aspect(surfaces[0][0]) + 0.4) * rows) as figure:
         for number, (title, grid) in enumerate(grids.items()):
-            triangles, cells, light = seen[number]
+            triangles, cells, light = surfaces[number]
             colours = np.full((len(grid.cells), 3), 0.97)
             for name, colour in _palette(grid).items():
                 colours[grid.regions[name]] = colour
@@ -46,15 +48,18 @@ def draw_meshes(grids: Mapping[str, Grid]) -> bytes:
 
 
 def legend(grid: Grid) -> dict[str, str]:
-    """The colour that each region is drawn in."""
+    """Returns the colour that each region is drawn in, as a hex string."""
     return {name: to_hex(colour) for name, colour in _palette(grid).items()}
 
 
 def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = False) -> bytes:
-    """Layout: values (cell, vertex)."""
+    """Draws values on a plane mesh, or on three sections of a solid, in the map `colours`.
+
+    If `may_be_log`, a wide positive range gets a logarithmic scale. Layout: values (cell, vertex).
+    """
     parts = sections(grid, values)
     low, high = np.percentile(np.concatenate([part.values for part in parts]), [0, 100]).tolist()
-    if high - low <= 1e-9 * max(abs(low), abs(high)):  # rounding is no pattern
+    if high - low <= _ROUNDING * max(abs(low), abs(high)):
         low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(low) or 1)
     norm = (LogNorm if may_be_log and high > _WIDE_RANGE * low > 0 else Normalize)(low, high)
     width = 4.2 if len(parts) == 1 else 3.0
@@ -63,8 +68,10 @@ def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = Fal
         panels = list(figure.subplots(1, len(parts), squeeze=False).flat)
         for axes, (title, triangles, shown) in zip(panels, parts, strict=True):
             x, y = triangles.reshape(-1, 2).T
-            apart = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
-            image = axes.tripcolor(apart, shown.ravel(), shading="gouraud", norm=norm, cmap=colours)
+            disconnected = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
+            image = axes.tripcolor(
+                disconnected, shown.ravel(), shading="gouraud", norm=norm, cmap=colours
+            )
             axes.set(title=title, aspect="equal", frame_on=False)
             axes.margins(0)
         figure.colorbar(image, ax=panels, shrink=0.85)
@@ -72,12 +79,16 @@ def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = Fal
 
 
 def _palette(grid: Grid) -> dict[str, tuple[float, float, float]]:
-    """Smaller regions come later, and cover larger ones."""
+    """Returns the colours of the regions that are neither empty nor the whole mesh.
+
+    Smaller regions come later, so that they cover larger ones.
+    """
     parts = [name for name, inside in grid.regions.items() if inside.any() and not inside.all()]
     colours = {name: colormaps["Set3"](number % 12)[:3] for number, name in enumerate(parts)}
     return dict(sorted(colours.items(), key=lambda item: -grid.regions[item[0]].sum()))
 
 
 def _aspect(triangles: Floats) -> float:
+    """Returns the height of the triangles' bounding box over its width, within limits."""
     width, height = np.ptp(triangles, axis=(0, 1))
     return float(np.clip(height / width, 0.35, 1.3))

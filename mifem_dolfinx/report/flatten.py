@@ -8,7 +8,7 @@ from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-# Right, up, and towards the viewer.
+# The rows are the directions to the right, upwards, and towards the viewer.
 _VIEW = np.array([[0.866, 0.5, 0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
 # The edges that a plane cuts, three for each triangle, by the number of vertices below it.
 _CUT_EDGES = {
@@ -19,25 +19,27 @@ _CUT_EDGES = {
 
 
 class Section(NamedTuple):
+    """The triangles of a plane mesh or of a cut through a solid, with values on them."""
+
     title: str
     triangles: Floats
-    """(triangle, vertex, 2)"""
+    """The coordinates on the page, as (triangle, vertex, 2)."""
     values: Floats
-    """(triangle, vertex)"""
+    """The values at the vertices, as (triangle, vertex)."""
 
 
-def face_on(points: Floats) -> Floats:
-    """Those of a plane, with two coordinates."""
+def plane_coordinates(points: Floats) -> Floats:
+    """Returns two coordinates in their plane for coplanar points in space."""
     if np.ptp(points[:, 2]) == 0:
         return points[:, :2]
     return points @ np.linalg.eigh(np.cov(points.T))[1][:, :0:-1]
 
 
 def surface(grid: Grid) -> tuple[Floats, Ints, Floats]:
-    """What is seen of it, from the back to the front: triangles, their cells, and their light."""
+    """Returns the triangles of a grid's surface from back to front, their cells and brightness."""
     if grid.dim == 2:
         count = len(grid.cells)
-        return face_on(grid.points)[grid.cells], np.arange(count), np.ones(count)
+        return plane_coordinates(grid.points)[grid.cells], np.arange(count), np.ones(count)
     labels = sx.labels(facets := sx.facets_of(grid.cells))
     (outer,) = np.nonzero(np.bincount(labels)[labels] == 1)
     triangles = grid.points[facets[outer]] @ _VIEW.T
@@ -48,14 +50,20 @@ def surface(grid: Grid) -> tuple[Floats, Ints, Floats]:
 
 
 def sections(grid: Grid, values: Floats) -> list[Section]:
-    """A plane as it is, and a solid cut across each axis. Layout: values (cell, vertex)."""
+    """Returns a plane grid as it is, or a cut across each axis of a solid.
+
+    Layout: values (cell, vertex).
+    """
     if grid.dim == 2:
-        return [Section("", face_on(grid.points)[grid.cells], values)]
+        return [Section("", plane_coordinates(grid.points)[grid.cells], values)]
     return [_cut(grid, values, axis) for axis in range(3)]
 
 
 def _cut(grid: Grid, values: Floats, axis: int) -> Section:
-    """Through the cell whose centre is nearest to the middle, so that it never misses."""
+    """Cuts a solid across an axis, through the cell centre that is nearest to the middle.
+
+    A cut through a cell's centre cannot miss the mesh.
+    """
     heights = grid.points[grid.cells, axis]
     centres = heights.mean(axis=1)
     place = centres[np.abs(centres - (heights.min() + heights.max()) / 2).argmin()]

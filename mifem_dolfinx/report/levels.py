@@ -1,4 +1,4 @@
-"""What `mifem mesh` found, as text."""
+"""Prints the result of `mifem mesh`."""
 
 from collections.abc import Mapping
 from typing import Any, TextIO
@@ -8,6 +8,7 @@ from mifem_dolfinx.report.text import numeric_table, plain_console, print_table
 
 
 def print_levels(found: Mapping[str, Any], stream: TextIO) -> None:
+    """Prints a table of the levels, and then the groups, the graded corners and any warnings."""
     console = plain_console(stream)
     table = numeric_table("ℓ", "cells", "points", "smallest", "largest")
     for row in found["levels"]:

@@ -1,4 +1,4 @@
-"""The files in an output folder, besides the checkpoint."""
+"""The names of the files in an output folder, besides the checkpoint."""
 
 RESULT, FIELDS, REPORT = "result.json", "fields.vtu", "report.html"
 MESH, COEFFICIENT = "report-mesh.vtu", "report-coefficient.vtu"

@@ -15,24 +15,29 @@ from mifem_dolfinx.report.rounding import estimate_text, number
 type Record = Mapping[str, Any]
 
 _HUES = {"mean": 212, "variance": 24, "samples": 160}
+_ROUNDING = 1e-14  # relative to the largest mean: the rounding error of a difference of solves
 
 
-class Share(NamedTuple):
+class BudgetBar(NamedTuple):
+    """One bar in the chart of an error budget."""
+
     label: str
     value: float
     percent: float
-    """Of the longest bar."""
+    """The length of the bar, in percent of the longest."""
 
 
 class HeatMap(NamedTuple):
+    """A coloured table with a row for each level and a column for each number of terms."""
+
     title: str
     terms: list[int]
     rows: list[tuple[str, list[tuple[str, str]]]]
-    """Each level with its cells, which have a text and a style."""
+    """The label of each level, with the text and the CSS style of each entry in its row."""
 
 
 def overview(result: Record) -> dict[str, Any]:
-    """The variables of `templates/overview.html`."""
+    """Returns the variables of `templates/overview.html`."""
     indices = result["indices"]
     return {
         "result": result,
@@ -42,22 +47,24 @@ def overview(result: Record) -> dict[str, Any]:
     }
 
 
-def rounding_of(result: Record, name: str) -> float:
-    """A difference below this size is zero but for rounding."""
-    return 1e-14 * max(abs(index["mean"][name]) for index in result["indices"])
+def rounding_floor(result: Record, name: str) -> float:
+    """Returns the size below which a difference of a quantity is zero but for rounding."""
+    return _ROUNDING * max(abs(index["mean"][name]) for index in result["indices"])
 
 
 def notebook_html(result: Record) -> str:
+    """Returns the HTML that a notebook shows for a result."""
     return render("notebook.html", overview(result))
 
 
 def render(template: str, variables: Record) -> str:
+    """Fills in one of the Jinja templates in `templates/`."""
     return _environment().get_template(template).render(variables)
 
 
 @cache
 def _environment() -> Environment:
-    """It escapes every value."""
+    """Returns the Jinja environment, which escapes every value."""
     environment = Environment(
         loader=PackageLoader(__package__),
         autoescape=True,
@@ -70,7 +77,8 @@ def _environment() -> Environment:
 
 
 def _quantity(result: Record, name: str) -> dict[str, Any]:
-    G, indices, tiny = result["quantities"][name], result["indices"], rounding_of(result, name)
+    """Returns a quantity's record, with what the templates show of it added."""
+    G, indices, tiny = result["quantities"][name], result["indices"], rounding_floor(result, name)
     return G | {
         "name": name,
         "estimate": estimate_text(G["mean"], G["error"], G.get("half_width")).split("  "),
@@ -82,22 +90,28 @@ def _quantity(result: Record, name: str) -> dict[str, Any]:
     }
 
 
-def _budget(G: Record, settings: Record) -> list[Share]:
-    """The parts of the error, their sum, and what it was allowed to be."""
+def _budget(G: Record, settings: Record) -> list[BudgetBar]:
+    """Returns bars for the parts of the error, for their sum and for the tolerance, if known."""
     values = {"bias": G["bias"]}
-    if (cut := G.get("truncation_bias")) is not None:
-        values = {"bias of the mesh": max(G["bias"] - cut, 0), "bias of the truncation": cut}
+    if (truncation := G.get("truncation_bias")) is not None:
+        values = {
+            "bias of the mesh": max(G["bias"] - truncation, 0),
+            "bias of the truncation": truncation,
+        }
     tolerance = max(settings.get("atol", 0), settings.get("rtol", 0) * abs(G["mean"]))
     values |= {"sampling": G.get("half_width"), "error": G["error"], "tolerance": tolerance or None}
     known = {label: value for label, value in values.items() if value is not None}
     longest = max(known.values(), default=0) or 1
-    return [Share(label, value, 100 * value / longest) for label, value in known.items()]
+    return [BudgetBar(label, value, 100 * value / longest) for label, value in known.items()]
 
 
 def _heat_map(
     title: str, indices: Sequence[Record], value: Callable[[Record], Any], tiny: float = 0
 ) -> HeatMap:
-    """Darker is larger, by the logarithm of the size."""
+    """Builds the heat map of a value of each index, darker with the logarithm of its size.
+
+    Sizes up to `tiny` count as zero.
+    """
     found = {(str(index["level"]), index["terms"]): value(index) for index in indices}
     sizes = [log(abs(x)) for x in found.values() if abs(x or 0) > tiny]
     least, span = min(sizes, default=0), max(sizes, default=0) - min(sizes, default=0)

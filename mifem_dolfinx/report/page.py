@@ -1,4 +1,4 @@
-"""`report.html`, from the files in an output folder alone."""
+"""Builds `report.html` from the files in an output folder alone."""
 
 import json
 from base64 import b64encode
@@ -18,11 +18,13 @@ from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.support.files import read_bytes
 from mifem_dolfinx.support.writing import replace_text
 
-_MOST_PLOTS = 6  # of rates: further quantities get the numbers alone
-_MOST_BYTES = 10**9
+_MOST_PLOTS = 6  # plots of decay rates: further quantities get the numbers alone
+_MOST_BYTES = 10**9  # the size of the largest result file that is read
 
 
 class Picture(NamedTuple):
+    """A figure of the report. `data` is a PNG in base64, and `legend` maps regions to colours."""
+
     caption: str
     data: str
     wide: bool = False
@@ -30,7 +32,7 @@ class Picture(NamedTuple):
 
 
 def rebuild(folder: Path) -> Path:
-    """`mifem report`"""
+    """Rewrites the report of an output folder for `mifem report`, and returns its path."""
     with blame(folder / RESULT):
         try:
             result = json.loads(read_bytes(folder / RESULT, _MOST_BYTES))
@@ -49,6 +51,7 @@ def rebuild(folder: Path) -> Path:
 
 
 def page(result: Record, folder: Path) -> str:
+    """Returns the HTML of the report, with pictures of those VTU files that the folder has."""
     arrays = {MESH: (), COEFFICIENT: (), FIELDS: ("mean", "variance")}
     grids = {n: read_vtu(folder / n, *arrays[n]) for n in arrays if (folder / n).exists()}
     variables, dim = overview(result), next((grid.dim for grid in grids.values()), None)
@@ -59,6 +62,7 @@ def page(result: Record, folder: Path) -> str:
 
 
 def _pictures(result: Record, grids: dict[str, Grid]) -> Iterator[Picture]:
+    """Yields the pictures of the mesh, of a sample of A and of u, where their grids exist."""
     if mesh := grids.get(MESH):
         levels = {index["cells"]: f"Level {index['level']}" for index in result["indices"]}
         caption = f"{levels.get(len(mesh.cells), 'The mesh')}, with {len(mesh.cells):,} cells."

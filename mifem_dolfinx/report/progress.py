@@ -12,9 +12,14 @@ from mifem_dolfinx.report.text import plain_console
 from mifem_dolfinx.sampling.sampling import Progress
 from mifem_dolfinx.support.cache import notices
 
+# In a log, the pause between lines is a quarter of the elapsed time, so that a long run writes few.
+# These are its limits in seconds.
+_SHORTEST_PAUSE, _LONGEST_PAUSE = 5, 300
+
 
 @contextmanager
 def show_progress(name: str, visible: bool) -> Iterator[Progress]:
+    """Yields the display that suits standard error, or a silent one unless `visible`."""
     if not visible:
         yield Silence()
     elif not sys.stderr.isatty():
@@ -35,7 +40,7 @@ def show_progress(name: str, visible: bool) -> Iterator[Progress]:
 
 @contextmanager
 def _notices(say: Callable[[str], None], name: str) -> Iterator[None]:
-    """Says each notice once."""
+    """Passes each distinct notice that is logged inside the block to `say`, once."""
     said: set[str] = set()
 
     def show(record: logging.LogRecord) -> bool:
@@ -44,17 +49,19 @@ def _notices(say: Callable[[str], None], name: str) -> Iterator[None]:
             say(f"{name}: {text}")
         return False
 
-    level = notices.level
+    threshold = notices.level
     notices.setLevel(logging.INFO)
     notices.addFilter(show)
     try:
         yield
     finally:
         notices.removeFilter(show)
-        notices.setLevel(level)
+        notices.setLevel(threshold)
 
 
 class Silence:
+    """A `Progress` that shows nothing."""
+
     def stage(self, text: str) -> None:
         pass
 
@@ -63,6 +70,8 @@ class Silence:
 
 
 class _Bar:
+    """A `Progress` that draws a bar on a terminal."""
+
     def __init__(self, name: str, bar: rich.Progress) -> None:
         self._name, self._bar, self._task = name, bar, bar.add_task(name, total=1)
 
@@ -74,6 +83,8 @@ class _Bar:
 
 
 class _Lines:
+    """A `Progress` that prints occasional lines to a log."""
+
     def __init__(self, name: str) -> None:
         self._name = self._label = name
         self._start, self._due = monotonic(), 0.0
@@ -84,4 +95,4 @@ class _Lines:
     def advance(self, fraction: float) -> None:
         if (elapsed := monotonic() - self._start) >= self._due:
             print(f"{self._label}: {100 * fraction:.0f} % after {elapsed:.0f} s", file=sys.stderr)
-            self._due = elapsed + min(max(5, elapsed / 4), 300)
+            self._due = elapsed + min(max(_SHORTEST_PAUSE, elapsed / 4), _LONGEST_PAUSE)

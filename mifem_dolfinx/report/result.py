@@ -1,4 +1,4 @@
-"""What a run found. What is unknown is None, never NaN or a made-up zero."""
+"""The result of a run. What is unknown is None, never NaN or a made-up zero."""
 
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -10,15 +10,17 @@ FORMAT = 1
 
 @dataclass(frozen=True)
 class QuantityResult:
+    """The estimate of E[G] for one quantity, with its errors."""
+
     mean: float
     standard_error: float | None
     half_width: float | None
-    """Of the 95 % confidence interval of the sampling error alone."""
+    """The half-width of the 95 % confidence interval of the sampling error alone."""
     bias: float | None
     error: float | None
-    """`bias` + `half_width`, which bounds |mean − E[G]| with 95 % confidence."""
+    """The sum `bias` + `half_width`, which bounds |mean − E[G]| with 95 % confidence."""
     variance: float | None
-    """Var[G(u)]"""
+    """The estimate of Var[G(u)], the variance of the quantity itself."""
     extrapolated: float | None = None
     """The part of `mean`, if any, that continues the indices' means to finer levels."""
     truncation_bias: float | None = None
@@ -30,8 +32,10 @@ class QuantityResult:
 
 @dataclass(frozen=True)
 class IndexResult:
+    """The size, the sample statistics and the cost of the difference at one index."""
+
     level: int | list[int]
-    """A list for a model with other than one direction."""
+    """The level of the mesh. It is a list for a model with other than one direction."""
     truncation: int
     terms: int
     cells: int | None
@@ -40,9 +44,9 @@ class IndexResult:
     solver: str | None
     mean: dict[str, float]
     variance: dict[str, float | None]
-    """Of one sample of the difference."""
+    """The variance of one sample of the difference, by quantity."""
     seconds: float
-    """Summed over the ranks, without set-up."""
+    """The time of the samples, summed over the ranks, without set-up."""
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,12 @@ class Result:
     seed: int
     ranks: int
     work: float | None
-    """C_N = Σ samples · cells · terms over `indices`. Unknown for a model without cells."""
+    """The work C_N = Σ samples · cells · terms over `indices`, or None without cells."""
     modelled_seconds: float
-    """By the work model, for all that was done: set-up, twins and discarded samples too."""
+    """The time that the work model gives for all that was done.
+
+    It includes the set-up, the antithetic solves and the discarded samples.
+    """
     settings: dict[str, Any]
     """The options in force, defaults included."""
     quantities: dict[str, QuantityResult]
@@ -67,10 +74,10 @@ class Result:
     seconds: dict[str, float]
     versions: dict[str, str]
     reused: int = 0
-    """The samples that came from the checkpoint."""
+    """The number of samples that came from the checkpoint."""
 
     def to_dict(self) -> dict[str, Any]:
-        """What `--json` prints."""
+        """Returns the dictionary that `--json` prints."""
         return {"format": FORMAT, **asdict(self)}
 
     def _repr_html_(self) -> str:

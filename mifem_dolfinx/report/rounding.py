@@ -4,7 +4,7 @@ from decimal import ROUND_CEILING, Context, Decimal
 
 
 def estimate_text(mean: float, error: float | None, half_width: float | None) -> str:
-    """Two spaces part the numbers from what they mean."""
+    """Formats an estimate with its error, and after two spaces says what the error covers."""
     if error is not None:
         return f"{with_error(mean, error)}  (95 %, bias included)"
     if half_width is not None:
@@ -13,11 +13,15 @@ def estimate_text(mean: float, error: float | None, half_width: float | None) ->
 
 
 def number(value: float | None, form: str, unknown: str = "unknown") -> str:
+    """Formats a value by the specification `form`, or returns `unknown` for None."""
     return unknown if value is None else format(value, form)
 
 
 def with_error(value: float, error: float) -> str:
-    """The error is rounded up to two digits, and the value to the same place."""
+    """Formats "value ± error", with a common power of ten if they are very large or small.
+
+    The error is rounded up to two digits, and the value is rounded to the same place.
+    """
     if error == 0:
         return f"{value:.15g} ± 0"
     bound = Context(prec=2, rounding=ROUND_CEILING).create_decimal(f"{error:.12e}")

@@ -9,14 +9,18 @@ from rich.table import Table
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.report.rounding import number
 
+# Widths in columns that are meant never to be reached: of a file, and for measuring a table.
+_FILE_WIDTH, _MEASURING_WIDTH = 1000, 10_000
+
 
 def plain_console(stream: TextIO) -> Console:
-    """Prints names as they are, never as markup, and does not fold lines in a file."""
-    width = None if stream.isatty() else 1000
+    """Returns a console that never reads names as markup, and does not fold lines in a file."""
+    width = None if stream.isatty() else _FILE_WIDTH
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
 
 
 def numeric_table(*headings: str) -> Table:
+    """Returns an empty table with right-aligned columns under these headings."""
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for heading in headings:
         table.add_column(heading, justify="right", no_wrap=True)
@@ -24,16 +28,17 @@ def numeric_table(*headings: str) -> Table:
 
 
 def print_table(console: Console, table: Table) -> None:
-    """A narrow terminal may wrap the rows, but must not cut digits off."""
-    needed = console.measure(table, options=console.options.update_width(10_000)).maximum
+    """Prints a table at its full width: a narrow terminal may wrap rows, but cuts no digits."""
+    needed = console.measure(table, options=console.options.update_width(_MEASURING_WIDTH)).maximum
     console.width = max(console.width, needed)
     console.print(table)
 
 
 def print_result(result: Result, stream: TextIO) -> None:
+    """Prints the settings, the table of indices, the work and the estimates of a run."""
     console = plain_console(stream)
     settings = ", ".join(f"{name} {value}" for name, value in result.settings.items())
-    ranks = f"{result.ranks} rank{'s' * (result.ranks > 1)}"
+    ranks = f"{result.ranks} ranks" if result.ranks > 1 else f"{result.ranks} rank"
     console.print(f"{result.problem}: {settings}, {ranks}\n", soft_wrap=True)
     print_table(console, _index_table(result))
 

@@ -1,1 +1,1 @@
-"""(level, a batch of ω) → quantities, by PETSc or by the batched kernels."""
+"""Computes the quantities of a batch of samples on one level, by PETSc or by batched kernels."""

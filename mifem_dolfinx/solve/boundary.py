@@ -20,7 +20,7 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 def dirichlet_groups(mesh: Triangulation, names: Iterable[str | int]) -> dict[str | int, Group]:
-    """The empty name is the whole boundary."""
+    """Returns the facet group of each Dirichlet part. The empty name is the whole boundary."""
     groups: dict[str | int, Group] = {}
     for name in names:
         with blame(f"dirichlet.{name}"):
@@ -37,14 +37,18 @@ def dirichlet_groups(mesh: Triangulation, names: Iterable[str | int]) -> dict[st
 
 
 def all_facets(mesh: Triangulation, groups: Iterable[Group]) -> Ints:
-    """Their points, a row each."""
+    """Returns the facets of all the groups, as point numbers with the layout (facet, vertex)."""
     return np.concatenate([np.empty((0, mesh.dim), dtype=int), *(g.members for g in groups)])
 
 
 def facet_nodes(
     mesh: TaggedMesh, space: fem.FunctionSpace, facets: Ints
 ) -> tuple[Ints, Ints, Ints]:
-    """The cells that have these facets, and the facets' nodes in those cells and in the space."""
+    """Returns the cells that have these facets, and the facets' nodes in those cells.
+
+    The nodes come twice, with the layout (cell, node of the facet): as local numbers in the cell,
+    and as unknowns of the space.
+    """
     _, cells, sides = mesh.sides(facets)
     degree = space.element.basix_element.degree
     element = basix.create_element(basix.ElementFamily.P, SHAPES[mesh.dim], degree, NODES)
@@ -55,7 +59,7 @@ def facet_nodes(
 def boundary_values(
     mesh: TaggedMesh, space: fem.FunctionSpace, facets: Ints, field: UserField
 ) -> tuple[Ints, Floats]:
-    """The unknowns on these facets, and the field's L² projection onto them.
+    """Returns the unknowns on these facets, and the field's L² projection onto them.
 
     Interpolation would miss what lies between the nodes, alike on all coarse levels.
     """

@@ -21,19 +21,23 @@ from mifem_dolfinx.solve.batched.synthesis import Synthesis
 from mifem_dolfinx.solve.domain import Domain
 from mifem_dolfinx.support.arrays import Floats
 
-_LARGEST_TABLE = 1 << 17  # entries: it stays in cache
+_LARGEST_TABLE = 1 << 17  # entries: a table of this size stays in cache
 
 type Summation = Callable[[Floats, Floats], None]
 """Writes φ₀ + Σⱼ factorⱼ φⱼ. Layout: factors (group, term, lane); out (group, value, lane)."""
 
 
 def fits_a_table(values: float, terms: int) -> bool:
-    """Tells whether so many waves are summed faster by a table than by a transform."""
+    """Tells whether `terms` waves are summed faster by a table than by a transform."""
     return terms == 0 or values * terms <= _LARGEST_TABLE
 
 
 class LevelCoefficient:
-    """Its values have the layout (component, cell, point), flattened."""
+    """The coefficient A on the mesh of one level.
+
+    Its values have the layout (component, cell, point), flattened. `function` holds them for UFL,
+    and `A` is its scalar or matrix expression. `trace` stands in for `function` on facets.
+    """
 
     def __init__(self, expansion: Expansion, on: Domain, cells: Cells, degree: int) -> None:
         self.expansion, self._cells, self._degree = expansion, cells, degree
@@ -63,8 +67,9 @@ class LevelCoefficient:
             self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
 
     def table(self, terms: int) -> Floats:
-        """φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
-        if terms >= (known := self._table.shape[1]):
+        """Returns φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
+        known = self._table.shape[1]
+        if terms >= known:
             fields = range(known, terms + 1)
             new = self.expansion.discrete(fields, self._cells, self._degree)
             table = np.empty((self.size, terms + 1))
@@ -73,7 +78,7 @@ class LevelCoefficient:
         return self._table
 
     def summation(self, terms: int) -> Summation:
-        """Returns what sums so many terms: by a table, or by a transform if that is cheaper."""
+        """Returns a function that sums `terms` terms, by a table or, if cheaper, a transform."""
         waves = self.expansion.waves
         if waves is None or fits_a_table(self.size, terms):
             return partial(_sum_table, self.table(terms))
@@ -82,7 +87,10 @@ class LevelCoefficient:
         return partial(self._sum_waves, self._syntheses[terms])
 
     def _sum_waves(self, synthesis: Synthesis, factors: Floats, out: Floats) -> None:
-        """The field is a multiple of the identity. A single sample takes a group of its own."""
+        """Sums a field of waves, which is a multiple of the identity, as a `Summation`.
+
+        A single sample is broadcast to a whole group of lanes.
+        """
         mean, diagonal = (
             self.table(0)[:, :1],
             tensors.component_numbers(self.expansion.order).diagonal(),
@@ -98,13 +106,13 @@ class LevelCoefficient:
 
     @cached_property
     def _points_in_the_box(self) -> Floats:
-        """Where the waves are evaluated, as (cell and point, axis)."""
+        """The points at which the waves are evaluated, as (cell and point, axis)."""
         assert self.expansion.waves
         places = self._cells.at(coefficient_rule(self._cells.mesh.dim, self._degree)[0])
         return self.expansion.waves.box.coordinates_of(places)
 
     def typical(self) -> Floats:
-        """A with all its factors at zero."""
+        """Returns the values of A with all its factors at zero."""
         values = self.table(0)[:, 0].copy()
         if self.expansion.transform(values.reshape(1, self.shape[0], -1, 1)) is not None:
             raise InputError("coefficient.mean: it is not positive in every cell.")
@@ -123,6 +131,7 @@ def _sum_table(table: Floats, factors: Floats, out: Floats) -> None:
 
 
 def _assign(function: fem.Function, values: Floats) -> None:
+    """Writes values with the layout (component, cell, point) into the function."""
     function.x.array.reshape(-1, len(values))[function.function_space.dofmap.list] = (
         values.transpose(1, 2, 0)
     )

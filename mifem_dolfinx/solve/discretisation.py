@@ -1,4 +1,4 @@
-"""A problem on one mesh, in UFL: what both solvers start from."""
+"""The discretisation of a problem on one mesh in UFL, from which both solvers start."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
@@ -29,11 +29,16 @@ _ANOTHER_MESH = "it refers to another mesh. Each level has its own: use on.x, on
 
 
 def diffusion(A: Expr, u: Expr, v: Expr, on: Domain) -> ufl.Form:
+    """Returns the default bilinear form, that of −∇·(A∇u)."""
     return inner(A * grad(u), grad(v)) * dx
 
 
 class Discretisation:
-    """u = g + (the free unknowns), where g has the Dirichlet values. With DG all are free."""
+    """The finite element space, the forms and the Dirichlet values of a problem on one mesh.
+
+    The solution is u = g + (the free unknowns), where g has the Dirichlet values. With DG, all
+    unknowns are free and g is imposed weakly. `lifted` tells whether g is non-zero.
+    """
 
     def __init__(self, problem: Problem, expansion: Expansion, mesh: Triangulation) -> None:
         self.problem, degree = problem, problem.degree
@@ -64,34 +69,40 @@ class Discretisation:
         self.lifted = bool(self.g.x.array.any())
 
     def stated_bilinear(self, u: Expr, v: Expr) -> ufl.Form:
+        """Returns the problem's own bilinear form, without the facet terms of DG."""
         function = self.problem.bilinear or diffusion
         return self.user_form("bilinear", function, self.coefficient.A, u, v)
 
     def bilinear(self, u: Expr, v: Expr) -> ufl.Form:
+        """Returns the bilinear form of the method, which for DG includes the facet terms."""
         form = self.stated_bilinear(u, v)
         if self.penalty:
             form += self.penalty.interior(u, v) + self._weakly_imposed(self.penalty.boundary(u, v))
         return form
 
     def matrix_form(self, space: fem.FunctionSpace) -> fem.Form:
+        """Compiles the bilinear form for trial and test functions of `space`."""
         form = self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
         with blame("bilinear"):
             return self.on.subdomains.compile(form)
 
     def lifting(self, v: Expr) -> ufl.Form:
-        """What the Dirichlet values add to the load."""
+        """Returns the linear form that the Dirichlet values add to the load."""
         if self.penalty:
             return self._weakly_imposed(self.penalty.outflow(v, 0) * self.g)
         return -self.bilinear(self.g, v)
 
     def load_form(self, v: Expr) -> ufl.Form:
+        """Returns the problem's linear form, which is empty if it has no load."""
         return self.user_form("load", self.problem.load, v) if self.problem.load else ufl.Form([])
 
     @cached_property
     def load(self) -> Floats:
+        """The assembled load vector on all unknowns, without the lifting."""
         return self.vector("load", self.load_form(ufl.TestFunction(self.space)))
 
     def vector(self, key: str, form: ufl.Form) -> Floats:
+        """Assembles a linear form on `space`. Errors are attributed to the problem's `key`."""
         if form.empty():
             return np.zeros(self.size)
         with blame(key):
@@ -101,7 +112,7 @@ class Discretisation:
         return vector
 
     def user_form(self, key: str, function: Callable[..., Any], *arguments: Expr) -> ufl.Form:
-        """Calls a function that should give a form in these arguments, on this mesh."""
+        """Calls a user's function, and checks that it gives a form in `arguments` on this mesh."""
         own_keys = names_its_own_keys(function)
         with blame("" if own_keys else key), calling(_ARGUMENTS[len(arguments)]):
             try:
@@ -124,6 +135,7 @@ class Discretisation:
         return form
 
     def set_coefficient(self, values: Floats) -> None:
+        """Sets the values of A in all forms, and adapts the DG penalty to them."""
         self.coefficient.set(values)
         if self.penalty:
             self.penalty.update(values)
@@ -131,11 +143,12 @@ class Discretisation:
     def probes(self) -> Iterator[tuple[Ints, float]]:
         """Sets A to a unit at one value of every cell, and to 0 at the others, for each in turn.
 
-        Gives the number of that value in each cell, and the unit. On a broken space no two cells
+        Yields the number of that value in each cell, and the unit. On a broken space no two cells
         share an unknown, so assembling then shows how a form depends on each value of A.
         """
         coefficient = self.coefficient
         numbers = np.arange(coefficient.size).reshape(coefficient.shape)
+        # A power of two, so that dividing by it is exact.
         unit = 2.0 ** np.round(np.log2(np.abs(coefficient.typical()).max()))
         for slot in numbers.transpose(0, 2, 1).reshape(-1, coefficient.shape[1]):
             values = np.zeros(coefficient.size)
@@ -153,7 +166,11 @@ class Discretisation:
         return space, cell, unknown
 
     def evaluation(self, points: Floats, near_enough: float = 0.0) -> csr_array:
-        """The matrix that takes u to its values at points. Those of all pieces add up to it."""
+        """Returns the matrix that takes u to its values at the points.
+
+        On a split level, each piece fills the rows of the points that it owns, so the values of all
+        pieces add up to those of the whole mesh. `near_enough` is passed to `locate`.
+        """
         piece = self.mesh.piece
         own = piece.cut.owns(points) if piece else np.ones(len(points), dtype=bool)
         if not own.any():
@@ -166,6 +183,7 @@ class Discretisation:
         return csr_array((values.ravel(), dofs.ravel(), starts), (len(points), self.size))
 
     def _weakly_imposed(self, integrand: Expr) -> ufl.Form:
+        """Returns the integral over the Dirichlet facets, or an empty form if there are none."""
         if len(self.dirichlet) == 0:
             return ufl.Form([])
         return integrand * self.on.subdomains.measure("exterior_facet", self.dirichlet)

@@ -1,4 +1,4 @@
-"""One level's mesh as forms see it."""
+"""The mesh of one level, as the user's forms see it."""
 
 import basix.ufl
 import numpy as np
@@ -17,14 +17,14 @@ from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.solve.subdomains import Subdomains
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_ROUGH = (
+_JUMP_NOTE = (
     "jumps inside cells. If it does so along a curved surface, its integral may be off by 1e-3, "
     "which the error bar leaves out: draw that surface in the geometry."
 )
 
 
 class Domain(On):
-    """The argument `on` of a form."""
+    """The argument `on` of a form, which implements the protocol `On`."""
 
     def __init__(self, tagged: TaggedMesh, degree: int, dirichlet: Ints) -> None:
         self.mesh, self.subdomains = tagged.mesh, Subdomains(tagged)
@@ -53,7 +53,10 @@ class Domain(On):
         return fem.Constant(self.mesh, self._tagged.triangulation.height)
 
     def measures(self, group: str | int, natural: bool = False) -> list[ufl.Measure]:
-        """None has two facets of one cell, so that a `weight` can fit each facet on its own."""
+        """Returns measures that cover a group, without its Dirichlet facets if `natural`.
+
+        No measure has two facets of one cell, so that a `weight` can fit each facet on its own.
+        """
         if group == "":
             return [ufl.dx(self.mesh)]
         measures = []
@@ -72,7 +75,8 @@ class Domain(On):
         if field.constant is not None:
             return fem.Constant(self.mesh, np.float64(field.constant))
         cells, degree = self._tagged.cells, self._degree if field.varies else 0
-        values = np.zeros((len(cells), len(nodes := self.nodes(degree))))
+        nodes = self.nodes(degree)
+        values = np.zeros((len(cells), len(nodes)))
         chosen = np.arange(len(cells)) if measure is None else self.subdomains.entities(measure)
         if measure is None or measure.integral_type() == "cell":
             moments = project(field, cells[chosen], degree, field.varies, field.may_jump)
@@ -81,7 +85,7 @@ class Domain(On):
                 and field.may_jump
                 and len(jumps_inside(field, cells[chosen]).cells)
             ):
-                self.notes.add(f"{field.key} {_ROUGH}")
+                self.notes.add(f"{field.key} {_JUMP_NOTE}")
             values[chosen] = moments @ orthonormal(degree, nodes).T
             return self.piecewise(degree, values)
         _, holders, sides = self._tagged.sides(chosen)
@@ -94,15 +98,15 @@ class Domain(On):
         return self.piecewise(degree, values)
 
     def broken_space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
-        """Discontinuous, with the nodes of the continuous element."""
+        """Returns the discontinuous Lagrange space with the nodes of the continuous element."""
         return fem.functionspace(self.mesh, self._element(degree, shape))
 
     def nodes(self, degree: int) -> Floats:
-        """Of the Lagrange element, as (node, vertex)."""
+        """Returns the barycentric coordinates of the Lagrange nodes, as (node, vertex)."""
         return to_barycentric(self._element(degree).basix_element.points)
 
     def piecewise(self, degree: int, values: Floats) -> fem.Function:
-        """Layout: values (cell, node)."""
+        """Returns the discontinuous function with these values. Layout: values (cell, node)."""
         function = fem.Function(self.broken_space(degree))
         function.x.array[function.function_space.dofmap.list] = values
         return function

@@ -1,4 +1,4 @@
-"""A level at work: factors → A → u → quantities, for a block of samples at a time."""
+"""Evaluates one level for a block of samples at a time: factors → A → u → quantities."""
 
 from collections.abc import Iterator, Sequence
 from typing import Protocol
@@ -11,16 +11,20 @@ from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.support.arrays import Floats
 
-_BLOCK_ROWS = 1 << 14  # of A and u together: a block stays in cache
+_BLOCK_ROWS = 1 << 14  # rows of A and u together, so that a block stays in cache
 
 
 class Solver(Protocol):
+    """A linear solver for the samples of one level."""
+
     lanes: int
-    """The samples in a group."""
+    """The batch width: the number of samples in a group, which are solved together."""
 
     def solve(self, A: Floats, u: Floats) -> None:
-        """Layout: A (group, value, lane) ends with a row of ones; u (group, free unknown, lane)
-        has a last row that is left alone. Raises `SampleError`.
+        """Writes the solution for each sample of A into u, or raises `SampleError`.
+
+        Layout: A (group, value, lane) ends with a row of ones; u (group, free unknown, lane) has a
+        last row that is left alone.
         """
 
     def close(self) -> None:
@@ -28,11 +32,16 @@ class Solver(Protocol):
 
 
 class LevelEvaluator:
+    """The map from the factors of samples to their quantities on one level.
+
+    `forms` is the level's `Discretisation`.
+    """
+
     def __init__(
-        self, forms: Discretisation, quantities: Sequence[LevelQuantity], solver: Solver
+        self, discretisation: Discretisation, quantities: Sequence[LevelQuantity], solver: Solver
     ) -> None:
-        self.forms, self.solver, self._quantities = forms, solver, quantities
-        rows = forms.coefficient.size + 1, len(forms.free) + 1
+        self.forms, self.solver, self._quantities = discretisation, solver, quantities
+        rows = discretisation.coefficient.size + 1, len(discretisation.free) + 1
         groups = max(1, _BLOCK_ROWS // sum(rows))
         self._A, self._u = (
             lane_array(groups, n) if solver.lanes == LANES else np.empty((groups, n, 1))
@@ -44,22 +53,27 @@ class LevelEvaluator:
 
     @property
     def sizes(self) -> tuple[int, int]:
-        """Its cells and its free unknowns."""
+        """The numbers of cells and of free unknowns."""
         return len(self.forms.mesh.cells), len(self.forms.free)
 
     def evaluate(self, factors: Floats) -> Floats:
-        """(sample, term) → (sample, quantity)"""
+        """Returns the quantities of the samples. Layout: (sample, term) → (sample, quantity)."""
         blocks = [[G(A, u).ravel() for G in self._quantities] for A, u in self._blocks(factors)]
         return np.concatenate(blocks, axis=1)[:, : len(factors)].T
 
     def solutions(self, factors: Floats) -> Iterator[Floats]:
-        """The free unknowns, as (sample, unknown) for some of the samples at a time."""
-        left = len(factors)
+        """Yields the free unknowns of a block of samples at a time, as (sample, unknown)."""
+        remaining = len(factors)
         for _, u in self._blocks(factors):
-            yield (block := u[:, :-1].transpose(0, 2, 1).reshape(len(u) * u.shape[2], -1)[:left])
-            left -= len(block)
+            block = u[:, :-1].transpose(0, 2, 1).reshape(len(u) * u.shape[2], -1)[:remaining]
+            yield block
+            remaining -= len(block)
 
     def _blocks(self, factors: Floats) -> Iterator[tuple[Floats, Floats]]:
+        """Yields A and u of each block, laid out as in `Solver.solve`, in reused buffers.
+
+        The last group is padded with copies of the last sample.
+        """
         samples, terms = factors.shape
         lanes, coefficient = self.solver.lanes, self.forms.coefficient
         summation = coefficient.summation(terms)
@@ -72,9 +86,9 @@ class LevelEvaluator:
             summation(block, A)
             try:
                 sums = A[:, :-1].reshape(len(A), coefficient.shape[0], -1, lanes)
-                if (good := coefficient.expansion.transform(sums)) is not None:
+                if (positive := coefficient.expansion.transform(sums)) is not None:
                     raise SampleError(
-                        int(good.argmin()),
+                        int(positive.argmin()),
                         "the coefficient is not positive and finite in every cell",
                     )
                 if u.shape[1] > 1:

@@ -24,13 +24,13 @@ _WITHOUT_VALUE = (classes.MultiIndex, classes.Zero)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
-    """One rank compiles while the others wait. The result serves every level."""
-    # Shelves with a lock each, so that runs which share the cache seldom wait for each other.
-    shelf = form.signature()[:2]
-    directory = cache_directory() / "forms" / shelf
+    """Compiles a form on one rank while the others wait. The compiled code serves every level."""
+    # The cache has shards with a lock each, so that runs which share it seldom wait for each other.
+    shard = form.signature()[:2]
+    directory = cache_directory() / "forms" / shard
     if not directory.exists():
         notices.info(COMPILING)
-    with compile_lock(f"forms-{shelf}"):
+    with compile_lock(f"forms-{shard}"):
         # FFCx takes a source without its marker for a compile in progress. Under the lock
         # there is none, so such a source was left by a run that was killed.
         names = set(os.listdir(directory)) if directory.exists() else set()  # noqa: PTH208
@@ -44,9 +44,10 @@ def compile_form(form: ufl.Form) -> fem.Form:
 
 
 def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
-    """The powers of the unknowns in each term of the form. 2 stands for anything but 0 and 1.
+    """Returns the powers of the unknowns in each term of the form, as a set of tuples.
 
-    Derivatives could not tell: that of (u > 1) vanishes.
+    The power 2 stands for anything but 0 and 1. The expression tree is inspected because
+    derivatives could not tell: that of (u > 1) vanishes.
     """
     constant = frozenset([(0,) * len(unknowns)])
     found: dict[ufl.core.expr.Expr, Powers] = {}
@@ -58,7 +59,7 @@ def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
 
     def nonlinear(*operands: Powers) -> Powers:
         terms = constant.union(*operands)
-        return frozenset([tuple(2 * any(column) for column in zip(*terms, strict=True))])
+        return frozenset([tuple(2 if any(column) else 0 for column in zip(*terms, strict=True))])
 
     integrands = [integral.integrand() for integral in apply_algebra_lowering(form).integrals()]
     for node in (node for root in integrands for node in unique_post_traversal(root)):
@@ -81,11 +82,12 @@ def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
 
 
 def has_interior_facets(form: ufl.Form) -> bool:
+    """Tells whether the form has an integral over interior facets, which couples cells."""
     return bool(form.integrals_by_type("interior_facet"))
 
 
 def switches(integrals: Sequence[ufl.Integral]) -> bool:
-    """Whether a condition in them can change inside a cell."""
+    """Tells whether a condition in the integrals can change its value inside a cell."""
     nodes = (node for integral in integrals for node in unique_post_traversal(integral.integrand()))
     return any(
         isinstance(node, classes.Condition) and not is_cellwise_constant(node) for node in nodes

@@ -10,24 +10,33 @@ from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.support.arrays import Ints
 
+# Barycentric coordinates become integers in these steps, so that rounding cannot alter a name.
+_BARYCENTRIC_STEPS = 1000
+
 
 class Numbering(NamedTuple):
+    """The global numbers of the free unknowns, as one rank sees them."""
+
     numbers: Ints
-    """For each unknown of the piece. It is −1 for those that are fixed or not needed."""
+    """The global number of each unknown of the piece, or −1 if it is fixed or not needed."""
     own: range
     """The numbers that this rank holds in PETSc's vectors."""
     total: int
+    """The number of free unknowns on all ranks."""
 
 
-def number_unknowns(forms: Discretisation, piece: Piece, group: Ranks) -> Numbering:
-    """Collective. An unknown belongs to the first rank that has it in a cell of its own."""
-    order, dofs = forms.mesh.cells.numbers, forms.space.dofmap.list
+def number_unknowns(discretisation: Discretisation, piece: Piece, group: Ranks) -> Numbering:
+    """Numbers the free unknowns of a split level. The call is collective.
+
+    An unknown belongs to the first rank that has it in a cell of its own.
+    """
+    order, dofs = discretisation.mesh.cells.numbers, discretisation.space.dofmap.list
     own, needed = piece.own[order], piece.touching(piece.own)[order]
     (seam,) = np.nonzero(needed & piece.touching(~piece.own)[order])
     unknowns, first = np.unique(dofs[seam], return_index=True)
-    names = _names(forms, piece.names[piece.cells[order[seam]]]).ravel()[first]
-    free, mine = np.zeros((2, forms.size), dtype=bool)
-    free[forms.free], mine[dofs[own]] = True, True
+    names = _node_names(discretisation, piece.names[piece.cells[order[seam]]]).ravel()[first]
+    free, mine = np.zeros((2, discretisation.size), dtype=bool)
+    free[discretisation.free], mine[dofs[own]] = True, True
     unknowns, names = unknowns[free[unknowns]], names[free[unknowns]]
 
     claims = group.share(names[mine[unknowns]])
@@ -43,9 +52,14 @@ def number_unknowns(forms: Discretisation, piece: Piece, group: Ranks) -> Number
     return Numbering(numbers, range(start, start + counts[group.rank]), sum(counts))
 
 
-def _names(forms: Discretisation, vertices: Ints) -> Ints:
-    """Of the nodes of cells, from the names of their vertices. Both are (cell, …)."""
-    nodes = forms.on.nodes(forms.problem.degree)
-    weights = np.round(nodes * 1000).astype(np.int64)
+def _node_names(discretisation: Discretisation, vertices: Ints) -> Ints:
+    """Returns names for the nodes of cells, on which all ranks agree.
+
+    They are hashes of the names of the vertices. Layout: (cell, vertex) → (cell, node).
+    """
+    nodes = discretisation.on.nodes(discretisation.problem.degree)
+    weights = np.round(nodes * _BARYCENTRIC_STEPS).astype(np.int64)
     names = (scrambled(vertices[:, None] + weights) * (weights > 0)).sum(axis=2)
-    return names + scrambled(vertices.sum(axis=1))[:, None] * (forms.penalty is not None)
+    if discretisation.penalty is None:
+        return names
+    return names + scrambled(vertices.sum(axis=1))[:, None]  # with DG, cells share no node

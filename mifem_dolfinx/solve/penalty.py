@@ -14,7 +14,10 @@ from mifem_dolfinx.support.arrays import Floats
 
 
 class Penalty:
-    """σ follows each sample of A, at twice the least value that proves the form coercive."""
+    """The facet terms of DG, with a penalty parameter σ in each cell.
+
+    σ follows each sample of A, at twice the least value that proves the form coercive.
+    """
 
     def __init__(
         self, on: Domain, coefficient: LevelCoefficient, cells: Cells, degree: int
@@ -28,7 +31,7 @@ class Penalty:
         self._sigma = on.piecewise(0, self._geometric[:, None])
 
     def update(self, values: Floats) -> None:
-        """σ ∝ max A² / min A in each cell."""
+        """Sets σ ∝ max A² / min A in each cell, for values that the coefficient already holds."""
         coefficient = self._coefficient
         components, cells, _ = coefficient.shape
         on_facets = coefficient.trace.x.array.reshape(-1, components)[
@@ -47,13 +50,15 @@ class Penalty:
         )
 
     def interior(self, u: Expr, v: Expr) -> ufl.Form:
+        """Returns the penalty, consistency and symmetry terms on the interior facets."""
         A, n = self._coefficient.A, self._on.normal
         consistency = dot(avg(A * grad(u)), jump(v, n)) + dot(avg(A * grad(v)), jump(u, n))
         return (avg(self._sigma) / 2 * jump(u) * jump(v) - consistency) * ufl.dS
 
     def outflow(self, u: Expr, g: Expr) -> Expr:
-        """The method's own flux through a facet where u = g is imposed."""
+        """Returns the numerical flux out of a facet on which u = g is imposed."""
         return self._sigma * (u - g) - dot(self._coefficient.A * grad(u), self._on.normal)
 
     def boundary(self, u: Expr, v: Expr) -> Expr:
+        """Returns the integrand of the bilinear form on the Dirichlet facets."""
         return self.outflow(v, 0) * u - dot(self._coefficient.A * grad(u), self._on.normal) * v

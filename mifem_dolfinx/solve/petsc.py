@@ -15,10 +15,15 @@ from mifem_dolfinx.support.arrays import Floats
 PREFIX = "mifem_"
 RTOL = 1e-12  # on the preconditioned residual, which keeps G within 1e-9
 _MAX_ITERATIONS = 1000
-# Unknowns. GAMG's eigenvalue estimate reads stray memory when its own CG ends after a few steps.
+# A solve that PETSc has not tested, such as a direct one, must reach this relative residual or the
+# KSP's own tolerance, whichever is larger.
+_UNTESTED_RTOL = 1e-8
+# Unsplit systems of up to this many unknowns are factorised, because GAMG's eigenvalue estimate
+# reads stray memory when its own CG ends after a few steps.
 _TINY = 100
-_FACTORISED = {2: 10_000, 3: 500}  # linear unknowns: up to here, LU beats an AMG set-up per sample
-# Its own coarsening fills in heavily in 3D.
+# Up to this many unknowns times degree², by dimension, LU beats an AMG set-up for each sample.
+_LU_LIMIT = {2: 10_000, 3: 500}
+# BoomerAMG's default coarsening fills in heavily in 3D.
 _SPARSE_BOOMERAMG = {
     "pc_hypre_boomeramg_coarsen_type": "HMIS",
     "pc_hypre_boomeramg_interp_type": "ext+i",
@@ -27,32 +32,37 @@ _SPARSE_BOOMERAMG = {
 
 
 class PetscSolver:
-    """Holds one matrix, one KSP and two vectors for all samples of a level.
+    """A `Solver` that holds one matrix, one KSP and two vectors for all samples of a level.
 
-    The preconditioner is set up for the mean coefficient. If the samples are `mild` it serves them
-    all, and else each gets its own operators on the mean's coarse spaces. Either way a sample's
-    result does not depend on the samples that came before it.
+    The preconditioner is set up for the mean coefficient. It serves all samples if they are `mild`
+    (of low contrast), the form is symmetric and the elements are continuous. Otherwise it is
+    rebuilt for each sample, which GAMG does on the mean's coarse spaces. Small systems are
+    factorised instead. In every case, a sample's result does not depend on the samples that came
+    before it.
     """
 
     lanes = 1
 
-    def __init__(self, level: Discretisation, symmetric: bool, mild: bool) -> None:
-        self._level, self._form = level, level.matrix_form(level.space)
+    def __init__(self, discretisation: Discretisation, symmetric: bool, mild: bool) -> None:
+        self._discretisation = discretisation
+        self._form = discretisation.matrix_form(discretisation.space)
         self._lifting = None
-        if level.lifted:
-            self._lifting = level.on.subdomains.compile(
-                level.lifting(ufl.TestFunction(level.space))
+        if discretisation.lifted:
+            self._lifting = discretisation.on.subdomains.compile(
+                discretisation.lifting(ufl.TestFunction(discretisation.space))
             )
-        self._boundary, self._steady_load = self._fixed_rows(), level.load
-        self._prepare(symmetric, mild, level.coefficient.typical())
+        self._boundary, self._unlifted_load = self._fixed_rows(), discretisation.load
+        self._prepare(symmetric, mild, discretisation.coefficient.typical())
 
     def _prepare(self, symmetric: bool, mild: bool, typical: Floats) -> None:
+        """Creates the PETSc objects, and sets up the KSP for the `typical` coefficient."""
         self._matrix = self._create_matrix()
         self._u, self._load = self._matrix.createVecs()
         self._mean, self._ksp = PETSc.Mat(), PETSc.KSP().create(self._matrix.comm)
         try:
             self._assemble(typical)
-            self._configure(symmetric, shared=mild and symmetric and self._level.penalty is None)
+            shared = mild and symmetric and self._discretisation.penalty is None
+            self._configure(symmetric, shared)
         except (PETSc.Error, InputError) as error:
             self.close()
             if isinstance(error, InputError):
@@ -66,24 +76,29 @@ class PetscSolver:
             self._ksp.solve(self._load, self._u)
             if failure := self._failure():
                 raise SampleError(row, f"PETSc did not converge: {failure}")
-            self._read(u[row, :-1, 0])
+            self._read_solution(u[row, :-1, 0])
 
     def close(self) -> None:
         for owned in (self._ksp, self._matrix, self._mean, self._u, self._load):
             owned.destroy()
 
     def _configure(self, symmetric: bool, shared: bool) -> None:
-        ksp, level = self._ksp, self._level
+        """Chooses the Krylov method and the preconditioner, unless the user's options do.
+
+        If `shared`, the preconditioner of the matrix at hand is meant to serve all samples.
+        """
+        ksp, discretisation = self._ksp, self._discretisation
         ksp.setOptionsPrefix(PREFIX)
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setTolerances(rtol=RTOL, atol=0, max_it=_MAX_ITERATIONS)
         ksp.pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
-        split, small = level.mesh.piece, _FACTORISED[level.mesh.dim] * level.problem.degree**2
-        if shared and (split or len(level.free) > _TINY):
+        split = discretisation.mesh.piece
+        lu_limit = _LU_LIMIT[discretisation.mesh.dim] * discretisation.problem.degree**2
+        if shared and (split or len(discretisation.free) > _TINY):
             self._matrix.copy(self._mean)
             self._mean.setOption(PETSc.Mat.Option.SPD, True)
             defaults = {"pc_use_amat": "false"}  # smooth with the mean, not the sample
-        elif not split and (shared or level.size <= small):
+        elif not split and (shared or discretisation.size <= lu_limit):
             ksp.pc.setType("lu")
             # PETSc's own bound on pivots is absolute, and would depend on the units of A.
             defaults = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": "0"}
@@ -91,7 +106,7 @@ class PetscSolver:
             defaults = {"mg_levels_ksp_type": "richardson", "mg_levels_pc_type": "sor"}
         if split:  # in parallel, the square of the graph sets the peak of the memory
             defaults["pc_gamg_aggressive_square_graph"] = "false"
-        if level.mesh.dim == 3:
+        if discretisation.mesh.dim == 3:
             defaults |= _SPARSE_BOOMERAMG
         ksp.setOperators(self._matrix, self._mean or self._matrix)
         with _default_options(defaults):
@@ -101,12 +116,13 @@ class PetscSolver:
             ksp.setUp()
 
     def _assemble(self, coefficient: Floats) -> None:
-        level = self._level
-        level.set_coefficient(coefficient)
+        """Assembles the matrix and the load for these values of A."""
+        discretisation = self._discretisation
+        discretisation.set_coefficient(coefficient)
         self._matrix.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, bcs=self._boundary)
         self._matrix.assemble()
-        load = self._steady_load.copy()
+        load = self._unlifted_load.copy()
         if self._lifting:
             fem.assemble_vector(load, self._lifting)
         self._set_load(load)
@@ -115,16 +131,18 @@ class PetscSolver:
         return dolfinx.fem.petsc.create_matrix(self._form)
 
     def _fixed_rows(self) -> list[fem.DirichletBC]:
-        return [fem.dirichletbc(0.0, self._level.fixed, self._level.space)]
+        return [fem.dirichletbc(0.0, self._discretisation.fixed, self._discretisation.space)]
 
     def _set_load(self, load: Floats) -> None:
-        load[self._level.fixed] = 0
+        load[self._discretisation.fixed] = 0
         self._load.array[:] = load
 
-    def _read(self, u: Floats) -> None:
-        u[:] = self._u.array_r[self._level.free]
+    def _read_solution(self, u: Floats) -> None:
+        """Copies the free unknowns of the last solution into u."""
+        u[:] = self._u.array_r[self._discretisation.free]
 
     def _failure(self) -> str | None:
+        """Returns why the last solve failed, or None if it converged."""
         reason = self._ksp.getConvergedReason()
         if reason < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
@@ -133,13 +151,13 @@ class PetscSolver:
             residual = self._ksp.buildResidual()
             relative = residual.norm() / (self._load.norm() or 1)
             residual.destroy()
-            if not relative <= max(self._ksp.rtol, 1e-8):
+            if not relative <= max(self._ksp.rtol, _UNTESTED_RTOL):
                 return f"the relative residual is {relative:.1e}"
         return None
 
 
 def loose_tolerances() -> list[str]:
-    """The user's options that may stop a solve before it is as accurate as the default."""
+    """Returns the user's options that may stop a solve before it is as accurate as the default."""
     options = PETSc.Options(PREFIX)
     defaults = {"ksp_rtol": RTOL, "ksp_atol": 1e-50}
     return [
@@ -164,5 +182,5 @@ def _default_options(defaults: Mapping[str, str]) -> Iterator[None]:
 
 
 def _cause(error: PETSc.Error) -> str:
-    """The end of PETSc's message, without its stack."""
+    """Returns the last line of PETSc's message, without its stack trace."""
     return str(error).splitlines()[-1].partition("] ")[2] or str(error)

@@ -16,68 +16,81 @@ from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_SIMPLE = {(0, 0), (1, 0), (1, 1)}  # powers of u and A
+# The powers of u and A that a sparse matrix between them can represent.
+_BILINEAR_POWERS = {(0, 0), (1, 0), (1, 1)}
 
 
 class LevelQuantity:
-    """One that is linear in u and in A is a sparse matrix between them. Others are assembled.
+    """A quantity of interest G on one level.
 
-    Layout: A (group, value, sample) and u (group, free unknown, sample), each with a last row of
-    ones. The result is (group, sample).
+    A quantity that is linear in u and in A is evaluated as Aᵀ M u with a sparse matrix M. Any other
+    is `assembled` by DOLFINx for each sample.
     """
 
-    def __init__(self, level: Discretisation, name: str, quantity: Quantity) -> None:
-        self._level, self.key, self._quantity = level, f"quantities.{name}", quantity
+    def __init__(self, discretisation: Discretisation, name: str, quantity: Quantity) -> None:
+        self._discretisation, self._quantity = discretisation, quantity
+        self.key = f"quantities.{name}"
         self._form = ufl.Form([])
         if isinstance(quantity, Flux):
             with blame(f"{self.key}.flux"):
-                facets = _dirichlet_part(level, quantity.through)
-            self._form = _flux(level, facets)
+                facets = _dirichlet_part(discretisation, quantity.through)
+            self._form = _flux_form(discretisation, facets)
         elif not isinstance(quantity, PointValue):
-            self._form = level.user_form(self.key, quantity, level.coefficient.A, level.u)
-        self._powers = powers(self._form, [level.u, level.coefficient.function])
+            self._form = discretisation.user_form(
+                self.key, quantity, discretisation.coefficient.A, discretisation.u
+            )
+        self._powers = powers(self._form, [discretisation.u, discretisation.coefficient.function])
         self.switches = switches(self._form.integrals())
         couples_cells = (1, 1) in self._powers and has_interior_facets(self._form)
-        penalised = level.penalty is not None and isinstance(quantity, Flux)
-        self.assembled = not self._powers <= _SIMPLE or couples_cells or penalised
+        penalised = discretisation.penalty is not None and isinstance(quantity, Flux)
+        self.assembled = not self._powers <= _BILINEAR_POWERS or couples_cells or penalised
 
     @property
     def homogenises(self) -> bool:
-        """Whether it depends on the fine scales of A only as a mean of u or a flux does."""
+        """Tells whether G depends on the fine scales of A only as a mean of u or a flux does."""
         return isinstance(self._quantity, Flux) or self._powers <= {(0, 0), (1, 0)}
 
     def prepare(self) -> None:
+        """Compiles the form or builds the matrix, ahead of the first sample."""
         _ = self._compiled if self.assembled else self._matrix
 
     def __call__(self, A: Floats, u: Floats) -> Floats:
+        """Returns G for a block of samples, as (group, sample).
+
+        Layout: A (group, value, sample) and u (group, free unknown, sample), each with a last row
+        of ones.
+        """
         values = np.zeros((len(u), u.shape[2]))
         if not self.assembled:
             (pair if u.shape[2] > 1 else scalar.pair)(*self._matrix, A, u, values)
             return values
-        level = self._level
-        level.u.x.array[:] = level.g.x.array
+        discretisation = self._discretisation
+        discretisation.u.x.array[:] = discretisation.g.x.array
         for group, sample in np.ndindex(values.shape):
-            level.u.x.array[level.free] = u[group, :-1, sample]
+            discretisation.u.x.array[discretisation.free] = u[group, :-1, sample]
             if any(power for _, power in self._powers):
-                level.set_coefficient(A[group, :-1, sample])
+                discretisation.set_coefficient(A[group, :-1, sample])
             values[group, sample] = fem.assemble_scalar(self._compiled)
         return values
 
     @cached_property
     def _compiled(self) -> fem.Form:
         with blame(self.key):
-            return self._level.on.subdomains.compile(self._form)
+            return self._discretisation.on.subdomains.compile(self._form)
 
     @cached_property
     def _matrix(self) -> tuple[Ints, Ints, Floats]:
-        level = self._level
+        """The rows, the columns and the entries of the matrix M in G = Aᵀ M u."""
+        discretisation = self._discretisation
         values, dofs, weights = self._terms()
         # The fixed unknowns join the row of ones.
-        column, scale = np.full(level.size + 1, len(level.free)), np.append(level.g.x.array, 1)
-        column[level.free], scale[level.free] = np.arange(len(level.free)), 1
+        free = discretisation.free
+        column = np.full(discretisation.size + 1, len(free))
+        scale = np.append(discretisation.g.x.array, 1)
+        column[free], scale[free] = np.arange(len(free)), 1
         matrix = coo_array(
             (weights * scale[dofs], (values, column[dofs])),
-            shape=(level.coefficient.size + 1, len(level.free) + 1),
+            shape=(discretisation.coefficient.size + 1, len(free) + 1),
         )
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
@@ -86,58 +99,73 @@ class LevelQuantity:
         return matrix.row.astype(np.uint32), matrix.col.astype(np.uint32), matrix.data
 
     def _terms(self) -> tuple[Ints, Ints, Floats]:
-        """G = Σ weight · A[value] · u[dof], where the number after the last stands for 1."""
-        level, one = self._level, self._level.coefficient.size
+        """Returns the values, the dofs and the weights in G = Σ weight · A[value] · u[dof].
+
+        In both A and u, the number after the last stands for the constant 1.
+        """
+        discretisation = self._discretisation
+        size, one = discretisation.size, discretisation.coefficient.size
         if isinstance(self._quantity, PointValue):
-            point = np.array([self._quantity.point[: level.mesh.triangulation.points.shape[1]]])
-            row = level.evaluation(point)
+            coordinates = discretisation.mesh.triangulation.points.shape[1]
+            point = np.array([self._quantity.point[:coordinates]])
+            row = discretisation.evaluation(point)
             return np.full(row.nnz, one), row.indices, row.data
 
-        level.coefficient.set(np.zeros(one))
-        level.u.x.array[:] = 0
+        discretisation.coefficient.set(np.zeros(one))
+        discretisation.u.x.array[:] = 0
         constant = fem.assemble_scalar(self._compiled) if (0, 0) in self._powers else 0.0
-        terms = [(np.array([one]), np.array([level.size]), np.array([constant]))]
+        terms = [(np.array([one]), np.array([size]), np.array([constant]))]
         if (1, 1) in self._powers:
-            space, cell, dof = level.broken
-            form = level.on.subdomains.compile(
-                ufl.derivative(self._form, level.u, ufl.TestFunction(space))
+            space, cell, dof = discretisation.broken
+            form = discretisation.on.subdomains.compile(
+                ufl.derivative(self._form, discretisation.u, ufl.TestFunction(space))
             )
             base = fem.assemble_vector(form).array.copy()
             terms.append((np.full(len(dof), one), dof, base))
-            for value, unit in level.probes():
-                (found,) = np.nonzero(change := fem.assemble_vector(form).array - base)
+            for value, unit in discretisation.probes():
+                change = fem.assemble_vector(form).array - base
+                (found,) = np.nonzero(change)
                 terms.append((value[cell[found]], dof[found], change[found] / unit))
         elif (1, 0) in self._powers:
-            form = ufl.derivative(self._form, level.u, ufl.TestFunction(level.space))
+            form = ufl.derivative(
+                self._form, discretisation.u, ufl.TestFunction(discretisation.space)
+            )
             terms.append(
-                (np.full(level.size, one), np.arange(level.size), level.vector(self.key, form))
+                (np.full(size, one), np.arange(size), discretisation.vector(self.key, form))
             )
         values, dofs, weights = map(np.concatenate, zip(*terms, strict=True))
         return values, dofs, weights
 
 
-def _dirichlet_part(level: Discretisation, name: str | int) -> Ints:
-    mesh = level.mesh
+def _dirichlet_part(discretisation: Discretisation, name: str | int) -> Ints:
+    """Returns the facets of a group, which must all be Dirichlet facets."""
+    mesh = discretisation.mesh
     facets = mesh.entities(mesh.triangulation.group(name, [mesh.dim - 1]))
-    if not np.isin(facets, level.dirichlet).all():
+    if not np.isin(facets, discretisation.dirichlet).all():
         raise InputError(
             f"{quoted(name)} is not a Dirichlet part. Elsewhere, the load sets the flux."
         )
     return facets
 
 
-def _flux(level: Discretisation, facets: Ints) -> ufl.Form:
-    """The residual, tested with a w that is 1 on the part: as accurate as an integral of u."""
-    mesh, on, u = level.mesh, level.on, level.u
-    if level.penalty:
-        return level.penalty.outflow(u, level.g) * on.subdomains.measure("exterior_facet", facets)
-    w = fem.Function(level.space)
-    w.x.array[facet_nodes(mesh, level.space, facets)[2]] = 1
-    form = level.load_form(w) - level.bilinear(u, w)
+def _flux_form(discretisation: Discretisation, facets: Ints) -> ufl.Form:
+    """Returns the form of the flux out of these Dirichlet facets.
+
+    It is the residual, tested with a function w that is 1 on the facets, which makes it as accurate
+    as an integral of u. With DG it is the integral of the numerical flux.
+    """
+    mesh, on, u = discretisation.mesh, discretisation.on, discretisation.u
+    if discretisation.penalty:
+        outflow = discretisation.penalty.outflow(u, discretisation.g)
+        return outflow * on.subdomains.measure("exterior_facet", facets)
+    w = fem.Function(discretisation.space)
+    w.x.array[facet_nodes(mesh, discretisation.space, facets)[2]] = 1
+    form = discretisation.load_form(w) - discretisation.bilinear(u, w)
     # w reaches one cell into the Dirichlet parts next to this one, whose flux is taken out again.
-    if len(others := np.intersect1d(np.setdiff1d(level.dirichlet, facets), mesh.boundary)):
+    others = np.intersect1d(np.setdiff1d(discretisation.dirichlet, facets), mesh.boundary)
+    if len(others):
         form += (
-            ufl.dot(level.coefficient.A * ufl.grad(u), on.normal)
+            ufl.dot(discretisation.coefficient.A * ufl.grad(u), on.normal)
             * w
             * on.subdomains.measure("exterior_facet", others)
         )

@@ -24,37 +24,47 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 
 
 class SplitEvaluator(LevelEvaluator):
-    """Collective, inside a call of `group.gather`."""
+    """The evaluator of one piece of a split level.
+
+    Building and evaluating it are collective, and must happen inside a call of `group.gather`.
+    """
 
     def __init__(
         self,
-        forms: Discretisation,
+        discretisation: Discretisation,
         quantities: Sequence[LevelQuantity],
         group: Ranks,
         symmetric: bool,
         mild: bool,
     ) -> None:
-        piece = forms.mesh.piece
+        piece = discretisation.mesh.piece
         assert piece is not None
-        self._group, numbering = group, number_unknowns(forms, piece, group)
+        self._group, numbering = group, number_unknowns(discretisation, piece, group)
         self._sizes = sum(group.share(int(piece.own.sum()))), numbering.total
-        solver = _SplitSolver(forms, group, numbering.numbers, numbering.own, symmetric, mild)
-        super().__init__(forms, quantities, solver)
+        solver = _SplitSolver(
+            discretisation, group, numbering.numbers, numbering.own, symmetric, mild
+        )
+        super().__init__(discretisation, quantities, solver)
 
     @property
     def sizes(self) -> tuple[int, int]:
+        """The numbers of cells and of free unknowns of the whole level."""
         return self._sizes
 
     def evaluate(self, factors: Floats) -> Floats:
+        """Returns the quantities of the samples, summed over all pieces."""
         return np.sum(self._group.share(super().evaluate(factors)), axis=0)
 
 
 class _SplitSolver(PetscSolver):
-    """Its system has the free unknowns alone: PETSc drops what is added at the number −1."""
+    """A PETSc solver whose matrix and vectors are distributed over the ranks of a group.
+
+    Its system has the free unknowns alone: PETSc drops what is added at the number −1.
+    """
 
     def __init__(
         self,
-        level: Discretisation,
+        discretisation: Discretisation,
         group: Ranks,
         numbers: Ints,
         own: range,
@@ -62,11 +72,11 @@ class _SplitSolver(PetscSolver):
         mild: bool,
     ) -> None:
         self._group, self._numbers, self._own = group, numbers.astype(PETSc.IntType), own
-        (self._needed,) = np.nonzero(numbers[level.free] >= 0)
-        super().__init__(level, symmetric, mild)
+        (self._needed,) = np.nonzero(numbers[discretisation.free] >= 0)
+        super().__init__(discretisation, symmetric, mild)
 
     def solve(self, A: Floats, u: Floats) -> None:
-        with _in_step(self._group):
+        with _collective_section(self._group):
             super().solve(A, u)
 
     def close(self) -> None:
@@ -75,16 +85,19 @@ class _SplitSolver(PetscSolver):
             owned.destroy()
 
     def _prepare(self, symmetric: bool, mild: bool, typical: Floats) -> None:
-        with _in_step(self._group):
+        with _collective_section(self._group):
             super()._prepare(symmetric, mild, typical)
 
     def _create_matrix(self) -> PETSc.Mat:
+        """Creates the distributed matrix, and the scatter that fetches this piece's solution."""
         comm, size = self._group.comm, (len(self._own), None)
         matrix = PETSc.Mat().createAIJ((size, size), nnz=self._row_lengths(), comm=comm)
         mapping = PETSc.LGMap().create(self._numbers, comm=comm)
         matrix.setLGMap(mapping, mapping)
         mapping.destroy()
-        wanted = PETSc.IS().createGeneral(self._numbers[self._level.free[self._needed]], comm=comm)
+        wanted = PETSc.IS().createGeneral(
+            self._numbers[self._discretisation.free[self._needed]], comm=comm
+        )
         vector = matrix.createVecRight()
         self._local = PETSc.Vec().createSeq(len(self._needed), comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(vector, wanted, self._local, None)
@@ -93,7 +106,7 @@ class _SplitSolver(PetscSolver):
         return matrix
 
     def _row_lengths(self) -> tuple[Ints, Ints]:
-        """Bounds on the entries of each row, in this rank's columns and in the others."""
+        """Returns bounds on the entries of each row, in this rank's columns and in the others."""
         pattern = fem.create_sparsity_pattern(self._form)
         pattern.finalize()
         (columns, starts), numbers, own = pattern.graph, self._numbers, self._own
@@ -116,23 +129,25 @@ class _SplitSolver(PetscSolver):
         self._load.setOption(PETSc.Vec.Option.IGNORE_NEGATIVE_INDICES, True)
         _set_sum(self._load, self._numbers, load)
 
-    def _read(self, u: Floats) -> None:
+    def _read_solution(self, u: Floats) -> None:
         self._scatter.scatter(self._u, self._local)
         u[:] = 0
         u[self._needed] = self._local.array_r
 
 
 def _set_sum(vector: PETSc.Vec, numbers: Ints, values: Floats) -> None:
+    """Sets the vector to the sum of the values that all ranks give for each global number."""
     vector.zeroEntries()
     vector.setValues(numbers, values, PETSc.InsertMode.ADD_VALUES)
     vector.assemble()
 
 
 @contextmanager
-def _in_step(group: Ranks) -> Iterator[None]:
-    """Around PETSc's collective calls, which start only if no rank has failed before.
+def _collective_section(group: Ranks) -> Iterator[None]:
+    """Guards PETSc's collective calls, which start only if no rank has failed before.
 
-    A rank that fails inside them cannot tell the others, which would wait for ever.
+    A rank that fails inside them cannot tell the others, which would wait for ever. So an
+    unexpected exception aborts all ranks.
     """
     group.share(None)
     try:

@@ -12,43 +12,56 @@ from mifem_dolfinx.solve.forms import compile_form, switches
 from mifem_dolfinx.support.arrays import Ints
 
 _OWN_IDS = 1 << 30  # lower subdomain numbers are those of the user's groups
-_SWITCH_DEGREE = 15  # UFL would choose the rule by the branches of a condition alone
+# The quadrature degree where a condition switches inside cells. UFL would choose the rule by the
+# branches of the condition alone.
+_SWITCH_DEGREE = 15
 
 
 class Subdomains:
-    """Unlike DOLFINx's tags, they may overlap. A kind is one of UFL's integral types."""
+    """The sets of cells or facets that forms integrate over.
+
+    Unlike DOLFINx's tags, they may overlap. A `kind` is one of UFL's integral types.
+    """
 
     def __init__(self, tagged: TaggedMesh) -> None:
         self._tagged = tagged
         self._listed: list[Ints] = []
         self.on_facets: dict[fem.Function, fem.Function] = {}
-        """What stands in for a function that has values only inside the cells."""
+        """The stand-in on facets for each function that has values only inside the cells."""
 
-    def parts(self, name: str | int, dims: tuple[int, ...] = (0, 1)) -> list[tuple[str, Ints]]:
-        """The entities of a group, by kind. `dims` are counted down from that of the cells."""
+    def parts(
+        self, name: str | int, codimensions: tuple[int, ...] = (0, 1)
+    ) -> list[tuple[str, Ints]]:
+        """Returns the entities of a group by kind. The group must have one of `codimensions`."""
         tagged = self._tagged
-        group = tagged.triangulation.group(name, [tagged.dim - dim for dim in dims])
+        group = tagged.triangulation.group(name, [tagged.dim - n for n in codimensions])
         entities = tagged.entities(group)
         if group.dim == tagged.dim:
             return [("cell", entities)]
         outer = np.isin(entities, tagged.boundary)
         parts = {"exterior_facet": entities[outer], "interior_facet": entities[~outer]}
         sizes = [len(part) for part in parts.values()]
-        if tagged.piece:  # which may have nothing of a part, and needs the same forms
+        if tagged.piece:  # it may have nothing of a part, yet needs the same forms as the others
             whole = tagged.piece.cut.whole
             facets = whole.group(name, [group.dim]).members
-            sizes = [n := len(rows_among(facets, whole.boundary)), len(facets) - n]
+            exterior = len(rows_among(facets, whole.boundary))
+            sizes = [exterior, len(facets) - exterior]
         return [part for part, size in zip(parts.items(), sizes, strict=True) if size]
 
     def measure(self, kind: str, entities: Ints) -> ufl.Measure:
+        """Registers the cells or facets as a new subdomain, and returns the measure on them."""
         self._listed.append(entities)
         return ufl.Measure(kind, self._tagged.mesh, _OWN_IDS + len(self._listed) - 1)
 
     def entities(self, measure: ufl.Measure) -> Ints:
+        """Returns the cells or facets that a measure covers."""
         return self._entities(measure.integral_type(), measure.subdomain_id())
 
     def compile(self, form: ufl.Form) -> fem.Form:
-        """Numbers the subdomains from 0, so that one compiled form serves every level."""
+        """Compiles a form, with its subdomains renumbered from 0.
+
+        That way, one compiled form serves every level.
+        """
         integrals = []
         numbers: dict[tuple[str, int | str], int] = {}
         data: dict[str, list[tuple[int, Ints]]] = {}
@@ -79,21 +92,28 @@ class Subdomains:
             raise InputError(f"UFL rejects the form: {error}") from error
 
     def _integration_domain(self, kind: str, number: int | str) -> Ints:
+        """Returns this rank's share of a subdomain, in the format of DOLFINx's assembler."""
         tagged = self._tagged
-        entities = tagged.own(tagged.dim - (kind != "cell"), self._entities(kind, number))
+        entities = tagged.own(tagged.dim - _codimension(kind), self._entities(kind, number))
         return fem.compute_integration_domains(
             fem.IntegralType[kind], tagged.mesh.topology, entities
         )
 
     def _entities(self, kind: str, number: int | str) -> Ints:
+        """Returns the entities of a registered subdomain, of a user's group or of "everywhere"."""
         if isinstance(number, str):  # "everywhere"
             if kind == "exterior_facet":
                 return self._tagged.boundary
-            dim = self._tagged.dim - (kind != "cell")
+            dim = self._tagged.dim - _codimension(kind)
             everything = np.arange(self._tagged.mesh.topology.index_map(dim).size_local)
             return everything.astype(np.int32)  # of the facets, DOLFINx keeps those with two cells
         if number >= _OWN_IDS:
             return self._listed[number - _OWN_IDS]
-        if kind not in (parts := dict(self.parts(number, (int(kind != "cell"),)))):
+        parts = dict(self.parts(number, (_codimension(kind),)))
+        if kind not in parts:
             raise InputError(f"the group {number} has no {kind.replace('_', ' ')}s.")
         return parts[kind]
+
+
+def _codimension(kind: str) -> int:
+    return 0 if kind == "cell" else 1

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from mifem_dolfinx.commands.study.design import EXPERIMENTS
-from mifem_dolfinx.commands.study.meshes import sizes
+from mifem_dolfinx.commands.study.meshes import distances_and_diameters
 from mifem_dolfinx.commands.study.text import TITLES, slope_text
 from mifem_dolfinx.mesh.grids import grid_of
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
@@ -18,7 +18,7 @@ _GUIDE: dict[str, Any] = {"color": "0.25", "linestyle": "--", "linewidth": 1.2}
 
 
 def draw(name: str, found: Mapping[str, Any], hierarchy: Hierarchy) -> dict[str, bytes]:
-    """By the names of their files."""
+    """Returns the PNG figures of one experiment, by the names of their files."""
     grids = {level: grid_of(hierarchy.mesh(level)) for level in EXPERIMENTS[name].shown_levels}
     pictures = {"error": _errors(found), "meshes": draw_levels(grids)}
     if found["grading"]:
@@ -27,11 +27,13 @@ def draw(name: str, found: Mapping[str, Any], hierarchy: Hierarchy) -> dict[str,
 
 
 def _errors(found: Mapping[str, Any]) -> bytes:
-    """A panel for each multi-index rule, both with the multilevel curve."""
+    """Draws error against work, in a panel for each multi-index rule with the multilevel curve."""
     with canvas(11, 4.6) as figure:
         panels = figure.subplots(1, 2, sharex=True, sharey=True)
-        for axes, own, look in zip(panels, ("plain", "symmetric"), ("C0o", "C2o"), strict=True):
-            for rule, style in {"multilevel": "C1s", own: look}.items():
+        for axes, multi_index, marker in zip(
+            panels, ("plain", "symmetric"), ("C0o", "C2o"), strict=True
+        ):
+            for rule, style in {"multilevel": "C1s", multi_index: marker}.items():
                 curve = found["rules"][rule]
                 work, error, low, high = np.transpose(
                     [[p[key] for key in ("work", "error", "low", "high")] for p in curve["points"]]
@@ -41,9 +43,9 @@ def _errors(found: Mapping[str, Any]) -> bytes:
                 axes.fill_between(work, low, high, color=style[:2], alpha=0.2, linewidth=0)
             line = error[-1] / 3 * (work[-1] / work) ** 0.5
             axes.loglog(work, line, **_GUIDE, label="$C_N^{-1/2}$")
-            at_end = {"xytext": (7, -3), "textcoords": "offset points", "color": look[:2]}
+            at_end = {"xytext": (7, -3), "textcoords": "offset points", "color": marker[:2]}
             axes.annotate(f"N = {len(work) - 1}", (work[-1], error[-1]), **at_end)
-            axes.set(xlabel="work $C_N$", title=TITLES[own])
+            axes.set(xlabel="work $C_N$", title=TITLES[multi_index])
             axes.margins(x=0.11)
             axes.grid()
             axes.legend(loc="upper right", fontsize=10)
@@ -52,8 +54,9 @@ def _errors(found: Mapping[str, Any]) -> bytes:
 
 
 def _grading(found: Mapping[str, Any], hierarchy: Hierarchy) -> bytes:
+    """Draws the cells of each level, and the cell diameters against the distance to the corner."""
     cells, level = found["cells"], found["grading"]["level"]
-    distance, diameter = np.unique(sizes(hierarchy, level).round(12), axis=1)
+    distance, diameter = np.unique(distances_and_diameters(hierarchy, level).round(12), axis=1)
     with canvas(11, 4.2) as figure:
         left, right = figure.subplots(1, 2)
         levels = np.arange(len(cells))

@@ -1,4 +1,4 @@
-"""What the study found, as tables."""
+"""Prints the results of the study as tables."""
 
 from collections.abc import Mapping
 from typing import Any, TextIO
@@ -18,6 +18,7 @@ _COLUMNS = {
 
 
 def print_study(study: Mapping[str, Any], stream: TextIO) -> None:
+    """Prints a table for each experiment and rule, and then the warnings or the output folder."""
     console = plain_console(stream)
     for name, found in study["experiments"].items():
         reference = with_error(found["reference"]["mean"], found["reference"]["error"])
@@ -44,4 +45,5 @@ def print_study(study: Mapping[str, Any], stream: TextIO) -> None:
 
 
 def slope_text(slope: Mapping[str, float]) -> str:
+    """Formats a slope to two decimals, with a half-width of at least the last digit."""
     return f"{slope['value']:.2f} ± {max(slope['half_width'], 0.01):.2f}"

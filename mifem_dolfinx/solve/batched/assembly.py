@@ -12,37 +12,43 @@ from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_ENTRIES = 1 << 16  # of the cells' matrices at once: the temporaries stay in cache
+_BATCH_ENTRIES = 1 << 16  # entries of element matrices at once: the temporaries stay in cache
+# An entry below this share of its element matrix, such as the one opposite a right angle, is only
+# rounding, and would lengthen the stencil.
+_NEGLIGIBLE = 1e-14
 
 
 @dataclass(frozen=True)
 class SystemMap:
-    """K u = f on the free unknowns: K's entries are fill @ A and f = load @ A, if A ends with 1."""
+    """The system K u = f on the free unknowns, as a linear function of the values of A.
+
+    With a 1 appended to A, the entries of K's lower `triangle` are fill @ A, and f = load @ A.
+    """
 
     triangle: Triangle
     fill: csr_array
     load: csr_array
 
 
-def system_map(level: Discretisation) -> SystemMap:
-    elements, size, one = _Elements(level), len(level.free), level.coefficient.size
+def system_map(discretisation: Discretisation) -> SystemMap:
+    """Builds the map by assembling the bilinear form for each probe of the coefficient."""
+    elements, size = _ElementMatrices(discretisation), len(discretisation.free)
+    one = discretisation.coefficient.size  # the position of the 1 that follows the values of A
     # At high degrees these are the largest arrays of a run, so they are filled in place.
-    room = len(elements.pairs[0]) * (one + len(level.mesh.cells))
-    weights, (rows, columns, values) = np.empty(room), np.empty((3, room), dtype=np.int32)
+    capacity = len(elements.pairs[0]) * (one + len(discretisation.mesh.cells))
+    weights, (rows, columns, values) = np.empty(capacity), np.empty((3, capacity), dtype=np.int32)
     load = csr_array(
-        (level.load[level.free], np.full(size, one), np.arange(size + 1)), (size, one + 1)
+        (discretisation.load[discretisation.free], np.full(size, one), np.arange(size + 1)),
+        (size, one + 1),
     )
     filled = 0
     for value, data in elements.parts():
         for cell, row, column, weight in elements.lower(data):
-            span = slice(filled, filled := filled + len(cell))
-            weights[span], rows[span], columns[span], values[span] = (
-                weight,
-                row,
-                column,
-                value[cell],
-            )
-        if level.lifted:
+            span = slice(filled, filled + len(cell))
+            filled = span.stop
+            rows[span], columns[span] = row, column
+            weights[span], values[span] = weight, value[cell]
+        if discretisation.lifted:
             load += elements.lifting(value, data, load.shape)
     load.eliminate_zeros()
     del elements, data
@@ -57,63 +63,68 @@ def system_map(level: Discretisation) -> SystemMap:
     return SystemMap(triangle, fill, load)
 
 
-class _Elements:
+class _ElementMatrices:
     """The matrices of all cells, as the blocks of one matrix on the broken space."""
 
-    def __init__(self, level: Discretisation) -> None:
-        space, _, dof = level.broken
-        self._level, self._form = level, level.matrix_form(space)
+    def __init__(self, discretisation: Discretisation) -> None:
+        space, _, dof = discretisation.broken
+        self._discretisation, self._form = discretisation, discretisation.matrix_form(space)
         self._matrix = fem.create_matrix(self._form)
         self._broken = np.sort(space.dofmap.list, axis=1)  # as the columns of a row are
-        number = np.full(level.size, -1, dtype=np.int32)
-        number[level.free] = np.arange(len(level.free))
+        number = np.full(discretisation.size, -1, dtype=np.int32)
+        number[discretisation.free] = np.arange(len(discretisation.free))
         self._dofs = dof[self._broken]
         self._numbers = number[self._dofs]
         self.pairs = np.tril_indices(self._broken.shape[1])
 
     def parts(self) -> Iterator[tuple[Ints, Floats]]:
-        """The number of a value of A in each cell, and what a unit of it adds to the matrices.
+        """Yields the number of one value of A in each cell, and what it adds to the matrices.
 
-        Those have the layout (unknown of the broken space, node of its cell).
+        The addition is that of a unit of the value, with the layout (unknown of the broken space,
+        node of its cell). Any part that is independent of A comes first, under the number of the
+        constant 1.
         """
-        one = self._level.coefficient.size
-        self._level.coefficient.set(np.zeros(one))
+        one = self._discretisation.coefficient.size
+        self._discretisation.coefficient.set(np.zeros(one))
         base = self._assembled()
         base = base.copy() if base.any() else np.zeros(1)
         if base.any():
             yield np.full(len(self._broken), one), base
-        for value, unit in self._level.probes():
+        for value, unit in self._discretisation.probes():
             data = self._assembled()
             data -= base
             data /= unit
             yield value, data
 
     def lower(self, data: Floats) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
-        """The cells, rows, columns and sizes of the entries between free unknowns, in batches."""
-        (a, b), step = self.pairs, max(1, _ENTRIES // len(self.pairs[0]))
+        """Yields the cells, rows, columns and weights of the lower triangle, in batches.
+
+        Only entries between free unknowns are kept.
+        """
+        (a, b), step = self.pairs, max(1, _BATCH_ENTRIES // len(self.pairs[0]))
         for first in range(0, len(self._broken), step):
             cells = slice(first, first + step)
             weights = data.take(self._broken[cells], axis=0)[:, a, b]
             i, j = self._numbers[cells][:, a], self._numbers[cells][:, b]
             row, column, sizes = np.maximum(i, j), np.minimum(i, j), np.abs(weights)
-            # The entry opposite a right angle is only rounding, and would lengthen the stencil.
-            kept = (column >= 0) & (sizes > sizes @ np.full((len(a), 1), 1e-14))
+            kept = (column >= 0) & (sizes > sizes @ np.full((len(a), 1), _NEGLIGIBLE))
             yield first + np.nonzero(kept)[0], row[kept], column[kept], weights[kept]
 
     def lifting(self, value: Ints, data: Floats, shape: tuple[int, int]) -> csr_array:
-        """What the Dirichlet values move to the load."""
-        cells, numbers = self._touched, self._numbers[self._touched]
-        g = self._level.g.x.array[self._dofs[cells]] * (numbers < 0)
+        """Returns what the Dirichlet values add to `SystemMap.load`, for one item of `parts`."""
+        cells, numbers = self._dirichlet_cells, self._numbers[self._dirichlet_cells]
+        g = self._discretisation.g.x.array[self._dofs[cells]] * (numbers < 0)
         moved = np.einsum("cij,cj->ci", data[self._broken[cells]], -g)
         cell, node = np.nonzero(numbers >= 0)
         return csr_array((moved[cell, node], (numbers[cell, node], value[cells[cell]])), shape)
 
     @cached_property
-    def _touched(self) -> Ints:
+    def _dirichlet_cells(self) -> Ints:
         """The cells that have a fixed unknown."""
         return np.unique(np.nonzero(self._numbers < 0)[0])
 
     def _assembled(self) -> Floats:
+        """Assembles the element matrices for the current A, laid out as in `parts`."""
         self._matrix.data[:] = 0
         rows = fem.assemble_matrix(self._matrix, self._form).data.reshape(-1, self._broken.shape[1])
         if len(rows) == self._broken.size:

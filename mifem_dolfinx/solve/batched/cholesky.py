@@ -29,34 +29,37 @@ def factorise(pattern: Pattern, factor: Floats) -> None:
                     store(factor, p, load(factor, p) - multiplier * load(factor, p + offset))
         # With a width that it knows, the compiler drops the columns that a panel lacks.
         if stop - first == 4:
-            target = _update(start, first, 4, targets, target, factor)
+            target = _update_later_columns(start, first, 4, targets, target, factor)
         elif stop - first == 1:
-            target = _update(start, first, 1, targets, target, factor)
+            target = _update_later_columns(start, first, 1, targets, target, factor)
         else:
-            target = _update(start, first, stop - first, targets, target, factor)
+            target = _update_later_columns(start, first, stop - first, targets, target, factor)
 
 
 @inlined
-def _update(start: Ints, first: int, width: int, targets: Ints, target: int, factor: Floats) -> int:
-    """Takes a panel's L D Lᵀ from the later columns. Rows count back from the columns' ends.
+def _update_later_columns(
+    start: Ints, first: int, width: int, targets: Ints, target: int, factor: Floats
+) -> int:
+    """Subtracts a panel's L D Lᵀ from the later columns, and returns the next `target`.
 
-    Two later columns go together, so that each load serves two products.
+    Rows count back from the ends of the columns. Two later columns go together, so that each load
+    serves two products.
     """
     last = first + width - 1
     below = item(start, last + 1) - item(start, last) - 1
     i, j, k, m = first, min(first + 1, last), min(first + 2, last), last
     pivots = item(start, i), item(start, j), item(start, k), item(start, m)
     ends = item(start, i + 1), item(start, j + 1), item(start, k + 1), item(start, m + 1)
-    inverses = _row(pivots, 0, factor)
+    inverses = _panel_row(pivots, 0, factor)
     for a in range(-below, 0, 2):
-        row = _row(ends, a, factor)
+        row = _panel_row(ends, a, factor)
         upper = _times(row, inverses)
         _subtract(upper, row, width, item(targets, target), factor)
         target += 1
         if a < -1:
-            lower = _times(_row(ends, a + 1, factor), inverses)
+            lower = _times(_panel_row(ends, a + 1, factor), inverses)
             for b in range(a + 1, 0):
-                row = _row(ends, b, factor)
+                row = _panel_row(ends, b, factor)
                 _subtract(upper, row, width, item(targets, target), factor)
                 _subtract(lower, row, width, item(targets, target + 1), factor)
                 target += 2
@@ -64,7 +67,8 @@ def _update(start: Ints, first: int, width: int, targets: Ints, target: int, fac
 
 
 @inlined
-def _row(places: Any, offset: int, factor: Floats) -> Any:
+def _panel_row(places: Any, offset: int, factor: Floats) -> Any:
+    """Loads one row of a panel: the entries at `offset` from four places in the factor."""
     i, j, k, m = places
     return (
         load(factor, i + offset), load(factor, j + offset),
@@ -79,6 +83,7 @@ def _times(x: Any, y: Any) -> Any:
 
 @inlined
 def _subtract(x: Any, y: Any, width: int, p: int, factor: Floats) -> None:
+    """Subtracts the dot product of the first `width` items of x and y from entry p."""
     rest = load(factor, p) - x[0] * y[0]
     if width > 1:
         rest -= x[1] * y[1]
@@ -91,7 +96,10 @@ def _subtract(x: Any, y: Any, width: int, p: int, factor: Floats) -> None:
 
 @kernel
 def substitute(pattern: Pattern, factor: Floats, x: Floats, rho: Floats) -> None:
-    """x ← K⁻¹ x on a lane array, and rho (1, lane) gains xᵀ K⁻¹ x."""
+    """Overwrites x with K⁻¹ x by forward and back substitution, and adds xᵀ K⁻¹ x to rho.
+
+    Layout: factor (entry of the pattern, lane); x (unknown, lane); rho (1, lane).
+    """
     start, unknown, _, _ = pattern
     total = load(rho, 0)
     for j in range(len(x)):

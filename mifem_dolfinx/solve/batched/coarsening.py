@@ -1,4 +1,4 @@
-"""The coarse spaces of a V-cycle: linear elements, the nested levels, and then aggregates."""
+"""The coarse grids of a V-cycle: linear elements, the nested levels, and then aggregates."""
 
 from collections.abc import Sequence
 
@@ -10,30 +10,37 @@ from scipy.sparse import csr_array
 
 from mifem_dolfinx.solve.discretisation import Discretisation
 
-_COARSEST = 300  # unknowns; a solve with their factor costs less than more levels would
-_AGGREGATED = 1000  # unknowns from which a space with no coarser mesh is worth coarsening
+_COARSEST = 300  # unknowns: up to here, a solve with a factor costs less than further grids would
+_AGGREGATED = 1000  # unknowns: beyond this, a grid with no coarser mesh is worth aggregating
+_NEGLIGIBLE = 1e-12  # a barycentric coordinate up to this size is zero but for rounding
 
 
 def prolongations(
-    level: Discretisation, interpolations: Sequence[csr_array], mean: csr_array
+    discretisation: Discretisation, interpolations: Sequence[csr_array], mean: csr_array
 ) -> list[csr_array]:
-    """Between free unknowns, from the finest down. `mean` is the matrix of a typical sample."""
-    mesh, degree = level.mesh.triangulation, level.problem.degree
-    vertices, dofs = mesh.cells[level.mesh.cells.numbers], level.space.dofmap.list
-    free = np.ones(len(mesh.points), dtype=bool)
-    free[vertices[np.isin(dofs[:, : mesh.dim + 1], level.fixed)]] = False
+    """Returns the prolongations between the free unknowns of the grids, from the finest down.
 
-    cell, node = np.empty((2, level.size), dtype=np.int32)
+    `interpolations` are those between the nested meshes, also from the finest down. `mean` is the
+    matrix of a typical sample.
+    """
+    mesh, degree = discretisation.mesh.triangulation, discretisation.problem.degree
+    vertices, dofs = mesh.cells[discretisation.mesh.cells.numbers], discretisation.space.dofmap.list
+    free = np.ones(len(mesh.points), dtype=bool)
+    free[vertices[np.isin(dofs[:, : mesh.dim + 1], discretisation.fixed)]] = False
+
+    cell, node = np.empty((2, discretisation.size), dtype=np.int32)
     cell[dofs], node[dofs] = np.arange(len(dofs))[:, None], np.arange(dofs.shape[1])
-    weights = level.on.nodes(degree)[node[level.free]]
-    rows, corners = np.nonzero(weights > 1e-12)
-    points = vertices[cell[level.free][rows], corners]
-    linear = csr_array((weights[rows, corners], (rows, points)), (len(level.free), len(free)))
+    weights = discretisation.on.nodes(degree)[node[discretisation.free]]
+    rows, corners = np.nonzero(weights > _NEGLIGIBLE)
+    points = vertices[cell[discretisation.free][rows], corners]
+    linear = csr_array(
+        (weights[rows, corners], (rows, points)), (len(discretisation.free), len(free))
+    )
 
     steps, found = [linear, *interpolations], []
-    if degree == 1:
+    if degree == 1:  # `linear` only renumbers, so it needs no grid of its own
         steps[:2] = [linear @ interpolation for interpolation in interpolations[:1]]
-    size, kept = len(level.free), slice(None)
+    size, kept = len(discretisation.free), slice(None)
     for step in steps:  # coarse points keep their numbers on the finer meshes
         columns = step[kept].tocsc().sorted_indices()
         (candidates,) = np.nonzero(free[: step.shape[1]] & (np.diff(columns.indptr) > 0))
@@ -51,13 +58,11 @@ def prolongations(
 
 
 def _aggregates(matrix: csr_array) -> list[csr_array]:
-    """The prolongations of PETSc's smoothed aggregation."""
+    """Returns the prolongations of PETSc's smoothed aggregation, from the finest down."""
     rows = (matrix / matrix.diagonal().max()).sorted_indices()
     csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    operator, pc = (
-        PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF),
-        PETSc.PC().create(MPI.COMM_SELF),
-    )
+    operator = PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF)
+    pc = PETSc.PC().create(MPI.COMM_SELF)
     try:
         operator.setOption(PETSc.Mat.Option.SPD, True)
         pc.setType("gamg")

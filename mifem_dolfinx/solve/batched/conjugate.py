@@ -2,25 +2,29 @@
 
 The matrix, the residual and the solution are in double precision. The direction p is in single
 precision, which costs no accuracy: its rounded value is the one that all other steps use.
-A number for each lane has the layout (1, lane).
+
+Layout: a vector is (unknown, lane), the entries of a matrix are (entry, lane), and a number for
+each lane is (1, lane). The initial guess, which all lanes share, is (unknown).
 """
 
-from mifem_dolfinx.solve.batched.lanes import item, load, root, spread, store
+from mifem_dolfinx.solve.batched.lanes import broadcast, item, load, sqrt, store
 from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.compiler import kernel
 
+_LEAST_UNIT = 1e-150  # keeps a residual of zero from being divided by zero
+
 
 @kernel
 def normalise(triangle: Triangle, entries: Floats, lower: Floats, scale: Floats) -> None:
-    """scale = diag(K)^(−1/2), and `lower` gets what scale · K · scale has below its diagonal.
+    """Sets scale = diag(K)^(−1/2), and `lower` to the strict lower triangle of scale · K · scale.
 
     Entry e of row i becomes lower[e − i], so `lower` may be `entries` itself.
     """
     start, column = triangle
     for i in range(len(scale)):
         diagonal = item(start, i + 1) - 1
-        own = 1 / root(load(entries, diagonal))
+        own = 1 / sqrt(load(entries, diagonal))
         store(scale, i, own)
         for e in range(item(start, i), diagonal):
             store(lower, e - i, load(entries, e) * own * load(scale, item(column, e)))
@@ -30,11 +34,14 @@ def normalise(triangle: Triangle, entries: Floats, lower: Floats, scale: Floats)
 def subtract_guess(
     triangle: Triangle, entries: Floats, guess: Floats, r: Floats, energy: Floats
 ) -> None:
-    """r ← f − K · guess and energy = guessᵀ (f + r), for one guess and the unscaled K and f = r."""
+    """Turns the load f in r into the residual f − K · guess, for the unscaled K.
+
+    It also sets energy = guessᵀ (f + r), with the new r.
+    """
     start, column = triangle
-    total = spread(0, r)
+    total = broadcast(0, r)
     for i in range(len(r)):
-        own, left, diagonal = item(guess, i), spread(0, r), item(start, i + 1) - 1
+        own, left, diagonal = item(guess, i), broadcast(0, r), item(start, i + 1) - 1
         for e in range(item(start, i), diagonal):
             j = item(column, e)
             left += load(entries, e) * item(guess, j)
@@ -47,12 +54,15 @@ def subtract_guess(
 
 @kernel
 def begin(scale: Floats, unit: Floats, u: Floats, r: Floats, p: Floats, z: Floats) -> None:
-    """u = p = 0, and z = r ← scale · r / unit. The unit keeps z within single precision."""
-    total = spread(0, r)
+    """Starts the iteration with u = p = 0 and z = r ← scale · r / unit.
+
+    It sets `unit` to the norm of scale · r, which keeps z within single precision.
+    """
+    total = broadcast(0, r)
     for i in range(len(r)):
         scaled = load(r, i) * load(scale, i)
         total += scaled * scaled
-    store(unit, 0, root(total) + 1e-150)
+    store(unit, 0, sqrt(total) + _LEAST_UNIT)
     inverse = 1 / load(unit, 0)
     for i in range(len(r)):
         store(r, i, load(r, i) * load(scale, i) * inverse)
@@ -65,12 +75,12 @@ def begin(scale: Floats, unit: Floats, u: Floats, r: Floats, p: Floats, z: Float
 def search(
     triangle: Triangle, lower: Floats, beta: Floats, z: Floats, p: Floats, q: Floats, out: Floats
 ) -> None:
-    """p ← z + β p, q = K p and out = pᵀq, in one pass over the result of `normalise`."""
+    """Sets p ← z + β p, q = K p and out = pᵀq, in one pass over the result of `normalise`."""
     start, column = triangle
-    curvature, weight = spread(0, q), load(beta, 0)
+    curvature, weight = broadcast(0, q), load(beta, 0)
     for i in range(len(p)):
         store(p, i, load(z, i) + weight * load(p, i))
-        direction, left = spread(1, q) * load(p, i), spread(0, q)
+        direction, left = broadcast(1, q) * load(p, i), broadcast(0, q)
         for e in range(item(start, i), item(start, i + 1) - 1):
             j, entry = item(column, e), load(lower, e - i)
             left += entry * load(p, j)
@@ -82,7 +92,7 @@ def search(
 
 @kernel
 def advance(alpha: Floats, p: Floats, q: Floats, u: Floats, r: Floats, z: Floats) -> None:
-    """u ← u + α p, and z = r ← r − α q."""
+    """Sets u ← u + α p, and z = r ← r − α q."""
     step = load(alpha, 0)
     for i in range(len(u)):
         residual = load(r, i) - step * load(q, i)
@@ -93,6 +103,6 @@ def advance(alpha: Floats, p: Floats, q: Floats, u: Floats, r: Floats, z: Floats
 
 @kernel
 def finish(scale: Floats, unit: Floats, guess: Floats, u: Floats) -> None:
-    """Takes u back from the scaled correction to the solution."""
+    """Turns the scaled correction u into the solution guess + unit · scale · u."""
     for i in range(len(u)):
         store(u, i, item(guess, i) + load(u, i) * load(scale, i) * load(unit, 0))

@@ -11,14 +11,19 @@ from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, sca
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.compiler import kernel
 
+_FILL_BLOCK = 512  # entries of the factor (32 KiB) that are filled together, to stay in cache
 
-class Direct:
+
+class DirectSolver:
+    """A `Solver` that computes the LDLᵀ factorisation of each sample's matrix."""
+
     lanes = LANES
 
     def __init__(self, system: SystemMap) -> None:
         pattern, places = analyse(system.triangle)
-        # In the order of the factor, and of the length of the rows, which the CPU then foresees.
-        order = np.lexsort((places, np.diff(system.fill.indptr), places // 512))
+        # The entries are filled block by block of the factor. Inside a block they are sorted by
+        # the length of their rows in `fill`, so that the CPU predicts the ends of the loops.
+        order = np.lexsort((places, np.diff(system.fill.indptr), places // _FILL_BLOCK))
         self._system = (
             compressed(system.fill[order]),
             places[order],
@@ -33,7 +38,7 @@ class Direct:
             raise SampleError(int(np.isfinite(u).all(axis=1).argmin()), "its matrix is singular")
 
     def close(self) -> None:
-        """Nothing to do: all memory belongs to NumPy."""
+        """Does nothing, as all memory belongs to NumPy."""
 
 
 @kernel
@@ -47,7 +52,11 @@ def _solve_groups(
     A: Floats,
     u: Floats,
 ) -> None:
-    """Layout: as in `Solver.solve`. The loop is compiled because a group can take under 1 µs."""
+    """Assembles, factorises and solves each group of samples.
+
+    The loop is compiled because a group can take under 1 µs. Layout: A and u as in `Solver.solve`;
+    the work arrays are factor (entry of the pattern, lane) and energy (1, lane).
+    """
     for group in range(len(A)):
         free = u[group, :-1]
         scatter(fill, A[group], places, factor)

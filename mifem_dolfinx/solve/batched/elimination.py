@@ -12,11 +12,12 @@ from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.support.arrays import Ints
 from mifem_dolfinx.support.compiler import kernel
 
-PANEL = 4  # columns at most
+PANEL = 4  # the most columns in a panel, for which the kernels in `cholesky` are written out
+_DOMINANCE = 1e-6  # added to the diagonal of a graph Laplacian, to make it a nonsingular M-matrix
 
 
 class Pattern(NamedTuple):
-    """Where the factor has entries. Unknowns keep their numbers; only the steps are reordered.
+    """The sparsity pattern of the factor. Unknowns keep their numbers; only steps are reordered.
 
     Step j eliminates one unknown. Its column is start[j] ≤ p < start[j+1], with the pivot first,
     and entry p belongs to `unknown[p]`.
@@ -25,17 +26,20 @@ class Pattern(NamedTuple):
     start: Ints
     unknown: Ints
     panels: Ints
-    """The first step of each run of columns that end with the same rows, and then the end."""
+    """The first step of each panel, and then the number of steps.
+
+    A panel is a run of up to `PANEL` columns that end with the same rows: a part of a supernode.
+    """
     targets: Ints
-    """For each panel and each pair a ≤ b of those rows, the entry (b, a) that it changes.
+    """The entry (b, a) that a panel updates, for each panel and each pair a ≤ b of its end rows.
 
     They come in the order of use: (a, a), then (b, a) and (b, a+1) in turns, for every other a.
     """
 
 
 def analyse(triangle: Triangle) -> tuple[Pattern, Ints]:
-    """The factor's pattern, and the place in it of each entry of the triangle."""
-    factor, step = _fill(triangle)
+    """Returns the factor's pattern, and the place in it of each entry of the triangle."""
+    factor, step = _symbolic_factor(triangle)
     start, row = factor.indptr.astype(np.uint32), factor.indices.astype(np.uint32)
     panels = _panels(factor)
     below = np.diff(factor.indptr)[panels[1:] - 1].astype(np.int64) - 1
@@ -50,11 +54,11 @@ def analyse(triangle: Triangle) -> tuple[Pattern, Ints]:
     return Pattern(start, unknown, panels, targets), places.astype(np.uint32)
 
 
-def _fill(triangle: Triangle) -> tuple[csc_array, Ints]:
-    """A matrix with the entries of L, and the step that eliminates each unknown."""
+def _symbolic_factor(triangle: Triangle) -> tuple[csc_array, Ints]:
+    """Returns a matrix with the pattern of L, and the step that eliminates each unknown."""
     # SuperLU finds a minimum-degree order and its fill. In an M-matrix nothing cancels.
     links = triangle.symmetric(np.ones(len(triangle.column)))
-    dominant = csc_array(diags_array(links.sum(axis=1) + 1e-6) - links)
+    dominant = csc_array(diags_array(links.sum(axis=1) + _DOMINANCE) - links)
     lu = splu(dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
     factor, size = csc_array(lu.L), triangle.size
     factor.eliminate_zeros()
@@ -67,12 +71,16 @@ def _fill(triangle: Triangle) -> tuple[csc_array, Ints]:
 
 
 def _parents(factor: csc_array) -> Ints:
-    """The first row below each pivot, or the number of rows if there is none."""
+    """Returns the parent of each column in the elimination tree.
+
+    That is the first row below its pivot, or the number of rows if there is none.
+    """
     second = np.append(factor.indices, 0)[factor.indptr[:-1] + 1]
     return np.where(np.diff(factor.indptr) > 1, second, factor.shape[0])
 
 
 def _panels(factor: csc_array) -> Ints:
+    """Returns `Pattern.panels`, by cutting the supernodes into runs of `PANEL` columns."""
     steps, lengths = np.arange(factor.shape[0]), np.diff(factor.indptr)
     continues = np.zeros(len(steps), dtype=bool)
     continues[1:] = (_parents(factor)[:-1] == steps[1:]) & (np.diff(lengths) == -1)
@@ -82,6 +90,7 @@ def _panels(factor: csc_array) -> Ints:
 
 @kernel
 def _find_targets(start: Ints, row: Ints, panels: Ints, targets: Ints) -> None:
+    """Fills in `Pattern.targets`. `start` and `row` are the factor's compressed columns."""
     found = 0
     for panel in range(1, len(panels)):
         first, stop = item(start, item(panels, panel) - 1) + 1, item(start, item(panels, panel))

@@ -11,14 +11,14 @@ from scipy.sparse import csr_array
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.conjugate import normalise
 from mifem_dolfinx.solve.batched.elimination import analyse
-from mifem_dolfinx.solve.batched.lanes import item, lane_array, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import broadcast, item, lane_array, load, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, row_product
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.compiler import kernel
 
 
 class SampleFactor:
-    """The bottom of the cycle."""
+    """The `Cycle` on the coarsest grid: a direct solve with each sample's own matrix."""
 
     def __init__(self, triangle: Triangle) -> None:
         self._pattern, places = analyse(triangle)
@@ -40,11 +40,14 @@ class SampleFactor:
         substitute(self._pattern, self._rounded, self.x, rho)
 
     def ascend(self) -> None:
-        """The descent has done it all."""
+        """Does nothing, as `descend` has completed the solve."""
 
 
 class SampleCycle:
-    """As `MeanCycle`, but C = L · P is applied in its factors, with the scales of both levels."""
+    """The V-cycle of `MeanCycle`, with each sample's own matrices on all grids.
+
+    C = L P is not formed, but applied factor by factor, with the diagonal scales of both grids.
+    """
 
     def __init__(self, triangle: Triangle, prolongations: Sequence[csr_array]) -> None:
         self._triangle, P = triangle, prolongations[0]
@@ -57,15 +60,13 @@ class SampleCycle:
         )
         self._restrict, self._prolong = compressed(P.T, np.float32), compressed(P, np.float32)
         self._coarse = sample_cycle(coarse, prolongations[1:])
-        self._coarse_entries, self._coarse_row = (
-            lane_array(len(coarse.column)),
-            lane_array(coarse.size),
-        )
+        self._coarse_entries = lane_array(len(coarse.column))
+        self._coarse_row = lane_array(coarse.size)
         self._lower = lane_array(len(triangle.column) - triangle.size, dtype=np.float32)
         self.x, self.scale, self._work = lane_array(3, triangle.size, dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        _coarsen(*self._product, entries, self._coarse_row, self._coarse_entries)
+        _galerkin_product(*self._product, entries, self._coarse_row, self._coarse_entries)
         self._coarse.prepare(self._coarse_entries)
         normalise(self._triangle, entries, self._lower, self.scale)
 
@@ -83,11 +84,12 @@ class SampleCycle:
 def sample_cycle(
     triangle: Triangle, prolongations: Sequence[csr_array]
 ) -> SampleCycle | SampleFactor:
+    """Builds the V-cycle for matrices of this pattern, with prolongations from fine to coarse."""
     return SampleCycle(triangle, prolongations) if prolongations else SampleFactor(triangle)
 
 
 @kernel
-def _coarsen(
+def _galerkin_product(
     restrict: Sparse,
     triangle: Triangle,
     prolong: Sparse,
@@ -96,9 +98,10 @@ def _coarsen(
     work: Floats,
     out: Floats,
 ) -> None:
-    """out = Pᵀ K P, as T + Tᵀ with T = Pᵀ (L + D/2) P. `numbered` is the pattern of the result.
+    """Sets out = Pᵀ K P, as T + Tᵀ with T = Pᵀ (L + D/2) P.
 
-    Layout: entries and out (entry, lane); work (coarse unknown, lane), which is zero and stays so.
+    `numbered` is the pattern of the result, from `Triangle.numbered`. Layout: entries and out
+    (entry, lane); work (coarse unknown, lane), which is zero before and after.
     """
     for e in range(len(out)):
         store(out, e, 0)
@@ -121,9 +124,13 @@ def _coarsen(
 def _sweep_forward(
     triangle: Triangle, lower: Floats, x: Floats, residual: Floats, rho: Floats
 ) -> None:
-    """x ← (I + L)⁻¹ x and residual = −Lᵀ x, and rho gains xᵀx. `lower` is as from `normalise`."""
+    """Sets x ← (I + L)⁻¹ x and residual = −Lᵀ x, and adds the new xᵀx to rho.
+
+    Layout: lower (entry, lane) holds L, as from `normalise`; x and residual (unknown, lane);
+    rho (1, lane).
+    """
     start, column = triangle
-    total = spread(0, rho)
+    total = broadcast(0, rho)
     for i in range(len(x)):
         value, row = load(x, i), range(item(start, i), item(start, i + 1) - 1)
         for e in row:
@@ -141,9 +148,9 @@ def _sweep_forward(
 def _restrict(
     matrix: Sparse, scale: Floats, fine: Floats, coarse_scale: Floats, out: Floats
 ) -> None:
-    """out = coarse_scale · matrix · (fine / scale)"""
+    """Sets out = coarse_scale · matrix · (fine / scale). Layout: vectors (unknown, lane)."""
     for i in range(len(out)):
-        total = spread(0, out)
+        total = broadcast(0, out)
         for p in range(item(matrix.start, i), item(matrix.start, i + 1)):
             j = item(matrix.column, p)
             total += item(matrix.value, p) * load(fine, j) / load(scale, j)
@@ -154,7 +161,10 @@ def _restrict(
 def _prolong(
     matrix: Sparse, coarse_scale: Floats, coarse: Floats, scale: Floats, out: Floats
 ) -> None:
-    """out = matrix · (coarse_scale · coarse) / scale, which overwrites `coarse`."""
+    """Sets out = matrix · (coarse_scale · coarse) / scale, and overwrites `coarse`.
+
+    Layout: vectors (unknown, lane).
+    """
     for i in range(len(coarse)):
         store(coarse, i, load(coarse, i) * load(coarse_scale, i))
     for i in range(len(out)):
@@ -163,7 +173,7 @@ def _prolong(
 
 @kernel
 def _sweep_backward(triangle: Triangle, lower: Floats, correction: Floats, x: Floats) -> None:
-    """x ← (I + Lᵀ)⁻¹ (x − L · correction)"""
+    """Sets x ← (I + Lᵀ)⁻¹ (x − L · correction). Layout: as in `_sweep_forward`."""
     start, column = triangle
     for i in range(len(x) - 1, -1, -1):
         value, row = load(x, i), range(item(start, i), item(start, i + 1) - 1)

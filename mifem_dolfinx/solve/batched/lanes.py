@@ -20,18 +20,21 @@ from numpy.typing import DTypeLike
 
 from mifem_dolfinx.support.arrays import Floats
 
-LANES = 8  # in double precision, one cache line
+LANES = 8  # the batch width: in double precision, a row fills one cache line
+_CACHE_LINE = 64  # bytes
 
 
 def lane_array(*shape: int, dtype: DTypeLike = np.float64) -> Floats:
-    """Zeros of shape (*shape, LANES), aligned so that no row straddles two cache lines."""
+    """Returns zeros of shape (*shape, LANES), aligned so that no row straddles two cache lines."""
     size = prod(shape) * LANES * np.dtype(dtype).itemsize
-    memory = np.zeros(size + 64, dtype=np.uint8)
-    start = -memory.ctypes.data % 64
+    memory = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+    start = -memory.ctypes.data % _CACHE_LINE
     return memory[start : start + size].view(dtype).reshape(*shape, LANES)
 
 
 class _Lanes(types.Type):
+    """The Numba type of one row of a lane array."""
+
     def __init__(self, dtype: types.Float) -> None:
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
@@ -43,12 +46,14 @@ def _vector(dtype: types.Float) -> ir.VectorType:
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """The data model that represents `_Lanes` as an LLVM vector."""
+
     def __init__(self, manager: Any, lanes: _Lanes) -> None:
         super().__init__(manager, lanes, _vector(lanes.dtype))
 
 
 def _convert(context: Any, builder: Any, value: Any, source: Any, dtype: types.Float) -> Any:
-    """A scalar, or lanes of either precision, as lanes of `dtype`."""
+    """Emits the conversion of a scalar, or of lanes of either precision, to lanes of `dtype`."""
     if not isinstance(source, _Lanes):
         scalar, lanes = context.cast(builder, value, source, dtype), _vector(dtype)(ir.Undefined)
         for lane in range(LANES):
@@ -61,7 +66,7 @@ def _convert(context: Any, builder: Any, value: Any, source: Any, dtype: types.F
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """The row `arguments[1]` of the lane array `arguments[0]`."""
+    """Emits the address of the row `arguments[1]` of the lane array `arguments[0]`."""
     array, row = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
     rows = builder.bitcast(data, _vector(array.dtype).as_pointer())
@@ -74,7 +79,7 @@ def _is_lane_array(array: Any) -> bool:
 
 @intrinsic
 def load(typing: Any, array: Any, row: Any) -> Any:
-    """`array[row]`, without a bounds check."""
+    """Returns `array[row]` as lanes, without a bounds check."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
@@ -84,7 +89,7 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 
 @intrinsic
 def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """`array[row] = value`, rounded to the array's precision."""
+    """Sets `array[row] = value`, rounded to the array's precision."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         lanes = _convert(context, builder, arguments[2], value, array.dtype)
@@ -95,7 +100,7 @@ def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
 
 @intrinsic
 def item(typing: Any, array: Any, position: Any) -> Any:
-    """An entry of a contiguous vector, without a test for a negative position.
+    """Returns an entry of a contiguous vector, without a test for a negative position.
 
     An integer comes as wide as an address, so that sums of them need no further conversion.
     """
@@ -111,8 +116,8 @@ def item(typing: Any, array: Any, position: Any) -> Any:
 
 
 @intrinsic
-def spread(typing: Any, scalar: Any, like: Any) -> Any:
-    """`scalar` in every lane, with the precision of the array `like`."""
+def broadcast(typing: Any, scalar: Any, like: Any) -> Any:
+    """Returns `scalar` in every lane, with the precision of the array `like`."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return _convert(context, builder, arguments[0], scalar, like.dtype)
@@ -121,8 +126,8 @@ def spread(typing: Any, scalar: Any, like: Any) -> Any:
 
 
 @intrinsic
-def root(typing: Any, lanes: Any) -> Any:
-    """The square root."""
+def sqrt(typing: Any, lanes: Any) -> Any:
+    """Returns the square root of every lane."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector, name = _vector(lanes.dtype), f"llvm.sqrt.v{LANES}f{lanes.dtype.bitwidth}"
@@ -135,7 +140,10 @@ def root(typing: Any, lanes: Any) -> Any:
 
 
 def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
-    """An operation on two values, at least one of them lanes. The wider lanes set the precision."""
+    """Builds the intrinsic of an operation on two values, at least one of them lanes.
+
+    The result has the precision of the wider lanes.
+    """
 
     @intrinsic
     def operation(typing: Any, a: Any, b: Any) -> Any:
@@ -152,6 +160,7 @@ def _binary(instruction: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 def _define_operator(name: str, instruction: str) -> None:
+    """Overloads a Python operator and its in-place form for lanes, by an LLVM instruction."""
     # "contract" lets LLVM fuse a product and a sum. Nothing is reordered.
     operation = _binary(
         lambda builder, x, y: getattr(builder, instruction)(x, y, flags=["contract"])

@@ -8,30 +8,38 @@ from scipy.sparse import csr_array, diags_array, tril
 
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.elimination import analyse
-from mifem_dolfinx.solve.batched.lanes import lane_array, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import broadcast, lane_array, load, store
 from mifem_dolfinx.solve.batched.sparse import Sparse, Triangle, compressed, multiply, row_product
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.compiler import kernel
 
+_NEGLIGIBLE = 1e-12  # beside a unit diagonal, a smaller entry has cancelled in a Galerkin product
+
 
 class Cycle(Protocol):
-    """A symmetric B ≈ K⁻¹ for K scaled to a unit diagonal, which overwrites `x` with B x."""
+    """A symmetric preconditioner B ≈ K⁻¹, for K scaled to a unit diagonal.
+
+    Calling `descend` and then `ascend` overwrites `x` with B x.
+    """
 
     x: Floats
-    """(unknown, lane)"""
+    """The vector that the cycle works on in place, as (unknown, lane)."""
 
     def prepare(self, entries: Floats) -> None:
-        """For the matrices with these entries (entry, lane) before scaling."""
+        """Sets the cycle up for the matrices with these unscaled entries, as (entry, lane)."""
 
     def descend(self, rho: Floats) -> None:
-        """The first half. It adds xᵀ B x to rho (1, lane), which may make the second needless."""
+        """Runs the first half of the cycle, down to the solve on the coarsest grid.
+
+        It adds xᵀ B x to rho (1, lane). If that shows convergence, the second half is needless.
+        """
 
     def ascend(self) -> None:
-        """The second half."""
+        """Runs the second half of the cycle, back up to the finest grid."""
 
 
 class MeanFactor:
-    """The bottom of the cycle."""
+    """The `Cycle` on the coarsest grid: a direct solve with the mean matrix."""
 
     def __init__(self, matrix: csr_array) -> None:
         self._pattern, places = analyse(Triangle.of(matrix))
@@ -42,13 +50,13 @@ class MeanFactor:
         self.x = lane_array(matrix.shape[0], dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        """All samples share it."""
+        """Does nothing, as all samples share the factor."""
 
     def descend(self, rho: Floats) -> None:
         substitute(self._pattern, self._factor, self.x, rho)
 
     def ascend(self) -> None:
-        """The descent has done it all."""
+        """Does nothing, as `descend` has completed the solve."""
 
 
 class MeanCycle:
@@ -72,7 +80,7 @@ class MeanCycle:
         self.x = lane_array(matrix.shape[0], dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
-        """All samples share it."""
+        """Does nothing, as all samples share the matrices."""
 
     def descend(self, rho: Floats) -> None:
         _sweep_forward(self._lower, self.x, rho)
@@ -85,25 +93,34 @@ class MeanCycle:
 
 
 def mean_cycle(matrix: csr_array, scale: Floats, prolongations: Sequence[csr_array]) -> Cycle:
-    """For the result of `unit_diagonal`, and the unscaled prolongations from fine to coarse."""
+    """Builds the V-cycle of a matrix and its scale, as they come from `unit_diagonal`.
+
+    The prolongations are unscaled, and run from fine to coarse.
+    """
     if not prolongations:
         return MeanFactor(matrix)
     return MeanCycle(matrix, [diags_array(1 / scale) @ prolongations[0], *prolongations[1:]])
 
 
 def unit_diagonal(matrix: csr_array) -> tuple[csr_array, Floats]:
-    """S K S with ones on its diagonal, and the diagonal of S. Any unit then fits float32."""
+    """Returns S K S with ones on its diagonal, and the diagonal of S.
+
+    The scaled matrix fits single precision, whatever the physical unit of K.
+    """
     scale = 1 / np.sqrt(matrix.diagonal())
     scaled = csr_array(diags_array(scale) @ matrix @ diags_array(scale))
-    scaled.data[np.abs(scaled.data) < 1e-12] = 0  # what cancelled in a Galerkin product
+    scaled.data[np.abs(scaled.data) < _NEGLIGIBLE] = 0
     scaled.eliminate_zeros()
     return scaled, scale
 
 
 @kernel
 def _sweep_forward(lower: Sparse, x: Floats, rho: Floats) -> None:
-    """x ← (I + lower)⁻¹ x, and rho gains xᵀx."""
-    total = spread(0, rho)
+    """Sets x ← (I + lower)⁻¹ x, and adds the new xᵀx to rho.
+
+    Layout: x (unknown, lane); rho (1, lane).
+    """
+    total = broadcast(0, rho)
     for i in range(len(x)):
         value = load(x, i) - row_product(lower, i, x)
         store(x, i, value)
@@ -113,6 +130,6 @@ def _sweep_forward(lower: Sparse, x: Floats, rho: Floats) -> None:
 
 @kernel
 def _sweep_backward(upper: Sparse, correct: Sparse, coarse: Floats, x: Floats) -> None:
-    """x ← (I + upper)⁻¹ (x − correct · coarse)"""
+    """Sets x ← (I + upper)⁻¹ (x − correct · coarse). Layout: x and coarse (unknown, lane)."""
     for i in range(len(x) - 1, -1, -1):
         store(x, i, load(x, i) - row_product(correct, i, coarse) - row_product(upper, i, x))

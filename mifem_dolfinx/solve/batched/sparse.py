@@ -6,13 +6,16 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, sparray, tril, triu
 
-from mifem_dolfinx.solve.batched.lanes import item, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import broadcast, item, load, store
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.compiler import inlined, kernel
 
 
 class Sparse(NamedTuple):
-    """Compressed rows: row i has `value[p]` in `column[p]`, for start[i] ≤ p < start[i+1]."""
+    """A matrix in compressed rows, in a form that kernels can take.
+
+    Row i has `value[p]` in `column[p]`, for start[i] ≤ p < start[i+1].
+    """
 
     start: Ints
     column: Ints
@@ -20,37 +23,43 @@ class Sparse(NamedTuple):
 
 
 class Triangle(NamedTuple):
-    """A symmetric matrix's lower triangle, in compressed rows that end with the diagonal."""
+    """The pattern of a symmetric matrix's lower triangle.
+
+    It is stored in compressed rows, each of which ends with the diagonal.
+    """
 
     start: Ints
     column: Ints
 
     @staticmethod
     def of(matrix: sparray) -> "Triangle":
+        """Returns the pattern of the matrix's lower triangle."""
         lower = tril(matrix, format="csr").sorted_indices()
         return Triangle(lower.indptr.astype(np.uint32), lower.indices.astype(np.uint32))
 
     @property
     def size(self) -> int:
+        """The number of rows."""
         return len(self.start) - 1
 
     def rows(self) -> Ints:
-        """Of each entry."""
+        """Returns the row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.start))
 
     def symmetric(self, entries: Floats | Ints) -> csr_array:
-        """The whole matrix with these entries in its lower triangle."""
+        """Returns the whole matrix with these entries in its lower triangle."""
         lower = csr_array(
             (entries, self.column.astype(np.int32), self.start.astype(np.int32)), (self.size,) * 2
         )
         return csr_array(lower + triu(lower.T, k=1))
 
     def numbered(self) -> csr_array:
-        """The whole matrix, with each entry's number counted from 1."""
+        """Returns the whole matrix, with each entry's number in the triangle, counted from 1."""
         return self.symmetric(np.arange(1, len(self.column) + 1))
 
 
 def compressed(matrix: sparray | Floats, dtype: DTypeLike = np.float64) -> Sparse:
+    """Converts a matrix to a `Sparse` with sorted columns."""
     # Unsigned indices spare Numba its test for negative ones.
     rows = csr_array(matrix)
     if not rows.has_sorted_indices:
@@ -63,9 +72,9 @@ def compressed(matrix: sparray | Floats, dtype: DTypeLike = np.float64) -> Spars
 
 @inlined
 def row_product(matrix: Sparse, i: int, x: Floats) -> Any:
-    """(matrix · x)[i]"""
+    """Returns (matrix · x)[i] as lanes. Layout: x (column, lane)."""
     start, column, value = matrix
-    total = spread(0, x)
+    total = broadcast(0, x)
     for p in range(item(start, i), item(start, i + 1)):
         total += item(value, p) * load(x, item(column, p))
     return total
@@ -73,14 +82,14 @@ def row_product(matrix: Sparse, i: int, x: Floats) -> Any:
 
 @kernel
 def multiply(matrix: Sparse, x: Floats, out: Floats) -> None:
-    """out = matrix · x, on lane arrays."""
+    """Sets out = matrix · x. Layout: x (column, lane); out (row, lane)."""
     for i in range(len(out)):
         store(out, i, row_product(matrix, i, x))
 
 
 @kernel
 def scatter(matrix: Sparse, x: Floats, places: Ints, out: Floats) -> None:
-    """out[places] = matrix · x, and 0 in the other rows, on lane arrays."""
+    """Sets out[places] = matrix · x, and the other rows to 0. Layout: x and out (row, lane)."""
     for i in range(len(out)):
         store(out, i, 0)
     for i in range(len(places)):
@@ -89,13 +98,13 @@ def scatter(matrix: Sparse, x: Floats, places: Ints, out: Floats) -> None:
 
 @kernel
 def pair(row: Ints, column: Ints, weight: Floats, x: Floats, y: Floats, out: Floats) -> None:
-    """out = Σₑ weight[e] · x[row[e]] · y[column[e]].
+    """Sets out = Σₑ weight[e] · x[row[e]] · y[column[e]].
 
     Layout: x and y (group, row, lane); out (group, lane).
     """
     for group in range(len(out)):
         left, right = x[group], y[group]
-        total = spread(0, out)
+        total = broadcast(0, out)
         for e in range(len(weight)):
             total += weight[e] * load(left, row[e]) * load(right, column[e])
         store(out, group, total)

@@ -13,22 +13,26 @@ import numpy as np
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.waves import Waves, sines_and_cosines
 from mifem_dolfinx.mesh.cells import Places
-from mifem_dolfinx.solve.batched.lanes import LANES, lane_array, load, spread, store
+from mifem_dolfinx.solve.batched.lanes import LANES, broadcast, lane_array, load, store
 from mifem_dolfinx.solve.batched.sparse import compressed, multiply
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.compiler import inlined, kernel
 
-# Of the shortest wave. The splines then add a ripple of 1.2 % of its amplitude, and of 0.04 % to
-# a wave of twice the length, so the ripple vanishes as terms are added.
+# The grid points on the shortest wave. The splines then add a ripple of 1.2 % of its amplitude, and
+# of 0.04 % to a wave of twice the length, so the ripple vanishes as terms are added.
 POINTS_PER_WAVELENGTH = 4
 _FFT_FROM = 400  # wave numbers along an axis: for fewer, a matrix product is faster
+# In grid steps: a cubic spline reaches one point below its cell and two above the cell's start.
+# The rest allows for rounding.
+_REACH_BELOW, _REACH_ABOVE = 1.001, 2.001
+_LENGTH_SLACK = 1e-9  # keeps rounding from pushing an exact FFT length up to the next one
 
 
 class Synthesis:
-    """The first terms of a field, at fixed points."""
+    """The sum of the first terms of a field of waves, at fixed points."""
 
     def __init__(self, waves: Waves, terms: int, points: Floats) -> None:
-        """The points have the layout (point, axis), in the coordinates of the waves' box."""
+        """Plans the transforms for points (point, axis) in the coordinates of the waves' box."""
         spectrum = waves.spectrum(terms)
         self._matrix, self._shape = compressed(spectrum.matrix), spectrum.shape
         self._axes = [
@@ -68,9 +72,8 @@ class _Axis:
         self._frequencies, self.entries = frequencies, 2 * len(k)
         self._period = _fast_length(POINTS_PER_WAVELENGTH * k[-1] / frequencies.spacing)
         self.step = 2 * pi / frequencies.spacing / self._period
-        # One point on each side is for the splines, and a little more for rounding.
-        self.first = floor(low / self.step - 1.001)
-        self.count = floor(high / self.step + 2.001) + 1 - self.first
+        self.first = floor(low / self.step - _REACH_BELOW)
+        self.count = floor(high / self.step + _REACH_ABOVE) + 1 - self.first
         self._numbers = self.first + np.arange(self.count)
         self._gains = np.sinc(k * self.step / (2 * pi)) ** -4  # undo the splines' smoothing
         self._dense = len(k) if len(k) < _FFT_FROM else min(frequencies.uneven, len(k))
@@ -78,7 +81,10 @@ class _Axis:
         self._matrix *= np.repeat(self._gains[: self._dense], 2)
 
     def transform(self, values: Floats) -> Floats:
-        """Layout: (before, entry, after) → (before, grid point, after)."""
+        """Returns the spline coefficients of sines and cosines with these amplitudes.
+
+        Layout: (before, entry, after) → (before, grid point, after).
+        """
         result = self._matrix @ values[:, : 2 * self._dense]
         if 2 * self._dense < self.entries:
             result += self._by_fft(values[:, 2 * self._dense :])
@@ -97,7 +103,7 @@ class _Axis:
 def _fast_length(least: float) -> int:
     """Returns the next number from `least` on that is 4, 5, 6 or 7 times a power of two."""
     unit = 1 << max(ceil(least).bit_length() - 3, 0)
-    return unit * max(ceil(least / unit - 1e-9), 1)
+    return unit * max(ceil(least / unit - _LENGTH_SLACK), 1)
 
 
 @inlined
@@ -113,14 +119,17 @@ def _spline(grid: Floats, axis: int, y: float) -> tuple[int, tuple[float, float,
 
 @inlined
 def _along_a_row(values: Floats, start: Any, w: tuple[float, float, float, float]) -> Any:
+    """Returns the sum of the four rows of `values` from `start` on, with the weights w."""
     first = w[0] * load(values, start) + w[1] * load(values, start + 1)
     return first + (w[2] * load(values, start + 2) + w[3] * load(values, start + 3))
 
 
 @kernel
 def _add_bicubic(values: Floats, grid: Floats, points: Floats, out: Floats) -> None:
-    """Layout: values (grid point, lane); grid (axis, [first, 1 / step, count]); points (point,
-    axis); out (point, lane).
+    """Adds to `out` the values at the points of the bicubic spline with these coefficients.
+
+    Layout: values (grid point, lane); grid (axis, [first, 1 / step, count]); points (point, axis);
+    out (point, lane).
     """
     columns = np.int64(grid[1, 2])
     for p in range(len(points)):
@@ -134,7 +143,7 @@ def _add_bicubic(values: Floats, grid: Floats, points: Floats, out: Floats) -> N
 
 @kernel
 def _add_tricubic(values: Floats, grid: Floats, points: Floats, out: Floats) -> None:
-    """Layout: as in `_add_bicubic`."""
+    """Adds a tricubic spline to `out`. Layout: as in `_add_bicubic`."""
     rows, columns = np.int64(grid[1, 2]), np.int64(grid[2, 2])
     for p in range(len(points)):
         i, u = _spline(grid, 0, points[p, 0])
@@ -142,7 +151,7 @@ def _add_tricubic(values: Floats, grid: Floats, points: Floats, out: Floats) -> 
         k, w = _spline(grid, 2, points[p, 2])
         total = load(out, p)
         for a in range(4):
-            plane = spread(0, out)
+            plane = broadcast(0, out)
             for b in range(4):
                 plane += v[b] * _along_a_row(values, ((i + a) * rows + j + b) * columns + k, w)
             total += u[a] * plane
