@@ -7,7 +7,7 @@ from signal import Signals
 
 
 class InputError(ValueError):
-    """The request is wrong or cannot fit. The command line exits with status 2."""
+    """The input is invalid or too large. The command line exits with status 2."""
 
 
 class SolverError(RuntimeError):
@@ -15,7 +15,7 @@ class SolverError(RuntimeError):
 
 
 class SampleError(SolverError):
-    """The sample at position `row` of a batch failed. Whoever drew the batch can name it."""
+    """The sample at position `row` of a batch failed. The caller can tell which one that is."""
 
     def __init__(self, row: int, cause: str) -> None:
         super().__init__(row, cause)
@@ -37,12 +37,12 @@ class StoppedError(SolverError):
 
 
 class OutOfTimeError(SolverError):
-    """The budget ended within a round. The run gives its estimate, and no user sees this."""
+    """The budget ran out within a round. The run returns its estimate, so no user sees this."""
 
 
 @contextmanager
 def blame(place: object) -> Iterator[None]:
-    """Puts a file or a key in front of the message of an `InputError`."""
+    """Prefixes the message of an `InputError` from the block with a file or a key, if given."""
     try:
         yield
     except InputError as error:
@@ -51,7 +51,10 @@ def blame(place: object) -> Iterator[None]:
 
 @contextmanager
 def calling(arguments: str) -> Iterator[None]:
-    """Around a user's function: the usual slips become an `InputError`, with their cause."""
+    """Turns the usual exceptions of a user's function into an `InputError` with their cause.
+
+    `arguments` lists, for the message, what the block passes to the function.
+    """
     try:
         yield
     except InputError:
@@ -62,14 +65,14 @@ def calling(arguments: str) -> Iterator[None]:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that names the nearest known word, if one is near."""
+    """Returns a sentence that suggests the nearest known word, or "" if none is near."""
     spelling = {name.casefold(): name for name in known}
     nearest = get_close_matches(word.casefold()[:100], spelling, n=1)
     return f" Did you mean {quoted(spelling[nearest[0]])}?" if nearest else ""
 
 
 def quoted(text: object) -> str:
-    """A user's text for a message: on one line, without control characters, and not endless."""
+    """Formats a user's value for a message: escaped as by `repr`, and shortened if long."""
     shown = repr(text)
     if len(shown) > 80:
         shown = f"{shown[:60]} … {shown[-15:]}"
@@ -77,4 +80,5 @@ def quoted(text: object) -> str:
 
 
 def coordinates(point: Iterable[float], digits: int = 6) -> str:
+    """Formats a point for a message, as in "(0.5, 1)"."""
     return f"({', '.join(f'{x:.{digits}g}' for x in point)})"

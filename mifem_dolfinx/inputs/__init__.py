@@ -1,1 +1,1 @@
-"""The random coefficient on a given domain: its modes, its checks, and a look ahead at both."""
+"""The random coefficient on a given domain: its modes, checks and a priori error estimates."""

@@ -12,23 +12,42 @@ from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Places
 from mifem_dolfinx.support.arrays import Floats
 
-_EVALUATIONS = 1 << 19  # of all modes together, in each of two sets of points
-_POINTS = (512, 1 << 16)
-_DIVERGENT = 0.97  # the ratio of the sums over two octaves of j: j^(−1.04) has it
-_NEAR, _NEARER = 1e-5, 1e-10  # to a vertex, as a share of the cell
+# The number of scattered points is this budget of evaluations divided by the number of modes up to
+# the horizon, within the limits below. The points near the vertices come on top.
+_EVALUATIONS = 1 << 19
+_POINT_LIMITS = (512, 1 << 16)
+# A series counts as divergent above this ratio of its sums over two consecutive octaves of j. The
+# terms j^(−1.04) have about this ratio.
+_DIVERGENT_RATIO = 0.97
+_SLOWEST_DECAY, _FASTEST_DECAY = 1.5, 8  # These limit the rate that a schedule is balanced for.
+_LARGEST_EXPONENT = 700  # Not far beyond it, exp overflows or underflows.
+# Each vertex is approached to these two fractions of its cell. A vanishes at the vertex if its
+# lower bound falls by more than `_VANISHING_RATIO` from the first point to the second.
+_NEAR, _NEARER = 1e-5, 1e-10
+_VANISHING_RATIO = 1e-2
+_ROUNDING = 1e-14  # A lower bound within this fraction of |φ₀| counts as zero.
 
 
 class Bounds(NamedTuple):
+    """The properties of a coefficient that `check` finds on the way."""
+
     contrast: float
-    """The largest ratio of two values that A can take at one point."""
+    """The largest ratio of two values that A can take at one point. Under exp it is infinite."""
     decay: float
-    """The rate r in |φⱼ| ≲ j^(−r), to the nearest half. It balances a schedule, and no more."""
+    """The rate r in |φⱼ| ≲ j^(−r), to the nearest half. It serves only to balance a schedule."""
 
 
 def check(expansion: Expansion) -> Bounds:
-    """Looks at scattered points and at the vertices. The solvers check each sample again."""
+    """Checks that the series converges and that A stays positive, and returns its bounds.
+
+    Only scattered points and points near vertices are examined, so the solvers check each sample
+    again.
+
+    Raises:
+        InputError: The series diverges, A can stop being positive definite, or exp φ₀ overflows.
+    """
     terms = expansion.horizon
-    places = _places(expansion, terms)
+    places = _test_points(expansion, terms)
     fields = expansion.values(range(terms + 1), places).reshape(
         terms + 1, -1, np.prod(places.shape)
     )
@@ -39,23 +58,27 @@ def check(expansion: Expansion) -> Bounds:
         _check_convergence(expansion, sizes, ratio)
     rate = 1 - log2(max(ratio, 1e-9))
     if expansion.waves:  # the variance after s terms falls like s^(−2ν/d)
-        rate = min(0.5 + expansion.waves.covariance.correlation.smoothness / expansion.mesh.dim, 8)
-    decay = float(np.clip(round(2 * rate) / 2, 1.5, 8))
+        smoothness = expansion.waves.covariance.correlation.smoothness
+        rate = min(0.5 + smoothness / expansion.mesh.dim, _FASTEST_DECAY)
+    decay = float(np.clip(round(2 * rate) / 2, _SLOWEST_DECAY, _FASTEST_DECAY))
     if expansion.exponential:
-        if np.abs(fields[0]).max() > 700:
+        if np.abs(fields[0]).max() > _LARGEST_EXPONENT:
             raise InputError("coefficient.mean: its exponential is not finite, or is zero.")
         return Bounds(inf, decay)
 
     octaves = inf if expansion.length is None else log2(max(expansion.length, 1) / max(terms, 1))
     tail = octaves if ratio >= 1 else ratio * (1 - ratio**octaves) / (1 - ratio)
-    lowest, highest = _extremes(expansion, fields, tail * (terms != expansion.length))
+    lowest, highest = _extremes(expansion, fields, tail if terms != expansion.length else 0.0)
     _check_positive(expansion, places, lowest, np.abs(fields[0]).max(axis=0))
     return Bounds(float(np.max(highest / lowest)), decay)
 
 
-def _places(expansion: Expansion, terms: int) -> Places:
-    """The last points of each cell lie near its vertices, and then nearer."""
-    count = int(np.clip(_EVALUATIONS // max(terms, 1), *_POINTS))
+def _test_points(expansion: Expansion, terms: int) -> Places:
+    """Returns scattered points, followed in each cell by two sets of points near its vertices.
+
+    The first set is at the distance `_NEAR`, and the second at `_NEARER`.
+    """
+    count = int(np.clip(_EVALUATIONS // max(terms, 1), *_POINT_LIMITS))
     cells, barycentric, _ = scatter(expansion.mesh, count)
     unit = np.eye(expansion.mesh.dim + 1)
     inwards = np.random.default_rng(0).dirichlet(np.full(len(unit), 20)) - unit
@@ -64,19 +87,27 @@ def _places(expansion: Expansion, terms: int) -> Places:
 
 
 def _octave_ratio(sizes: Floats) -> float:
+    """Returns the sum of `sizes` over the last octave of modes, divided by that before it.
+
+    The layout of `sizes` is (mode, point).
+    """
     last, before = sizes[len(sizes) // 2 :].sum(), sizes[len(sizes) // 4 : len(sizes) // 2].sum()
     return float(last / before) if before > 0 else float(last > 0)
 
 
 def _check_convergence(expansion: Expansion, sizes: Floats, ratio: float) -> None:
-    """Under exp, centred factors need only Σ φⱼ² to converge, as it does for any covariance."""
+    """Raises `InputError` if the modes decay too slowly for the series to converge.
+
+    In general Σ |φⱼ| must converge, and `ratio` is its octave ratio. Under exp, factors with mean
+    zero need only Σ φⱼ² to converge, as it does for any covariance.
+    """
     if expansion.exponential and expansion.law.mean == 0:
         ratio = (
             0
             if expansion.modes.variance is not None
             else _octave_ratio((sizes / (sizes.max() or 1)) ** 2)
         )
-    if ratio > _DIVERGENT:
+    if ratio > _DIVERGENT_RATIO:
         raise InputError(
             f"{expansion.modes.key}: its series does not converge: the modes up to {len(sizes)} "
             "do not decay fast enough. Make them decay faster, or end the sum with terms."
@@ -84,9 +115,10 @@ def _check_convergence(expansion: Expansion, sizes: Floats, ratio: float) -> Non
 
 
 def _extremes(expansion: Expansion, fields: Floats, tail: float) -> tuple[Floats, Floats]:
-    """The least and the most that e·Ae can be at each point, over all truncations and directions.
+    """Returns the least and the largest e·Ae at each point, over all ω and all truncations.
 
-    The modes that are not looked at count as `tail` times the last octave of those that are.
+    The unit vectors e are those of `_directions`, and `fields` is (field, component, point). The
+    modes beyond the horizon count as `tail` times the last octave before it.
     """
     law, order = expansion.law, expansion.order
     shift = law.mean * (np.arange(len(fields) - 1) < expansion.centred)[:, None]
@@ -109,7 +141,7 @@ def _extremes(expansion: Expansion, fields: Floats, tail: float) -> tuple[Floats
 
 
 def _directions(mean: Floats, order: int) -> list[Floats]:
-    """Unit vectors (coordinate, point), crowded where the mean is weakest."""
+    """Returns unit vectors as (coordinate, point), crowded where φ₀ has small eigenvalues."""
     if order == 1:
         return [np.ones((1, 1))]
     values, axes = np.linalg.eigh(tensors.matrices(mean, order))
@@ -121,11 +153,16 @@ def _directions(mean: Floats, order: int) -> list[Floats]:
 
 
 def _check_positive(expansion: Expansion, places: Places, lowest: Floats, sizes: Floats) -> None:
+    """Raises `InputError` if the lower bound of A is not positive, or vanishes at a vertex.
+
+    `lowest` is that bound at each of the places, and `sizes` is the size of φ₀ there.
+    """
     vertices = expansion.mesh.dim + 1
     by_cell = lowest.reshape(places.shape)
     vanishes = np.zeros(places.shape, dtype=bool)
-    vanishes[:, -vertices:] = by_cell[:, -vertices:] < 1e-2 * by_cell[:, -2 * vertices : -vertices]
-    wrong = (lowest <= 1e-14 * sizes) | vanishes.ravel()
+    near, nearer = by_cell[:, -2 * vertices : -vertices], by_cell[:, -vertices:]
+    vanishes[:, -vertices:] = nearer < _VANISHING_RATIO * near
+    wrong = (lowest <= _ROUNDING * sizes) | vanishes.ravel()
     if not wrong.any():
         return
     worst = np.where(wrong, lowest, inf).argmin()
@@ -133,7 +170,7 @@ def _check_positive(expansion: Expansion, places: Places, lowest: Floats, sizes:
     if lowest[worst] == -inf:
         cause = 'its factors are unbounded. Use transform = "exp", or a bounded law'
     else:
-        value = lowest[worst] if lowest[worst] < -1e-14 * sizes[worst] else 0
+        value = lowest[worst] if lowest[worst] < -_ROUNDING * sizes[worst] else 0
         cause = f"at {places.describe(worst)} it reaches {value:.3g}"
         cause += '. Raise the mean, shrink the modes, or use transform = "exp"'
     raise InputError(f"coefficient: it can stop being {positive}: {cause}.")

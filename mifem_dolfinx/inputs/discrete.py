@@ -15,14 +15,20 @@ from mifem_dolfinx.support.arrays import Floats
 
 
 def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
-    """Exact to degree 2p − 1, which keeps the order 2p of a quantity."""
+    """Returns the barycentric points and the weights of the quadrature rule for A.
+
+    For elements of degree p it is exact to degree 2p − 1, which keeps the order 2p of a quantity.
+    """
     return rule(dim, 2 * degree - 1)
 
 
 def discrete_values(
     fields: Sequence[Field], cells: Cells, degree: int, stated: UserField
 ) -> list[Floats]:
-    """Each as (…, cell, point). `stated` is the field, or their family, as the user gave it."""
+    """Returns the values by which each field enters elements of a degree, as (…, cell, point).
+
+    `stated` is the field, or the family of the fields, as the user gave it.
+    """
     if degree == 1 and stated.varies:
         if stated.family and not stated.may_jump:
             return smooth_means(fields, cells)
@@ -31,6 +37,8 @@ def discrete_values(
     found = point_values(fields, cells, coefficient_rule(cells.mesh.dim, degree)[0])
     # Points would move a jump inside a cell by an erratic amount, where a mean keeps its place.
     for field, values in zip(fields, found, strict=True):
-        if stated.may_jump and len(cut := jumps_inside(field, cells).cells):
-            values[..., cut, :] = project_by_pieces(field, cells[cut], 0)
+        if stated.may_jump:
+            cut = jumps_inside(field, cells).cells
+            if len(cut):
+                values[..., cut, :] = project_by_pieces(field, cells[cut], 0)
     return found

@@ -19,10 +19,13 @@ import numpy as np
 from mifem_dolfinx.problem.correlations import Correlation
 from mifem_dolfinx.support.arrays import Floats
 
-# Times the domain. A shorter period needs fewer waves far from k = 0 and more of them near it.
+# The longest period, as a multiple of the domain. A shorter period needs fewer waves far from k = 0
+# and more of them near it.
 _LONGEST_PERIOD = 2.0
-_ROUNDING = 1e-13
-_STEPS_PER_OCTAVE = 16  # periods are rounded up to these, so rounding in a mesh changes no wave
+_ROUNDING = 1e-13  # A node counts as equally spaced if it is within this fraction of Δ.
+# Periods are rounded up to so many values per octave, so that rounding errors in a mesh change no
+# wave. A period that exceeds such a value by at most `_STEP_TOLERANCE` steps is rounded down to it.
+_STEPS_PER_OCTAVE, _STEP_TOLERANCE = 16, 1e-6
 
 
 @dataclass(frozen=True)
@@ -30,11 +33,11 @@ class Frequencies:
     """The nodes k₀ < k₁ < … of the rule on the positive half-axis, in units of 1 / length."""
 
     spacing: float
-    """Δ, which is 2π over the period."""
+    """The spacing Δ, which is 2π over the period."""
     extra: int
-    """The nodes beyond those of equal spacing. They make b = exp(−α · extra)."""
+    """The number of nodes in addition to the equally spaced ones. It sets b = exp(−α · extra)."""
     grading: float
-    """α, the logarithm of the ratio of two crowded nodes."""
+    """The grading α, which is the logarithm of the ratio of two consecutive crowded nodes."""
 
     @staticmethod
     def of(correlation: Correlation, extent: float, accuracy: float) -> "Frequencies":
@@ -50,7 +53,7 @@ class Frequencies:
 
     @property
     def uneven(self) -> int:
-        """The number of nodes before they are (j − extra + 1/2) Δ to within rounding."""
+        """The number of first nodes that differ from (j − extra + 1/2) Δ beyond rounding."""
         return self.extra + ceil(-log(_ROUNDING) / (2 * self.grading)) if self.extra else 0
 
     def rule(self, count: int) -> tuple[Floats, Floats]:
@@ -68,5 +71,6 @@ class Frequencies:
 
 
 def _rounded_up(period: float) -> float:
+    """Rounds a period up to a power of 2^(1 / `_STEPS_PER_OCTAVE`)."""
     steps = _STEPS_PER_OCTAVE * log(period, 2)
-    return float(2 ** (ceil(steps - 1e-6) / _STEPS_PER_OCTAVE))
+    return float(2 ** (ceil(steps - _STEP_TOLERANCE) / _STEPS_PER_OCTAVE))

@@ -13,9 +13,9 @@ from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.compiler import kernel
 
 _PART_BITS = 5
-_DEGREE = 4  # which leaves an error below 1e-11
+_DEGREE = 4  # Polynomials of this degree leave an error below 1e-11.
 _LEAST = 2.0**-53  # an antithetic partner of t = 0 is t = 1, and neither may be infinite
-_LOW_BITS = 52 - _PART_BITS  # of a double: they give its place within a part
+_LOW_BITS = 52 - _PART_BITS  # These bits of a double give its place within a part.
 _FIRST_PART = int(np.float64(_LEAST).view(np.int64)) >> _LOW_BITS
 
 
@@ -38,7 +38,10 @@ def _polynomials() -> Floats:
 
 @kernel
 def _evaluate(polynomials: Floats, points: Floats, out: Floats) -> None:
-    """Layout: polynomials (part, power); points and out (sample, term)."""
+    """Writes Φ⁻¹ of the points to `out`, using the symmetry of Φ⁻¹ about t = 1/2.
+
+    Layout: polynomials (part, power); points and out (sample, term).
+    """
     for i in range(points.shape[0]):
         for j in range(points.shape[1]):
             t = points[i, j]

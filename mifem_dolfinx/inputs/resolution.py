@@ -1,4 +1,4 @@
-"""Which waves each level resolves, and what the spectrum says about the error that is left."""
+"""Chooses the waves that each level resolves, and estimates the remaining error spectrally."""
 
 from bisect import bisect_left
 from functools import cached_property
@@ -17,19 +17,22 @@ _NODES_PER_WAVELENGTH = 3.5
 # The waves of a level cost about as much as its solves. This limit binds where the domain fills
 # little of its box, or where the correlation is much longer than the domain.
 _TERMS_PER_NODE, _FREE_TERMS = 16, 512
-# Times the error of the elements: a very smooth field gets no terms beyond this omitted variance.
+# A very smooth field gets no further terms once its omitted variance is below this multiple of the
+# error of the elements.
 _NEGLIGIBLE = 0.01
 # The response to that error which G_N assumes. Flow through a box has 0.07, and a thin strip 0.3.
 _ELEMENT_RESPONSE = 0.25
+# While more than this share of the variance is omitted, all that is omitted counts as unmeasured.
+_UNMEASURED_SHARE = 0.5
 
 
 class WaveResolution:
-    """The `Diagonal` of a field of waves, and its `Outlook` for index sets that are given."""
+    """The `Diagonal` of a field of waves, and its `Outlook` for a prescribed index set."""
 
     def __init__(
         self, waves: Waves, hierarchy: Hierarchy, degree: int, mean_field: ModeOutlook
     ) -> None:
-        """The `mean_field` outlook knows what the cells miss of φ₀, and the largest response."""
+        """Takes the largest response, and what the cells miss of φ₀, from `mean_field`."""
         self._waves, self._hierarchy, self._degree = waves, hierarchy, degree
         self._mean_field, self._mesh = mean_field, hierarchy.mesh(0)
         self._terms: list[int] = []
@@ -46,22 +49,29 @@ class WaveResolution:
         return self._waves.omitted_variance(terms)
 
     def element_error(self, level: int, terms: int) -> float:
-        """Returns Σ variance · (k / resolved k)^2p over the waves. None counts more than fully."""
+        """Returns Σ variance · min(k / k_ℓ, 1)^(2p) over the waves of the first `terms` terms.
+
+        Here k is the wave number, k_ℓ the largest that the level resolves, and p the degree.
+        """
         if (level, terms) not in self._element_errors:
             lengths, variances = self._waves.plain_waves(terms)
-            shares = np.minimum(lengths / self._resolved(level), 1) ** (2 * self._degree)
+            shares = np.minimum(lengths / self._resolved_wave_number(level), 1) ** (
+                2 * self._degree
+            )
             self._element_errors[level, terms] = float(variances @ shares)
         return self._element_errors[level, terms]
 
     def unmeasured_variance(self, level: int) -> float:
-        """The response changes at the correlation length, and at the width of a strip or a gap.
+        """Returns the part of a level's omitted variance that may act unlike its own waves.
 
-        The shortest edge of level 0 stands for the narrowest of those. A wave fits across it if it
-        has twice its length, and the variogram tells the variance of those that are shorter.
+        The response of a quantity to a wave changes at the correlation length, and at the width of
+        a strip or a gap. The shortest edge of level 0 stands for the narrowest of those. A wave
+        fits across it if the wavelength is twice that edge. Until the level has such waves, the
+        variogram gives the variance of those that are shorter.
         """
         covariance, terms = self._waves.covariance, self.terms(level)
         omitted = self.omitted_variance(terms)
-        if omitted > covariance.variance / 2:
+        if omitted > _UNMEASURED_SHARE * covariance.variance:
             return omitted
         wave_number = pi * np.min(covariance.length) / self._shortest_edge
         if self._waves.cutoff(terms) >= wave_number:
@@ -71,13 +81,17 @@ class WaveResolution:
 
     def first_resolving_level(self, last: int) -> int:
         """Returns the first level whose nodes are at most a correlation length apart, or `last`."""
-        return next((level for level in range(last) if self._spacing(level) <= 1), last)
+        return next((level for level in range(last) if self._node_spacing(level) <= 1), last)
 
     def omitted(self, terms: int) -> float:
         return self._mean_field.response * self.omitted_variance(terms)
 
     def unresolved(self, level: tuple[int, ...], terms: int) -> float:
-        """What already falls like the error of the elements is left to the differences."""
+        """Returns the effect of what the cells of `level` miss of φ₀ and the first `terms` terms.
+
+        As in `ModeOutlook.unresolved`, the part that already falls like the error of the elements
+        is left out, because the differences measure it.
+        """
         excess = self.element_error(level[0], terms)
         if level[0] > 0:
             ratio = self._hierarchy.shrink ** (2 * self._degree)
@@ -91,31 +105,39 @@ class WaveResolution:
         return 0
 
     def _useful_terms(self, level: int, least: int) -> int:
+        """Returns the number of terms for a level, which is at least `least`.
+
+        The terms end where the level stops resolving them, where they become too dear, or where the
+        omitted variance is negligible, whichever comes first.
+        """
         dim = self._mesh.dim
         cells_per_node = 2 if dim == 2 else 6
         nodes = self._hierarchy.expected_cells(level) * self._degree**dim / cells_per_node
         affordable = int(_FREE_TERMS + _TERMS_PER_NODE * nodes)
-        resolved = self._waves.terms_up_to(self._resolved(level), affordable)
+        resolved = self._waves.terms_up_to(self._resolved_wave_number(level), affordable)
         enough = _NEGLIGIBLE * self.element_error(level, resolved)
         choices = range(least, resolved)
         return least + bisect_left(choices, True, key=lambda s: self.omitted_variance(s) <= enough)
 
-    def _resolved(self, level: int) -> float:
+    def _resolved_wave_number(self, level: int) -> float:
         """Returns the wave number up to which even the largest cells of a level follow a wave."""
-        return 2 * pi / (_NODES_PER_WAVELENGTH * self._spacing(level))
+        return 2 * pi / (_NODES_PER_WAVELENGTH * self._node_spacing(level))
 
-    def _spacing(self, level: int) -> float:
-        """Returns that of the nodes of a square or cube with the longest edge as its diagonal."""
+    def _node_spacing(self, level: int) -> float:
+        """Returns the spacing of the nodes in a level's largest cells, in correlation lengths.
+
+        Such a cell is taken as part of a square or cube that has the longest edge as its diagonal.
+        """
         side = self._longest_edge / self._mesh.dim**0.5
         return float(side * self._hierarchy.shrink**level / self._degree)
 
     @cached_property
     def _longest_edge(self) -> float:
-        """Of level 0, in correlation lengths."""
+        """The length of the longest edge of level 0, in correlation lengths."""
         vertices = self._waves.box.coordinates(self._mesh.points)[self._mesh.cells]
         return float(edge_lengths(vertices).max())
 
     @cached_property
     def _shortest_edge(self) -> float:
-        """Of level 0, in the unit of the mesh."""
+        """The length of the shortest edge of level 0, in the unit of the mesh."""
         return float(edge_lengths(self._mesh.points[self._mesh.cells]).min())

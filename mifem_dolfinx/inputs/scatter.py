@@ -1,4 +1,4 @@
-"""Scattered points of a domain, for a quick look at many modes."""
+"""Scattered points of a domain, at which many modes can be examined cheaply."""
 
 from typing import NamedTuple
 
@@ -11,15 +11,21 @@ from mifem_dolfinx.support.arrays import Floats
 
 
 class Scatter(NamedTuple):
+    """Random points in some cells of a mesh, equally many in each cell."""
+
     cells: Cells
     barycentric: Floats
-    """(cell, point, vertex)"""
+    """The barycentric coordinates of the points, as (cell, point, vertex)."""
     weights: Floats
-    """Of each point in a mean over the domain."""
+    """The weight of each point in a mean over the domain, as one flat array that sums to 1."""
 
 
 def scatter(mesh: Triangulation, count: int, seed: int = 0) -> Scatter:
-    """About `count` points. On a mesh with more cells, each region still gets its share of them."""
+    """Returns about `count` random points. `seed` changes the points, but not their cells.
+
+    On a mesh with more than `count` cells, the cells are drawn at random: by volume, and with an
+    extra share for each region, so that small regions get points too.
+    """
     cells, generator = Cells.of(mesh), np.random.default_rng(0)
     volumes = sx.volumes(cells.vertices)
     if len(cells) > count:

@@ -1,4 +1,4 @@
-"""A(x, ω) = φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x), or its exponential, on a given domain."""
+"""The expansion A(x, ω) = φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x), or its exponential, on a given domain."""
 
 from functools import cached_property
 
@@ -17,12 +17,16 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.support.arrays import Floats
 
-_SHORT_SUM = 256  # terms, which are all centred
+# A sum of up to `_SHORT_SUM` terms has all its factors centred, and a longer one the first few.
+_SHORT_SUM = 256
 _CENTRED_OF_A_LONG_SUM = 16
+_ASYMMETRY = 1e-12  # Rounding explains an asymmetry up to this fraction of the largest entry.
 
 
 class Expansion:
-    """Field 0 is φ₀, and field j is φⱼ. Each has the same components: see `tensors`.
+    """The fields and the random factors of a coefficient on a mesh.
+
+    Field 0 is φ₀, and field j is the mode φⱼ. All have the same components: see `tensors`.
 
     The first factors are centred, with their means moved into φ₀. A truncation then leaves the
     later modes at their mean instead of at zero, where A need not be positive.
@@ -35,18 +39,18 @@ class Expansion:
         terms: int | None = None,
         waves: bool | None = None,
     ) -> None:
-        """The sum ends after `terms`.
+        """Chooses the modes of the coefficient. If `terms` is given, the sum ends there.
 
         Where waves and Karhunen–Loève modes give the same field, `waves` chooses between them. By
-        default the modes serve only for a short sum, for which they are the best.
+        default the Karhunen–Loève modes serve only for a short sum, for which they are the best.
         """
         if waves is None:
             waves = terms is None or terms > KarhunenLoeve.horizon
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
         self._mean, self.covariance = coefficient.mean_field, coefficient.covariance
-        self._last: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
+        self._last_factors: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
         self.waves = None
-        """The modes, if they are waves."""
+        """The modes if they are waves, and otherwise None."""
         self.modes: Modes
         if coefficient.covariance is None:
             self.modes = StatedModes(coefficient)
@@ -55,65 +59,78 @@ class Expansion:
         else:
             self.modes = KarhunenLoeve(coefficient.covariance, mesh)
         # A smooth covariance runs out of modes, and further terms are then zero.
-        stated = _least(coefficient.terms, None if coefficient.covariance else self.modes.length)
-        if terms != _least(terms, stated) and terms is not None:
+        stated = _earliest_end(
+            coefficient.terms, None if coefficient.covariance else self.modes.length
+        )
+        if terms != _earliest_end(terms, stated) and terms is not None:
             raise InputError(f"--terms {terms}: the expansion has only {stated}.")
-        self.length = _least(terms, stated, self.modes.length)
+        self.length = _earliest_end(terms, stated, self.modes.length)
+        """The number of terms of the sum, or None if it never ends."""
         known = self.modes.length or self.modes.horizon
         self.horizon = known if self.length is None else min(known, self.length)
-        """The modes that are looked at in advance."""
+        """The number of modes that are examined in advance."""
         self.centred = _CENTRED_OF_A_LONG_SUM if self.law.mean else 0
+        """The number of leading factors whose mean is moved into φ₀."""
         if self.law.mean and self.length is not None and self.length <= _SHORT_SUM:
             self.centred = self.length
 
     @cached_property
     def order(self) -> int:
-        """Of the matrix A, which is 1 for a scalar."""
+        """The number of rows of the matrix A, or 1 if A is a scalar."""
         place = Cells.of(self.mesh)[:1].at(rule(self.mesh.dim, 2)[0])
-        kinds = min(self.horizon, self.modes.length or 1)  # the members of a family are alike
-        fields = [self._mean(place), *self.modes.values(range(1, kinds + 1), place)]
+        distinct = min(self.horizon, self.modes.length or 1)  # the members of a family are alike
+        fields = [self._mean(place), *self.modes.values(range(1, distinct + 1), place)]
         return len(place.x) if any(field.ndim > 2 for field in fields) else 1
 
     def factors(self, points: Floats) -> Floats:
-        """(sample, term) of the unit cube → (sample, term)"""
+        """Maps points of the unit cube to the factors ψ(ωⱼ), less the mean of the centred ones.
+
+        The points and the factors have the layout (sample, term).
+        """
         if self.waves:
             return normal_quantiles(points)
         # The solves of a difference come in a row, with the same points or a corner of them.
-        corner, (last, known) = np.s_[: len(points), : points.shape[1]], self._last
+        last, known = self._last_factors
+        corner = np.s_[: len(points), : points.shape[1]]
         if np.array_equal(last[corner], points):
             return known[corner]
         factors = self.law.psi(points)
         if self.centred:
             factors = factors - self.law.mean * (np.arange(points.shape[1]) < self.centred)
         if self.law.slow:
-            self._last = points.copy(), factors
+            self._last_factors = points.copy(), factors
         return factors
 
     def values(self, fields: range, places: Places) -> Floats:
-        """(field, component, cell, point)"""
+        """Returns the fields at the places, as (field, component, cell, point)."""
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
         mean = self._mean(places) if 0 in fields else None
         return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
 
     def field(self, j: int) -> Field:
+        """Returns field j as a function of places, whose values are (component, cell, point)."""
         return lambda places: self.values(range(j, j + 1), places)[0]
 
     def may_jump(self, j: int) -> bool:
-        """Inside a cell."""
+        """Tells whether field j may jump inside a cell. Field 0 includes the centred modes."""
         if j:
             return self.modes.may_jump(j)
         return self._mean.may_jump or any(map(self.modes.may_jump, range(1, self.centred + 1)))
 
     def discrete(self, fields: range, cells: Cells, degree: int) -> Floats:
-        """As `values`, at the points by which they enter elements of this degree."""
+        """Returns the values by which the fields enter elements of this degree.
+
+        The layout is that of `values`.
+        """
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
         mean = discrete_values([self._mean], cells, degree, self._mean)[0] if 0 in fields else None
         return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
 
     def transform(self, sums: Floats) -> np.ndarray | None:
-        """Turns sums into A in place. If any A is not positive definite, tells which are.
+        """Turns the sums of the series into A in place, and checks that A is positive definite.
 
-        Layout: sums (group, component, place, sample) → (group, sample).
+        Returns None if it is for all samples, and otherwise a mask of the samples for which it is.
+        Layout: sums (group, component, place, sample); mask (group, sample).
         """
         groups, components, _, samples = sums.shape
         with np.errstate(all="ignore"):
@@ -129,6 +146,10 @@ class Expansion:
         return None if good.all() else good.reshape(groups, -1, samples).all(axis=1)
 
     def _stack(self, mean: Floats | None, modes: list[Floats]) -> Floats:
+        """Stacks the components of φ₀, if given, and of the modes.
+
+        The means of the centred factors, times their modes, are added to φ₀.
+        """
         rows = [self._components(self.modes.key, mode) for mode in modes]
         if mean is not None:
             shift = self.law.mean * sum(rows[: self.centred])
@@ -136,6 +157,10 @@ class Expansion:
         return np.array(rows)
 
     def _components(self, key: str, field: Floats) -> Floats:
+        """Returns a field as (component, cell, point), and checks a matrix's size and symmetry.
+
+        If A is a matrix, a scalar field stands for that multiple of the identity.
+        """
         if field.ndim == 2 and self.order == 1:
             return field[None]
         upper = np.triu_indices(self.order)
@@ -146,7 +171,7 @@ class Expansion:
                 f"{key}: a matrix on this mesh is {self.order} by {self.order}, and this is "
                 f"{len(field)} by {len(field)}."
             )
-        if np.abs(field - field.swapaxes(0, 1)).max() > 1e-12 * np.abs(field).max():
+        if np.abs(field - field.swapaxes(0, 1)).max() > _ASYMMETRY * np.abs(field).max():
             raise InputError(f"{key}: the matrix is not symmetric.")
         return field[upper]
 
@@ -162,5 +187,6 @@ def _suits_waves(coefficient: Coefficient) -> bool:
     return covariance is not None and covariance.variance > 0 and lognormal and whole
 
 
-def _least(*ends: int | None) -> int | None:
+def _earliest_end(*ends: int | None) -> int | None:
+    """Returns the least of the ends that are not None, or None if there is none."""
     return min((end for end in ends if end is not None), default=None)

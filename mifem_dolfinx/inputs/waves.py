@@ -28,15 +28,24 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.covariance import KEY, Covariance
 from mifem_dolfinx.support.arrays import Floats
 
-# Wave vectors that are turned into Karhunen–Loève modes, by dimension: two or three wavelengths
+# By dimension, so many wave vectors are turned into Karhunen–Loève modes: two or three wavelengths
 # across the box. Every sample pays for a dense matrix of this size.
 _LEADING = {2: 64, 3: 200}
-_REDUNDANT = 1.6  # in a period of fewer times the box, the waves are nearly those modes already
-_FLAT = 1e-9  # of the largest extent: an axis along which the domain is this thin is dropped
-_TURN = 0.5  # the box is turned to the domain's principal axes if its volume falls by this factor
-_VAST = 1e20  # beyond this ratio to the domain, a length acts as zero or infinite, or overflows
-_BEST_ACCURACY = 1e-9
-_MARGIN = 1e-3  # by which a very smooth spectrum makes the rule miss the accuracy asked of it
+# If the period is less than this multiple of the box, the waves are nearly those modes already.
+_REDUNDANT = 1.6
+_FLAT = 1e-9  # An axis is dropped if the domain's width along it is this fraction of the largest.
+_TURN = 0.5  # The box is turned to the domain's principal axes if its volume falls by this factor.
+_VAST = 1e20  # Beyond this ratio to the domain, a length acts as zero or infinite, or overflows.
+_BEST_ACCURACY = 1e-9  # No better accuracy of the covariance is claimed, relative to the variance.
+_MARGIN = 1e-3  # A very smooth spectrum makes the rule miss its target accuracy by this factor.
+# A leading mode is dropped if its share of the variance is below this multiple of the accuracy.
+_NEGLIGIBLE = 1e-3
+# A symmetric box repeats eigenvalues. This relative shift per parity orders their modes.
+_TIE_BREAK = 1e-6
+# The cost model: the seconds and bytes to list one term, and the seconds of `discrete`, which has a
+# fixed part, a part for each term and a part for each point.
+_LISTING_SECONDS, _LISTING_BYTES = 1e-7, 100
+_FIXED_SECONDS, _TERM_SECONDS, _POINT_SECONDS = 2e-3, 1.5e-7, 5e-8
 
 
 @dataclass(frozen=True)
@@ -44,7 +53,7 @@ class Box:
     """The bounding box of a domain, in coordinates y whose unit is the correlation length."""
 
     matrix: Floats
-    """(axis, coordinate)"""
+    """The map from an offset in the mesh to one in y, as (axis, coordinate)."""
     origin: Floats
     """A point of the domain. Subtracting it first keeps the digits of map coordinates."""
     centre: Floats
@@ -68,6 +77,7 @@ class Box:
 
     @staticmethod
     def _along(matrix: Floats, points: Floats) -> "Box":
+        """Returns the bounding box of the points along the rows of `matrix`, less flat axes."""
         y = (points - points[0]) @ matrix.T
         low, high = y.min(axis=0), y.max(axis=0)
         widths = (high - low) / np.linalg.norm(matrix, axis=1)
@@ -84,16 +94,19 @@ class Box:
 
 
 class Spectrum(NamedTuple):
-    """Some terms as combinations of the products of sines and cosines."""
+    """Some terms of the expansion, as linear combinations of products of sines and cosines."""
 
     wave_numbers: list[Floats]
-    """For each axis, those that the terms use."""
+    """The wave numbers that the terms use, for each axis."""
     matrix: csc_array
-    """(product, term). Along an axis, entry 2j is cos(kⱼ y) and entry 2j + 1 is sin(kⱼ y)."""
+    """The coefficients, as (product, term).
+
+    Along an axis, entry 2j of a product is cos(kⱼ y) and entry 2j + 1 is sin(kⱼ y).
+    """
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The products as an array, of which the matrix has the flat positions."""
+        """The shape of the array of products. The rows of `matrix` are flat indices into it."""
         return tuple(2 * len(k) for k in self.wave_numbers)
 
 
@@ -104,7 +117,11 @@ def sines_and_cosines(y: Floats, wave_numbers: Floats) -> Floats:
 
 
 class Waves:
-    """The modes of a covariance with normal factors. They never end, and are listed on demand."""
+    """The `Modes` of a covariance with normal factors. They never end, and are listed on demand.
+
+    The *leading* terms are the Karhunen–Loève modes of the longest waves. Each later term is a
+    *plain* wave: one product of sines and cosines.
+    """
 
     key = KEY
     length: int | None = None
@@ -116,20 +133,21 @@ class Waves:
         # Smoother fields converge faster, and so are run to tighter tolerances.
         wanted = 10 ** -(4 + 2 * covariance.correlation.smoothness)
         self.accuracy = max(wanted, _BEST_ACCURACY)
-        """Of the covariance of all terms, relative to the variance."""
+        """The error in the covariance of the whole expansion, relative to the variance."""
         self.axes = [
             Frequencies.of(covariance.correlation, extent, max(wanted, _MARGIN * _BEST_ACCURACY))
             for extent in self.box.extents
         ]
+        # A parity chooses the cosine (0) or the sine (1) along each axis.
         self._parities = np.array(list(product((0, 1), repeat=len(self.axes))))
-        self._list(min(axis.rule(1)[0][0] for axis in self.axes))
+        self._list_up_to(min(axis.rule(1)[0][0] for axis in self.axes))
         periods = [2 * np.pi / axis.spacing for axis in self.axes]
         redundant = np.prod(periods / self.box.extents) > _REDUNDANT ** len(self.axes)
         self._leading = _LEADING[len(self.axes)] if redundant else 2 ** len(self.axes)
         self._list_vectors(self._leading)
         self._rotation, eigenvalues = self._leading_modes()
         self._captured = np.append(0, np.cumsum(eigenvalues))
-        """The variance of the first leading modes, as a mean over the box."""
+        """Entry n is the variance of the first n leading modes, as a mean over the box."""
 
     def omitted_variance(self, terms: int) -> float:
         """Returns the variance of all later terms, as a mean over the box."""
@@ -151,8 +169,8 @@ class Waves:
     def terms_up_to(self, wave_number: float, most: int) -> int:
         """Returns the terms that hold the variance up to a wave number, or about `most` of them."""
         most_vectors = self._vectors_for(most, listed=False)
-        while self._reach < wave_number and len(self._norms) <= most_vectors:
-            self._list(2**0.5 * self._reach)
+        while self._listed_up_to < wave_number and len(self._norms) <= most_vectors:
+            self._list_up_to(2**0.5 * self._listed_up_to)
         vectors = int(np.searchsorted(self._norms, wave_number, side="right"))
         vectors = min(vectors, most_vectors)
         if vectors < self._leading:
@@ -166,7 +184,7 @@ class Waves:
         return self._norms[:vectors], self._variances[:vectors]
 
     def spectrum(self, terms: int) -> Spectrum:
-        """Returns the first terms."""
+        """Returns the first `terms` terms as combinations of products of sines and cosines."""
         vectors, leading = self._vectors_for(terms), self._rotation[:, :terms]
         amplitudes = np.repeat(np.sqrt(self._variances[:vectors]), len(self._parities))
         plain = amplitudes[leading.shape[0] :][: terms - leading.shape[1]]
@@ -196,23 +214,26 @@ class Waves:
         return list((matrix[used].T @ reduce(np.multiply, factors)).reshape(-1, *places.shape))
 
     def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
-        """Linear elements take the value at the centroid, since a level resolves its waves."""
+        """Returns the modes at the quadrature points of the coefficient.
+
+        Linear elements take the value at the centroid, since a level resolves its waves.
+        """
         return self.values(numbers, cells.at(coefficient_rule(cells.mesh.dim, degree)[0]))
 
     def may_jump(self, j: int) -> bool:
         return False
 
     def finding(self, terms: int) -> Effort:
-        return Effort(1e-7 * terms, 100 * terms)
+        return Effort(_LISTING_SECONDS * terms, _LISTING_BYTES * terms)
 
     def cheap_end(self, terms: int) -> int:
         return 0
 
     def seconds(self, terms: int, cells: float, points: int) -> float:
-        return 2e-3 + 1.5e-7 * terms + 5e-8 * cells * points
+        return _FIXED_SECONDS + _TERM_SECONDS * terms + _POINT_SECONDS * cells * points
 
     def _vectors_for(self, terms: int, listed: bool = True) -> int:
-        """Returns how many wave vectors the first terms use, and sees that they are `listed`."""
+        """Returns how many wave vectors the first terms use, and lists them if `listed` is true."""
         plain = max(terms - (len(self._captured) - 1), 0)
         vectors = self._leading - (-plain // len(self._parities))
         if listed:
@@ -220,10 +241,11 @@ class Waves:
         return vectors
 
     def _list_vectors(self, count: int) -> None:
+        """Extends the list of wave vectors until it has at least `count` of them."""
         while len(self._norms) < count:
-            self._list(2**0.5 * self._reach)
+            self._list_up_to(2**0.5 * self._listed_up_to)
 
-    def _list(self, reach: float) -> None:
+    def _list_up_to(self, reach: float) -> None:
         """Lists all wave vectors up to the length `reach`, in their final order."""
         rules = [axis.rule(axis.count_up_to(reach)) for axis in self.axes]
         squares = reduce(np.add.outer, [k**2 for k, _ in rules])
@@ -234,7 +256,7 @@ class Waves:
         by_axis = [np.array(rule)[:, n] for rule, n in zip(rules, nodes.T, strict=True)]
         k, weights = np.stack(by_axis, axis=-1)
         density = self.covariance.variance * self.covariance.correlation.spectrum(k)
-        self._reach, self._nodes, self._norms = reach, nodes, norms[*nodes.T]
+        self._listed_up_to, self._nodes, self._norms = reach, nodes, norms[*nodes.T]
         self._variances = density * weights.prod(axis=1)
         self._cumulative = np.append(0, np.cumsum(self._variances))
 
@@ -248,21 +270,21 @@ class Waves:
         means = []  # of cos · cos and of sin · sin, over each axis
         for axis, extent, numbers in zip(self.axes, self.box.extents, nodes.T, strict=True):
             k = axis.rule(numbers.max() + 1)[0][numbers] * extent / (2 * np.pi)
-            near, far = np.sinc(np.subtract.outer(k, k)), np.sinc(np.add.outer(k, k))
-            means.append([(near + far) / 2, (near - far) / 2])
+            of_difference, of_sum = np.sinc(np.subtract.outer(k, k)), np.sinc(np.add.outer(k, k))
+            means.append([(of_difference + of_sum) / 2, (of_difference - of_sum) / 2])
 
         total, blocks, eigenvalues, keys = self.covariance.variance, [], [], []
         for number, parity in enumerate(self._parities):
             gram = reduce(np.multiply, (pair[odd] for pair, odd in zip(means, parity, strict=True)))
             values, vectors = np.linalg.eigh(amplitudes[:, None] * gram * amplitudes)
             values, vectors = values[::-1], vectors[:, ::-1]
-            kept = int(np.sum(values > 1e-3 * self.accuracy * total))
+            kept = int(np.sum(values > _NEGLIGIBLE * self.accuracy * total))
             block = np.zeros((self._leading, len(self._parities), kept))
             block[:, number] = amplitudes[:, None] * canonical_eigenvectors(
                 values, vectors, kept, total
             )
             blocks.append(block.reshape(self._leading * len(self._parities), kept))
             eigenvalues.append(values[:kept])
-            keys.append(-values[:kept] * (1 - 1e-6 * number))  # a symmetric box repeats them
+            keys.append(-values[:kept] * (1 - _TIE_BREAK * number))
         order = np.argsort(np.concatenate(keys), kind="stable")
         return csc_array(np.hstack(blocks)[:, order]), np.concatenate(eigenvalues)[order]

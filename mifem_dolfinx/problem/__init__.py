@@ -1,1 +1,1 @@
-"""What is solved, as the user states it: in Python or in a problem file."""
+"""The problem as the user states it, in Python or in a problem file."""

@@ -1,4 +1,4 @@
-"""Where the built-in problem files and their geometries are, and how to start from a copy."""
+"""Locates the built-in problem files and their geometries, and copies them for the user."""
 
 import re
 from pathlib import Path
@@ -12,18 +12,26 @@ _TEMPLATE = "plate"
 
 
 def problem_path(name: str) -> Path:
+    """Returns the path of a built-in problem file."""
     return Path(__file__).parent / "files" / f"{name}.toml"
 
 
 def mesh_path(name: str) -> Path:
-    """`meshes/` lies inside an installed package, and beside it in a checkout."""
+    """Returns the path of a built-in geometry.
+
+    The folder `meshes/` lies inside an installed package, and beside the package in a checkout.
+    """
     package = Path(__file__).parents[1]
     root = package if (package / "meshes").is_dir() else package.parent
     return root / "meshes" / f"{name}.geo"
 
 
 def write_copy(builtin: str | None, folder: Path) -> list[Path]:
-    """A problem file and its geometry: a built-in, or a template that shows every key."""
+    """Copies a problem file and its geometry into `folder`, and returns the new paths.
+
+    The problem is the named built-in or, for None, a template that shows every key. No existing
+    file is overwritten.
+    """
     name = _TEMPLATE if builtin is None else choice("BUILTIN", builtin, BUILTINS)
     text, geometry = problem_path(name).read_text(encoding="utf-8"), name
     if line := re.search(r'^builtin = "(\w+)"', text, re.MULTILINE):

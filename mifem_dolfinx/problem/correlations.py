@@ -1,6 +1,9 @@
 """The kinds of covariance, each with unit variance and unit lengths.
 
 A kind is a correlation function C and its spectral density S, with C(r) = ∫ S(k) cos(k·r) dk.
+Below, ρ is the length of the offset r. To add a kind, write a frozen dataclass that implements
+`Correlation`, and enter it in `KINDS`.
+
 SciPy is imported where it is used, because it is slow to load and `--help` does without it.
 """
 
@@ -14,17 +17,23 @@ import numpy as np
 
 from mifem_dolfinx.support.arrays import Floats
 
+# From this wave number on, the asymptotic series in `_spherical_in_a_plane` has nine digits.
+_ASYMPTOTIC_FROM = 60
+
 
 class Correlation(Protocol):
-    """Offsets and wave vectors have the layout (…, axis), and are in units of the lengths."""
+    """A stationary correlation function and its spectral density. It must be hashable.
+
+    Offsets and wave vectors have the layout (…, axis), and are in units of the lengths.
+    """
 
     @property
     def smoothness(self) -> float:
-        """The variance at wave numbers above k falls like k^(−2 · smoothness)."""
+        """The ν for which the variance at wave numbers above k falls like k^(−2ν)."""
 
     @property
     def radial(self) -> bool:
-        """Whether it depends on the distance alone, so that the axes may be turned."""
+        """Tells whether C depends on the distance alone, so that the axes may be rotated."""
 
     @property
     def bandwidth(self) -> float | None:
@@ -42,7 +51,10 @@ class Correlation(Protocol):
 
 @dataclass(frozen=True)
 class Matern:
-    """C = 2^(1−ν) / Γ(ν) · r^ν K_ν(r), with r = √(2ν) ρ. For ν = 1/2 this is exp(−ρ)."""
+    """The Matérn correlation C = 2^(1−ν) / Γ(ν) · r^ν K_ν(r), with r = √(2ν) ρ.
+
+    For ν = 1/2 this is exp(−ρ).
+    """
 
     smoothness: float
     radial = True
@@ -68,7 +80,7 @@ class Matern:
 
 @dataclass(frozen=True)
 class Gaussian:
-    """C = exp(−ρ² / 2), the limit of the Matérn kind for large ν."""
+    """The Gaussian correlation C = exp(−ρ² / 2), the limit of the Matérn kind for large ν."""
 
     smoothness = inf
     radial = True
@@ -86,7 +98,7 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class Separable:
-    """C = exp(−Σ |rᵢ|), a product of exponential correlations along the axes."""
+    """The product C = exp(−Σ |rᵢ|) of exponential correlations along the axes."""
 
     smoothness = 0.5
     radial = False
@@ -104,7 +116,10 @@ class Separable:
 
 @dataclass(frozen=True)
 class Spherical:
-    """C = 1 − 1.5 ρ + 0.5 ρ³ up to ρ = 1: the overlap of two balls of diameter 1."""
+    """The spherical correlation C = 1 − 1.5 ρ + 0.5 ρ³ up to ρ = 1, and 0 beyond.
+
+    It is the relative overlap of two balls of diameter 1 whose centres are ρ apart.
+    """
 
     smoothness = 0.5
     radial = True
@@ -133,7 +148,9 @@ KINDS: dict[str, Callable[[float], Correlation]] = {
     "spherical": lambda _: Spherical(),
     "separable": lambda _: Separable(),
 }
-"""By name, a function of the stated smoothness. Only the Matérn kind has one."""
+"""Maps the name of each kind to a function that builds it from the stated smoothness."""
+KINDS_WITH_SMOOTHNESS = ("matern",)
+"""The kinds for which the user must state a smoothness. The others refuse one."""
 
 
 def _squared_norms(vectors: Floats) -> Floats:
@@ -149,13 +166,13 @@ def _spherical_in_a_plane(k: Floats) -> Floats:
     """
     from scipy.special import j0, j1
 
-    x, first, second = np.maximum(k, 60), j0(k), j1(k)
-    I0 = (1 + second * (1 - 1 / x**2 + 9 / x**4) - first * (1 - 3 / x**2 + 45 / x**4) / x) / x
-    I2 = second / x + (first - I0) / x**2
+    x, J0, J1 = np.maximum(k, _ASYMPTOTIC_FROM), j0(k), j1(k)
+    I0 = (1 + J1 * (1 - 1 / x**2 + 9 / x**4) - J0 * (1 - 3 / x**2 + 45 / x**4) / x) / x
+    I2 = J1 / x + (J0 - I0) / x**2
     integral = 1.5 * (I0 - 3 * I2) / x**2
 
     nodes, weights = np.polynomial.legendre.leggauss(32)
-    small, rho = k < 60, (nodes + 1) / 2
+    small, rho = k < _ASYMPTOTIC_FROM, (nodes + 1) / 2
     weights = weights / 2 * rho * Spherical().at(rho[:, None])
     integral[small] = sum(w * j0(k[small] * r) for r, w in zip(rho, weights, strict=True))
     return integral / (2 * pi)

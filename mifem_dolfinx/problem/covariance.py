@@ -7,7 +7,7 @@ from math import cos, radians, sin
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, blame, quoted
-from mifem_dolfinx.problem.correlations import KINDS, Correlation
+from mifem_dolfinx.problem.correlations import KINDS, KINDS_WITH_SMOOTHNESS, Correlation
 from mifem_dolfinx.problem.formula import number
 from mifem_dolfinx.problem.values import choice, numbers, positive
 from mifem_dolfinx.support.arrays import Floats
@@ -22,7 +22,8 @@ class Covariance:
     """The covariance `variance` · C(ρ), where ρ² = Σ (distance along axis i / length i)².
 
     Args:
-        kind: "exponential", "matern", "gaussian", "spherical" or "separable".
+        kind: The name of the correlation function C, such as "exponential", "matern" or
+            "gaussian". `mifem_dolfinx.problem.correlations.KINDS` has them all.
         length: The correlation length in the unit of the mesh, or one for each axis.
         variance: The variance at each point.
         smoothness: The ν of the Matérn kind.
@@ -43,8 +44,9 @@ class Covariance:
             "length": _checked_length(self.length),
             "variance": positive(f"{KEY}.variance", self.variance, zero=True),
         }
-        if (checked["kind"] == "matern") != (self.smoothness is not None):
-            raise InputError(f'{KEY}.smoothness: it goes with kind = "matern", which needs it.')
+        if (checked["kind"] in KINDS_WITH_SMOOTHNESS) != (self.smoothness is not None):
+            kinds = " or ".join(map(quoted, KINDS_WITH_SMOOTHNESS))
+            raise InputError(f"{KEY}.smoothness: it goes with kind = {kinds}, which needs it.")
         if self.smoothness is not None:
             checked["smoothness"] = nu = positive(f"{KEY}.smoothness", self.smoothness)
             if nu > _SMOOTHEST:
@@ -63,12 +65,12 @@ class Covariance:
 
     @property
     def correlation(self) -> Correlation:
-        """The function C of this kind."""
+        """The correlation function C of this kind."""
         return KINDS[self.kind](self.smoothness or 0)
 
     @property
     def isotropic(self) -> bool:
-        """Whether the covariance is the same in every direction."""
+        """Tells whether the covariance is the same in every direction."""
         return self.correlation.radial and bool(np.ptp(self.length) == 0)
 
     def metric(self, coordinates: int) -> Floats:
@@ -90,7 +92,8 @@ class Covariance:
         return self._directions(coordinates) / lengths[..., None]
 
     def _directions(self, coordinates: int) -> Floats:
-        if self.axes is not None:  # the nearest orthonormal rows
+        """Returns the axes as rows. Stated axes are replaced by the nearest orthonormal ones."""
+        if self.axes is not None:
             left, _, right = np.linalg.svd(_normalised(np.array(self.axes)))
             return left @ right
         directions = np.eye(coordinates)
@@ -128,5 +131,6 @@ def _checked_axes(given: object) -> tuple[tuple[float, ...], ...]:
 
 
 def _normalised(rows: Floats) -> Floats:
+    """Returns the rows scaled to unit length."""
     rows = rows / np.abs(rows).max(axis=1, keepdims=True)  # so that no square overflows
     return rows / np.linalg.norm(rows, axis=1, keepdims=True)

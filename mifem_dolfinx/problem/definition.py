@@ -1,4 +1,7 @@
-"""A problem: find E[G(u)], where a(A(ω); u, v) = f(v) for all v. Imports nothing heavy."""
+"""The problem of finding E[G(u)], where a(A(ω); u, v) = f(v) for all v.
+
+This module imports no library that is slow to load.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ from mifem_dolfinx.errors import InputError, quoted
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.on import On
-from mifem_dolfinx.problem.values import choice, numbers, positive, whole
+from mifem_dolfinx.problem.values import choice, numbers, positive, whole_number
 from mifem_dolfinx.sampling.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -39,25 +42,27 @@ type Quantity = PointValue | Flux | Callable[[Expr, Expr, On], Form]
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """What `estimate` solves. Forms are functions, since each level has a mesh of its own.
+    """A PDE with a random coefficient, and the quantities whose means `estimate` computes.
 
-    Their last argument, `on`, is that level: see `On`.
+    Forms are given as functions, since each level has a mesh of its own. Their last argument, `on`,
+    describes that level: see `On`.
 
     Args:
-        mesh: The path of a `.geo` or `.msh` file, a DOLFINx mesh, or what DOLFINx's Gmsh reader
-            returns. It is level 0.
+        mesh: The mesh of level 0: the path of a `.geo` or `.msh` file, a DOLFINx mesh, or what
+            DOLFINx's Gmsh reader returns.
         tags: `MeshTags` of the cells and the facets of a DOLFINx mesh. Each value is a group.
-        coefficient: A.
+        coefficient: The random coefficient A.
         bilinear: A function (A, u, v, on) → form; by default ∫ A∇u·∇v.
         load: A function (v, on) → form; by default none.
         dirichlet: The value of u on groups. By default u = 0 on the whole boundary.
-        quantities: By name: a function (A, u, on) → form, a `PointValue` or a `Flux`.
-        degree: 1 to 4.
+        quantities: The quantities of interest by name. Each is a function (A, u, on) → form, a
+            `PointValue` or a `Flux`.
+        degree: The polynomial degree of the elements, from 1 to 4.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
         grade_towards: "auto" for the singular corners of a 2D domain, or a list of points.
         refinement: "nested", or "remesh" to have Gmsh mesh every level of a `.geo` afresh.
-        shrink: The ratio of the cell sizes of two levels in a row.
-        name: For the result.
+        shrink: The ratio of the cell sizes of two consecutive levels.
+        name: The name of the problem in the result.
     """
 
     mesh: str | PathLike[str] | Any
@@ -76,14 +81,14 @@ class Problem:
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
-            "degree": whole("element.degree", self.degree, 1, 4),
+            "degree": whole_number("element.degree", self.degree, 1, 4),
             "family": choice("element.family", self.family, ("lagrange", "dg")),
             "refinement": choice("mesh.refinement", self.refinement, ("nested", "remesh")),
             "tags": tuple(self.tags) if isinstance(self.tags, Sequence) else (self.tags,),
-            "shrink": (shrink := positive("mesh.shrink", self.shrink)),
-            "grade_towards": _corners(self.grade_towards),
-            "quantities": _quantities(self.quantities),
         }
+        checked["shrink"] = shrink = positive("mesh.shrink", self.shrink)
+        checked["grade_towards"] = _checked_corners(self.grade_towards)
+        checked["quantities"] = _checked_quantities(self.quantities)
         if not 0.5 <= shrink <= 0.71:
             raise InputError(f"mesh.shrink: it must lie between 0.5 and 0.71, not {shrink:g}.")
         if not isinstance(self.coefficient, Coefficient):
@@ -100,26 +105,29 @@ class Problem:
 
     @cached_property
     def boundary_values(self) -> dict[str | int, UserField]:
+        """The parsed Dirichlet values by group, where "" stands for the whole boundary."""
         if not isinstance(self.dirichlet, Mapping | None):
             raise InputError("dirichlet: it must give a value for each of some groups.")
         given = {"": 0} if self.dirichlet is None else self.dirichlet
-        return {on: UserField.scalar(f"dirichlet.{on}", value) for on, value in given.items()}
+        return {
+            group: UserField.scalar(f"dirichlet.{group}", value) for group, value in given.items()
+        }
 
 
 @dataclass(frozen=True, kw_only=True)
 class StoredProblem(Problem):
-    """What a problem file adds."""
+    """A problem that was read from a file, with the details that only a file can state."""
 
     source: str
-    """The file, for messages."""
+    """The name of the file in messages."""
     default_N: int | None = None
-    """If set, a run that asks for nothing else is G_N. Otherwise it goes to a tolerance."""
+    """If it is set, the default run computes G_N with this N, instead of meeting a tolerance."""
     schedules: Mapping[str, Schedule] = field(default_factory=dict)
     """The schedules of G_N for the "plain" and the "symmetric" rule, if not the balanced ones."""
 
 
 class FileDetails(NamedTuple):
-    """What only a problem file can state. The fields are those of `StoredProblem`."""
+    """The details that only a problem file can state. The fields are as in `StoredProblem`."""
 
     source: str = ""
     default_N: int | None = None
@@ -133,7 +141,7 @@ def file_details(problem: object) -> FileDetails:
     return FileDetails()
 
 
-def _corners(given: object) -> str | list[tuple[float, ...]]:
+def _checked_corners(given: object) -> str | list[tuple[float, ...]]:
     key = "mesh.grade_towards"
     if isinstance(given, str):
         return choice(key, given, ["auto"])
@@ -142,7 +150,7 @@ def _corners(given: object) -> str | list[tuple[float, ...]]:
     return [numbers(f"{key}[{i}]", point, [2, 3]) for i, point in enumerate(given, start=1)]  # type: ignore[var-annotated, arg-type]
 
 
-def _quantities(given: object) -> dict[str, Quantity]:
+def _checked_quantities(given: object) -> dict[str, Quantity]:
     if not isinstance(given, Mapping) or not given:
         raise InputError("quantities: give one or more, each with a name.")
     checked = {}
@@ -161,5 +169,5 @@ def _quantities(given: object) -> dict[str, Quantity]:
 
 
 def _is_function(given: object) -> bool:
-    """A UFL form can be called too, but belongs to one mesh."""
+    """Tells whether `given` is callable and no UFL object, which would belong to one mesh."""
     return callable(given) and not type(given).__module__.startswith("ufl")

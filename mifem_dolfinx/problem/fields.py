@@ -19,21 +19,23 @@ if TYPE_CHECKING:
 
 type FieldLike = float | str | Callable[..., Any] | Sequence[Sequence[FieldLike]]
 
-_ABRUPT = (*COMPARISONS, "floor", "min", "max")
+_NONSMOOTH_OPERATIONS = (*COMPARISONS, "floor", "min", "max")
 
 
 @dataclass(frozen=True)
 class UserField:
-    """Gives (cell, point), or (row, column, cell, point) for a matrix. Its values are finite."""
+    """A scalar or matrix function of position, as the user gave it."""
 
     key: str
-    """Where the user gave it, for messages."""
+    """The key under which the user gave the field, for messages."""
     entries: Node | Callable[..., Any] | tuple[tuple[UserField, ...], ...]
+    """An expression tree, a Python function, or the rows of a matrix of fields."""
     family: bool = False
+    """True if the field stands for a whole family of modes."""
 
     @staticmethod
     def of(key: str, given: FieldLike, counters: Collection[str] = ()) -> UserField:
-        """`counters` are the names that number the members of a family."""
+        """Parses and checks a field. `counters` are the names that index a family's members."""
         if type(given).__module__.startswith(("ufl", "dolfinx")):
             if not hasattr(given, "value"):
                 raise InputError(
@@ -58,45 +60,57 @@ class UserField:
 
     @staticmethod
     def scalar(key: str, given: FieldLike) -> UserField:
-        if isinstance((field := UserField.of(key, given)).entries, tuple):
+        """Parses and checks a field like `of`, but refuses a list of rows."""
+        field = UserField.of(key, given)
+        if isinstance(field.entries, tuple):
             raise InputError(f"{key}: it must be a scalar, not a matrix.")
         return field
 
     @property
     def names(self) -> set[str]:
+        """The names of the variables that occur in the field's expressions."""
         return {str(node.value) for node in self._nodes() if node and node.operation == "name"}
 
     @property
     def constant(self) -> float | None:
+        """The value of the field if it is a plain number, and otherwise None."""
         is_number = isinstance(self.entries, Node) and self.entries.operation == "number"
         return float(self.entries.value) if is_number else None  # type: ignore[union-attr]
 
     @cached_property
     def varies(self) -> bool:
-        """Whether it may vary inside a cell."""
+        """Tells whether the field may vary inside a cell."""
         return any(node is None or node.value in POSITION for node in self._nodes())
 
     @cached_property
     def jumps(self) -> bool:
-        """Whether it compares or rounds the position, and so may jump inside a cell."""
+        """Tells whether an expression may jump, or have a kink, inside a cell.
+
+        That is so if a comparison, floor, min or max depends on the position.
+        """
         return any(
-            node and node.operation in _ABRUPT and node.names & set(POSITION)
+            node and node.operation in _NONSMOOTH_OPERATIONS and node.names & set(POSITION)
             for node in self._nodes()
         )
 
     @cached_property
     def may_jump(self) -> bool:
-        """Of a Python function nothing is known."""
+        """Tells whether the field may jump inside a cell, as any Python function may."""
         return self.jumps or None in self._nodes()
 
     def _nodes(self) -> Iterator[Node | None]:
-        """None stands for a Python function."""
+        """Yields the nodes of all expression trees, and None for each Python function."""
         if isinstance(self.entries, tuple):
             yield from (node for row in self.entries for entry in row for node in entry._nodes())
         else:
             yield from self.entries.walk() if isinstance(self.entries, Node) else [None]
 
     def __call__(self, places: Places, **counters: int) -> Floats:
+        """Returns the values at the places, or raises `InputError` if one is not finite.
+
+        The layout is (cell, point), or (row, column, cell, point) for a matrix. `counters` select
+        the member of a family.
+        """
         if isinstance(self.entries, tuple):
             return np.array([[entry(places, **counters) for entry in row] for row in self.entries])
         with blame(self.key):
@@ -108,6 +122,7 @@ class UserField:
         return values
 
     def _values(self, places: Places, counters: dict[str, int]) -> Floats:
+        """Evaluates the expression or the Python function, without checking for finiteness."""
         position = {name: places.coordinate(axis) for axis, name in enumerate(POSITION)}
         if isinstance(self.entries, Node):
             known = places.known if counters else None

@@ -1,4 +1,4 @@
-"""The value of an expression tree on arrays."""
+"""Builds expression trees from a user's values, and evaluates them on arrays."""
 
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
@@ -12,33 +12,34 @@ from typing import Any
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, quoted
-from mifem_dolfinx.problem.syntax import COMPARISONS, Node, parse
+from mifem_dolfinx.problem.syntax import COMPARISONS, ELEMENTARY_FUNCTIONS, Node, parse
 
 POSITION = ("x", "y", "z")
-_SLOW = ("sin", "cos", "tan", "exp", "log")
+_CACHED_FUNCTIONS = ("sin", "cos", "tan", "exp", "log")  # These are slow enough to be worth it.
 
 
 def _indicator(relation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    """1 or 0, and NaN for an undefined operand: a comparison must not hide one."""
+    """Returns the relation as a function with the values 1 and 0.
+
+    It gives NaN if an operand is NaN, since a comparison must not hide an undefined value.
+    """
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, relation(a, b))
 
 
-_RELATIONS = (operator.lt, operator.le, operator.gt, operator.ge, operator.eq, operator.ne)
 _OPERATIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "exp", "log", "sqrt", "abs")},
-    **dict(zip(COMPARISONS, map(_indicator, _RELATIONS), strict=True)),
-    "floor": np.floor,
+    **{name: getattr(np, name) for name in ELEMENTARY_FUNCTIONS},
+    **{symbol: _indicator(getattr(operator, name)) for symbol, name in COMPARISONS.items()},
     "negative": np.negative,
     "power": operator.pow,
     "divisor": lambda value: value,
 }
-_CHAINS: dict[str, Callable[..., Any]] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
+_REDUCTIONS: dict[str, Callable[..., Any]] = {"sum": np.add, "min": np.minimum, "max": np.maximum}
 
 
 def formula(given: object, names: Collection[str]) -> Node:
-    """The tree of an expression or of a plain number, with its constant parts worked out."""
+    """Returns the tree of an expression in `names`, or of a number, with its constants folded."""
     if isinstance(given, str):
-        return _folded(parse(given, names), given)
+        return _fold_constants(parse(given, names), given)
     if not isinstance(given, Real) or isinstance(given, bool):
         raise InputError(f"it must be a number or an expression in quotes, not {quoted(given)}.")
     with suppress(OverflowError):
@@ -48,7 +49,7 @@ def formula(given: object, names: Collection[str]) -> Node:
 
 
 def number(given: object) -> float:
-    """Also from an expression such as "1/3"."""
+    """Returns the value of a number, or of a constant expression such as "1/3"."""
     node = formula(given, ())
     if node.operation != "number":
         raise InputError(f"it must be a number, not {quoted(given)}.")
@@ -61,9 +62,14 @@ def evaluate(
     inside: Callable[[str], Any] | None = None,
     known: dict[Hashable, Any] | None = None,
 ) -> Any:
-    """What is undefined comes out as NaN or infinite, without a warning.
+    """Evaluates a tree. An undefined value comes out as NaN or infinite, without a warning.
 
-    `known` keeps factors like sin(k1*x), which many modes share, for calls at the same positions.
+    Args:
+        node: The root of the tree.
+        values: The number or array that each variable stands for.
+        inside: A function that returns the indicator of a group.
+        known: A cache of factors like sin(k1*x), which many modes share. It is valid only for
+            calls at the same positions.
     """
     with np.errstate(all="ignore"):
         return _Evaluation(values, inside, known).value(node)
@@ -71,19 +77,25 @@ def evaluate(
 
 @dataclass(frozen=True)
 class _Evaluation:
-    """Closures that call each other would form a cycle, which keeps large arrays alive."""
+    """The state of one call of `evaluate`.
+
+    It is a class because closures that call each other would form a reference cycle, which keeps
+    large arrays alive.
+    """
 
     values: Mapping[str, Any]
     inside: Callable[[str], Any] | None
     known: dict[Hashable, Any] | None
 
     def value(self, node: Node) -> Any:
-        if self.known is None or node.operation not in _SLOW:
+        """Returns the value of a node, through the cache if other modes can share it."""
+        if self.known is None or node.operation not in _CACHED_FUNCTIONS:
             return self._compute(node)
         counters = node.names.difference(POSITION)
         if len(counters) > 1 or "j" in counters:
             return self._compute(node)
-        if (key := (node, *(self.values[name] for name in counters))) not in self.known:
+        key = (node, *(self.values[name] for name in counters))
+        if key not in self.known:
             self.known[key] = self._compute(node)
         return self.known[key]
 
@@ -103,15 +115,16 @@ class _Evaluation:
                     divides = factor.operation == "divisor"
                     result = result / self.value(factor) if divides else result * self.value(factor)
                 return result
-            case chain if chain in _CHAINS:
-                return reduce(_CHAINS[chain], map(self.value, node.operands))
+            case name if name in _REDUCTIONS:
+                return reduce(_REDUCTIONS[name], map(self.value, node.operands))
         return _OPERATIONS[node.operation](*map(self.value, node.operands))
 
 
-def _folded(node: Node, text: str) -> Node:
+def _fold_constants(node: Node, text: str) -> Node:
+    """Replaces constant scalar subtrees by their values. `text` is the source, for messages."""
     if not node.operands:
         return node
-    node = Node(node.operation, tuple(_folded(operand, text) for operand in node.operands))
+    node = Node(node.operation, tuple(_fold_constants(operand, text) for operand in node.operands))
     if node.operation == "divisor" and node.operands[0] == Node("number", value=0.0):
         raise InputError(f"{quoted(text)} divides by zero, so it is not finite.")
     parts = (part.operands[0] if part.operation == "divisor" else part for part in node.operands)
@@ -119,6 +132,7 @@ def _folded(node: Node, text: str) -> Node:
         p.operation != "number" for p in parts
     ):
         return node
-    if not np.isfinite(value := evaluate(node, {})):
+    value = evaluate(node, {})
+    if not np.isfinite(value):
         raise InputError(f"a constant in {quoted(text)} is not finite.")
     return Node("number", value=float(value))

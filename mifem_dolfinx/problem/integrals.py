@@ -12,11 +12,15 @@ from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.symbolic import Translator
 from mifem_dolfinx.problem.syntax import Node
 
+# The highest degree of a quadrature rule. UFL adds up the degrees of all factors, and a rule beyond
+# this one only takes long to compile.
 _MOST_DEGREE = 15
 
 
 @dataclass(frozen=True)
 class Load:
+    """One `[[load]]` table: its key for messages, its expression, and the group it acts on."""
+
     key: str
     value: Node
     group: str | int
@@ -24,6 +28,8 @@ class Load:
 
 @dataclass(frozen=True)
 class Loads:
+    """The linear form f(v) = Σ ∫ value · v of all the loads of a problem file."""
+
     loads: tuple[Load, ...]
 
     def __call__(self, v: Expr, on: On) -> ufl.Form:
@@ -41,6 +47,8 @@ class Loads:
 
 @dataclass(frozen=True)
 class Integral:
+    """A quantity that integrates an expression in u, A and the position over a group."""
+
     key: str
     integrand: Node
     group: str | int
@@ -56,12 +64,11 @@ class Integral:
 
 
 def _integral(integrand: Expr, measure: ufl.Measure) -> ufl.Form:
-    """On an interior line, both sides count half."""
-    inner = measure.integral_type() == "interior_facet"
-    # UFL adds up the degrees of all factors, and a rule beyond this one only takes long to compile.
+    """Returns the integral as a form. On interior facets it averages the two sides."""
+    interior = measure.integral_type() == "interior_facet"
     if estimate_total_polynomial_degree(apply_algebra_lowering(integrand)) > _MOST_DEGREE:
         measure = measure(degree=_MOST_DEGREE)
-    return (ufl.avg(integrand) if inner else integrand) * measure
+    return (ufl.avg(integrand) if interior else integrand) * measure
 
 
 def names_its_own_keys(form: object) -> bool:

@@ -1,4 +1,7 @@
-"""What a form may ask of the level that it is built on. Imports nothing heavy."""
+"""The interface through which a form sees the level that it is built on.
+
+This module imports no library that is slow to load.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class On(Protocol):
-    """The last argument of a form.
+    """The last argument of a form, which gives the mesh, measures and fields of one level.
 
     UFL's own `dx(1)`, `ds(2)` and `dS(3)` work too, and mean the groups with these numbers.
     """
@@ -22,24 +25,30 @@ class On(Protocol):
     normal: Expr
 
     def measure(self, group: str | int) -> Measure:
-        """dx on a region, ds on a part of the boundary, dS on an interior line or surface."""
+        """Returns the measure of a group.
+
+        It is dx on a region, ds on a part of the boundary, and dS on an interior line or surface.
+        """
 
     def inside(self, group: str | int) -> Expr:
-        """1 in a region, and 0 elsewhere."""
+        """Returns the indicator function of a region: 1 inside it, and 0 elsewhere."""
 
     def field(self, value: FieldLike) -> Expr:
-        """A number, an expression or a function of x, projected onto the elements."""
+        """Returns a number, an expression or a function of x, projected onto the elements."""
 
     # The rest serves the forms of a problem file, and is not public.
 
     notes: set[str]
-    """For the user."""
+    """The warnings for the user that arose while the forms were built."""
 
     def coordinate(self, axis: int) -> Expr:
-        """Also z, on a plane that has only two."""
+        """Returns x, y or z. On a plane mesh with two coordinates, z is a constant."""
 
     def measures(self, group: str | int, natural: bool = False) -> list[Measure]:
-        """They cover a group, or the domain for "". If `natural`, without its Dirichlet facets."""
+        """Returns measures that together cover a group, or the whole domain for "".
+
+        If `natural` is true, they leave out the Dirichlet facets.
+        """
 
     def weight(self, field: UserField, measure: Measure | None = None) -> Expr:
-        """The field's projection onto the elements, in the cells or on the facets of a measure."""
+        """Projects a field onto the elements, in the cells or on the facets of a measure."""

@@ -12,34 +12,38 @@ from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.problem.formula import POSITION
 from mifem_dolfinx.problem.on import On
-from mifem_dolfinx.problem.syntax import COMPARISONS, Node
+from mifem_dolfinx.problem.syntax import COMPARISONS, ELEMENTARY_FUNCTIONS, Node
 
-_SHIFT = 1.5 * 2.0**52
+# Adding and then subtracting this number rounds a double to the nearest integer.
+_ROUNDING_SHIFT = 1.5 * 2.0**52
+# A power with an integer exponent up to this size is passed to UFL as a polynomial.
+_LARGEST_INTEGER_EXPONENT = 16
 
 
 def _floor(x: Expr) -> Expr:
-    """UFL has none. Adding and subtracting this number rounds a double to a whole one."""
-    nearest = (x + _SHIFT) - _SHIFT
+    """Returns ⌊x⌋, for which UFL has no function."""
+    nearest = (x + _ROUNDING_SHIFT) - _ROUNDING_SHIFT
     return nearest - ufl.conditional(ufl.gt(nearest, x), 1.0, 0.0)
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
-    """A whole exponent lets UFL see a polynomial, and integrate it exactly."""
-    whole = isinstance(exponent, ufl.constantvalue.ScalarValue) and float(exponent).is_integer()
-    return base ** (int(exponent) if whole and abs(float(exponent)) <= 16 else exponent)
+    """Returns the power. An integer exponent lets UFL see a polynomial and integrate it exactly."""
+    integer = isinstance(exponent, ufl.constantvalue.ScalarValue) and float(exponent).is_integer()
+    if integer and abs(float(exponent)) <= _LARGEST_INTEGER_EXPONENT:
+        return base ** int(exponent)
+    return base**exponent
 
 
 def _indicator(relation: Callable[[Expr, Expr], Expr]) -> Callable[[Expr, Expr], Expr]:
+    """Returns the relation as a function with the values 1 and 0."""
     return lambda a, b: ufl.conditional(relation(a, b), 1.0, 0.0)
 
 
-_RELATIONS = (ufl.lt, ufl.le, ufl.gt, ufl.ge, ufl.eq, ufl.ne)
+# UFL has no functions of these names.
+_SUBSTITUTES: dict[str, Callable[..., Expr]] = {"log": ufl.ln, "abs": abs, "floor": _floor}
 _OF_SCALARS: dict[str, Callable[..., Expr]] = {
-    **{name: getattr(ufl, name) for name in ("sin", "cos", "tan", "exp", "sqrt")},
-    **dict(zip(COMPARISONS, map(_indicator, _RELATIONS), strict=True)),
-    "log": ufl.ln,
-    "abs": abs,
-    "floor": _floor,
+    **{name: _SUBSTITUTES.get(name) or getattr(ufl, name) for name in ELEMENTARY_FUNCTIONS},
+    **{symbol: _indicator(getattr(ufl, name)) for symbol, name in COMPARISONS.items()},
     "power": _power,
     "divisor": lambda value: 1 / value,
     "vector": lambda *entries: ufl.as_vector(entries),
@@ -50,33 +54,41 @@ _OF_SCALARS: dict[str, Callable[..., Expr]] = {
 
 @dataclass(frozen=True)
 class Translator:
+    """Translates the integrands of one measure on one level into UFL."""
+
     key: str
+    """The key of the expression in the problem file, for messages."""
     on: On
     measure: ufl.Measure
     unknowns: Mapping[str, Expr]
+    """The UFL expressions that the names `u` and `A` stand for, where they are allowed."""
 
     def integrand(self, node: Node) -> Expr:
-        if (value := self._weighted(node)).ufl_shape:
+        """Returns the tree as a UFL expression, or raises `InputError` if it is no scalar."""
+        value = self._with_weights(node)
+        if value.ufl_shape:
             raise InputError(f"{self.key}: it is a vector or a matrix, not a scalar. Use dot(…).")
         return value
 
-    def _weighted(self, node: Node) -> Expr:
-        """A factor that depends on the position alone becomes data, integrated as finely as needed.
+    def _with_weights(self, node: Node) -> Expr:
+        """Translates a tree, turning the factors that depend on the position alone into data.
 
-        A fixed rule would miss a narrow weight on coarse cells. It also spares a compilation.
+        Such a weight is projected onto the elements, with a quadrature as fine as it needs. A fixed
+        rule would miss a narrow weight on coarse cells. It also spares a compilation.
         """
         if _is_weight(node):
             return self.on.weight(UserField(self.key, node), self.measure)
         if node.operation not in ("sum", "product", "negative"):
-            return self._exact(node)
+            return self._symbolic(node)
         operands = list(node.operands)
         if node.operation == "product" and (weights := list(filter(_is_weight, operands))):
             weight = Node("product", (Node("number", value=1.0), *weights))
-            others = (self._exact(operand) for operand in operands if not _is_weight(operand))
-            return self._apply("product", [self._weighted(weight), *others])
-        return self._apply(node.operation, list(map(self._weighted, operands)))
+            others = (self._symbolic(operand) for operand in operands if not _is_weight(operand))
+            return self._apply("product", [self._with_weights(weight), *others])
+        return self._apply(node.operation, list(map(self._with_weights, operands)))
 
-    def _exact(self, node: Node) -> Expr:
+    def _symbolic(self, node: Node) -> Expr:
+        """Translates a tree operation by operation, without projecting any part of it."""
         match node.operation:
             case "number":
                 return ufl.as_ufl(node.value)
@@ -91,9 +103,10 @@ class Translator:
                 raise InputError(f"{self.key}: A may jump between cells, so it has no gradient.")
             case "grad" if not node.names:
                 return ufl.zero(len(self.on.x))
-        return self._apply(node.operation, list(map(self._exact, node.operands)))
+        return self._apply(node.operation, list(map(self._symbolic, node.operands)))
 
     def _apply(self, operation: str, operands: Sequence[Expr]) -> Expr:
+        """Applies an operation to UFL operands, or raises `InputError` if they do not suit it."""
         general: dict[str, Callable[..., Expr]] = {
             "sum": lambda *terms: _balanced(operator.add, terms),
             "product": lambda *factors: _balanced(operator.mul, factors),
@@ -111,12 +124,13 @@ class Translator:
 
 
 def _is_weight(node: Node) -> bool:
+    """Tells whether a tree has no vector operations and depends on the position alone."""
     vectors = any(part.operation in ("grad", "dot", "vector") for part in node.walk())
     return not vectors and node.names <= set(POSITION)
 
 
 def _balanced(join: Callable[[Any, Any], Expr], operands: Sequence[Expr]) -> Expr:
-    """Joins in order, as a shallow tree: UFL's algorithms recurse."""
+    """Joins the operands in order as a balanced tree, since UFL's algorithms are recursive."""
     half = len(operands) // 2
     if half == 0:
         return operands[0]

@@ -12,10 +12,12 @@ from mifem_dolfinx.errors import InputError, quoted, suggestion
 MOST_CHARACTERS = 100_000
 MOST_NESTING = 64
 
-COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-FUNCTIONS = dict.fromkeys(("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "floor"), 1)
-FUNCTIONS |= {"min": -1, "max": -1, "inside": 1}
-"""With their numbers of arguments; −1 is two or more."""
+COMPARISONS = {"<": "lt", "<=": "le", ">": "gt", ">=": "ge", "==": "eq", "!=": "ne"}
+"""Maps each comparison to the name of its function, both in `operator` and in UFL."""
+ELEMENTARY_FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "floor")
+"""The functions of one scalar. Each has the same name in NumPy."""
+FUNCTIONS = dict.fromkeys(ELEMENTARY_FUNCTIONS, 1) | {"min": -1, "max": -1, "inside": 1}
+"""Maps each function to its number of arguments, where −1 means two or more."""
 _VECTOR_FUNCTIONS = {"grad": 1, "dot": 2}
 
 _TOKEN = re.compile(
@@ -23,14 +25,16 @@ _TOKEN = re.compile(
            | '[^']*' | "[^"]*" | \*\* | [<>=!]= | \S )""",
     re.VERBOSE,
 )
-_TYPESET = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
+_TYPESET_TO_ASCII = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "π": "pi"})
 
 
 @dataclass(frozen=True)
 class Node:
-    """An operation on operands. "number", "name" and "inside" have a value instead.
+    """A node of an expression tree: an operation and its operands.
 
-    "sum" and "product" take any number of operands, so a long formula makes no deep tree.
+    The leaves "number", "name" and "inside" have a value instead of operands. "sum" and "product"
+    take any number of operands, so a long formula makes no deep tree. Subtraction and division
+    appear in them as the operands "negative" and "divisor".
     """
 
     operation: str
@@ -38,33 +42,38 @@ class Node:
     value: float | str = 0.0
 
     def walk(self) -> Iterator["Node"]:
+        """Yields this node and all nodes below it."""
         yield self
         for operand in self.operands:
             yield from operand.walk()
 
     @cached_property
     def names(self) -> frozenset[str]:
+        """The names of the variables that occur in the tree."""
         return frozenset(str(node.value) for node in self.walk() if node.operation == "name")
 
 
 def parse(text: str, names: Collection[str]) -> Node:
-    """`names` are the variables. With `u` among them, vectors are allowed too."""
+    """Parses an expression in the variables `names`. If `u` is one, vectors are allowed too."""
     if len(text) > MOST_CHARACTERS:
         raise InputError(f"it has {len(text):,} characters, and the limit is {MOST_CHARACTERS:,}.")
-    return _Parser(text, names).whole()
+    return _Parser(text, names).expression()
 
 
 class _Parser:
-    """Recursive descent, with the precedence of Python."""
+    """A recursive-descent parser with the operator precedence of Python."""
 
     def __init__(self, text: str, names: Collection[str]) -> None:
         self._text, self._names = text, {name.lower(): name for name in names}
         self._functions = FUNCTIONS | (_VECTOR_FUNCTIONS if "u" in names else {})
         found = [match[1] for match in _TOKEN.finditer(text.rstrip())]
-        self._tokens = [t if t[0] in "'\"" else t.translate(_TYPESET) for t in found] + [""]
+        self._tokens = [t if t[0] in "'\"" else t.translate(_TYPESET_TO_ASCII) for t in found] + [
+            ""
+        ]
         self._position = self._depth = 0
 
-    def whole(self) -> Node:
+    def expression(self) -> Node:
+        """Parses the whole text, and refuses any tokens that are left over."""
         node = self._comparison()
         if self._next:
             implicit = self._next[0].isalnum() or self._next == "("
@@ -73,7 +82,7 @@ class _Parser:
         return node
 
     def _comparison(self) -> Node:
-        """a < b < c means both a < b and b < c."""
+        """Parses a sum or a comparison of sums. The chain a < b < c means a < b and b < c."""
         left = self._sum()
         links: list[Node] = []
         while relation := self._accept(*COMPARISONS):
@@ -99,6 +108,7 @@ class _Parser:
         return _joined("product", factors)
 
     def _signed(self) -> Node:
+        """Parses an atom or a power, with any signs in front of it."""
         self._depth += 1
         if self._depth > MOST_NESTING:
             self._fail(f"the nesting is deeper than the limit of {MOST_NESTING}")
@@ -112,6 +122,7 @@ class _Parser:
         return node
 
     def _atom(self) -> Node:
+        """Parses a number, a variable, a call, a vector or an expression in parentheses."""
         token = self._next
         if self._accept("("):
             node = self._comparison()
@@ -158,6 +169,7 @@ class _Parser:
         return Node(name, operands)
 
     def _operands(self, closing: str) -> tuple[Node, ...]:
+        """Parses comma-separated expressions up to and including the `closing` token."""
         operands = [self._comparison()]
         while self._accept(","):
             operands.append(self._comparison())
@@ -166,9 +178,11 @@ class _Parser:
 
     @property
     def _next(self) -> str:
+        """The next token, or "" at the end of the text."""
         return self._tokens[self._position]
 
     def _accept(self, *tokens: str) -> str:
+        """Consumes and returns the next token if it is one of `tokens`, and else returns ""."""
         if self._next not in tokens:
             return ""
         self._position += 1
@@ -186,4 +200,5 @@ class _Parser:
 
 
 def _joined(operation: str, operands: list[Node]) -> Node:
+    """Returns the sum or product of the operands, or the operand itself if there is only one."""
     return operands[0] if len(operands) == 1 else Node(operation, tuple(operands))

@@ -10,10 +10,11 @@ from mifem_dolfinx.errors import InputError, quoted, suggestion
 from mifem_dolfinx.support.files import decode, folded, read_bytes
 
 MOST_BYTES = 2_000_000
-_MOST_KEY_PARTS = 50  # tomllib's time grows with their square
+_MOST_KEY_PARTS = 50  # tomllib's time grows with the square of the parts of a dotted key.
 
 
 def read_toml(path: Path) -> dict[str, Any]:
+    """Returns the top-level table of a TOML file, or raises `InputError` if it is invalid."""
     text = decode(read_bytes(path, MOST_BYTES))
     part = r"""(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+"""
     if re.search(rf"(?:\.[ \t]*+{part}){{{_MOST_KEY_PARTS}}}", text):
@@ -31,9 +32,13 @@ def read_toml(path: Path) -> dict[str, Any]:
 def table(
     key: str, given: object, known: Sequence[str], needed: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """The entries, spelt as in `known`. No key is unknown, and none `needed` is missing."""
+    """Returns the entries of a table, with their keys spelt as in `known`.
+
+    Raises:
+        InputError: A key is unknown or given twice, or one that is `needed` is missing.
+    """
     spelling, found, prefix = {folded(name): name for name in known}, {}, key and f"{key}."
-    for name, value in named(key, given).items():
+    for name, value in any_table(key, given).items():
         if folded(name) not in spelling:
             raise InputError(
                 f"{prefix}{quoted(name)[1:-1]}: there is no such key.{suggestion(name, known)} "
@@ -48,14 +53,16 @@ def table(
     return found
 
 
-def named(key: str, given: object) -> dict[str, Any]:
-    """A table whose keys the user chooses."""
+def any_table(key: str, given: object) -> dict[str, Any]:
+    """Checks that `given` is a table, and returns it. The user may choose its keys."""
     if not isinstance(given, dict):
         raise InputError(f"{key}: it must be a table, such as [{key}], not {quoted(given)}.")
     return given
 
 
 def one_of(key: str, entries: dict[str, Any], names: Sequence[str]) -> str:
-    if len(given := [name for name in names if name in entries]) != 1:
+    """Returns the one of `names` that is in `entries`, and refuses none or several."""
+    given = [name for name in names if name in entries]
+    if len(given) != 1:
         raise InputError(f"{key}: give exactly one of {', '.join(names)}.")
     return given[0]

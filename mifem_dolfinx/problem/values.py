@@ -1,4 +1,4 @@
-"""Checks of the plain values in a problem. Each names its key."""
+"""Checks of the plain values in a problem. Each raises an `InputError` that names the key."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -11,6 +11,7 @@ from mifem_dolfinx.support.files import folded
 
 
 def choice(key: str, given: object, choices: Sequence[str]) -> str:
+    """Returns the one of `choices` that `given` names, in any letter case."""
     if isinstance(given, str) and folded(given) in choices:
         return folded(given)
     raise InputError(
@@ -19,7 +20,8 @@ def choice(key: str, given: object, choices: Sequence[str]) -> str:
     )
 
 
-def whole(key: str, given: object, least: int, most: int) -> int:
+def whole_number(key: str, given: object, least: int, most: int) -> int:
+    """Returns `given` as an integer, which must lie between `least` and `most` inclusive."""
     if isinstance(given, Real) and not isinstance(given, bool):
         value: float = given  # type: ignore[assignment]
         if least <= value <= most and value == int(value):
@@ -30,6 +32,7 @@ def whole(key: str, given: object, least: int, most: int) -> int:
 
 
 def positive(key: str, given: object, zero: bool = False) -> float:
+    """Returns the value of a positive number or constant expression. `zero` allows 0 too."""
     with blame(key):
         if (value := number(given)) < 0 or (value == 0 and not zero):
             raise InputError(f"it must be positive, not {value:g}.")
@@ -37,6 +40,7 @@ def positive(key: str, given: object, zero: bool = False) -> float:
 
 
 def numbers(key: str, given: object, lengths: Sequence[int]) -> tuple[float, ...]:
+    """Returns the values of a list of numbers, whose length must be one of `lengths`."""
     with blame(key):
         if not isinstance(given, list | tuple | np.ndarray) or len(given) not in lengths:
             count = " or ".join(map(str, lengths))

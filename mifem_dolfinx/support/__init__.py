@@ -1,1 +1,1 @@
-"""Files, caches, the compiler and the process. Nothing here knows of the mathematics."""
+"""Utilities for files, caches, the compiler and the process, free of any mathematics."""

@@ -1,4 +1,4 @@
-"""Names for the array types in signatures, and division that may meet a zero."""
+"""Names for the array types in signatures, and a division that tolerates a zero divisor."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -8,5 +8,5 @@ type Ints = NDArray[np.integer]
 
 
 def quotient(a: Floats, b: Floats, otherwise: ArrayLike) -> Floats:
-    """a / b where b is positive."""
+    """Returns a / b where b is positive, and `otherwise` elsewhere."""
     return np.divide(a, b, out=np.full(a.shape, otherwise, dtype=float), where=b > 0)

@@ -1,4 +1,4 @@
-"""Where compiled code and slow results are kept, and the locks that let one rank make them."""
+"""The disk cache of compiled code and slow results, with locks that let one rank fill it."""
 
 import atexit
 import logging
@@ -16,15 +16,15 @@ import numpy as np
 from filelock import BaseFileLock, FileLock
 
 notices = logging.getLogger("mifem_dolfinx")
-"""Tells the user at once of slow work, and of warnings that should not wait for the result."""
+"""The logger for news of slow work, and for warnings that should not wait for the result."""
 COMPILING = "compiling, which later runs will find in the cache"
 
-_MOST_BYTES = 2e9  # of stored arrays: those that were used longest ago make room
+_MOST_BYTES = 2e9  # The least recently used arrays are deleted beyond this total.
 
 
 @cache
 def cache_directory() -> Path:
-    """`$XDG_CACHE_HOME/mifem_dolfinx`, or a temporary folder where that cannot be written."""
+    """Returns `$XDG_CACHE_HOME/mifem_dolfinx`, or a temporary folder if that is not writable."""
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
         directory = home.absolute() / "mifem_dolfinx"
@@ -38,18 +38,19 @@ def cache_directory() -> Path:
 
 @cache
 def compile_lock(compiler: str) -> BaseFileLock:
-    """A re-entrant lock between processes. The system releases it when its holder dies."""
+    """Returns a re-entrant lock between processes, which is released if its holder dies."""
     return FileLock(cache_directory() / f"{compiler}.lock", poll_interval=0.03)
 
 
 def digest(parts: Iterable[bytes]) -> str:
+    """Returns a short hexadecimal hash of a sequence of byte strings."""
     return sha256(b"".join(sha256(part).digest() for part in parts)).hexdigest()[:24]
 
 
 def stored(key: str, compute: Callable[[], Sequence[np.ndarray]]) -> Sequence[np.ndarray]:
-    """The arrays from the cache, or from one process that computes them while the others wait.
+    """Returns the arrays cached under `key`, computing them first if they are missing.
 
-    The key has to stand for all that they depend on.
+    One process computes them while the others wait. The key must cover all that they depend on.
     """
     path = cache_directory() / "arrays" / f"{key}.npz"
     if arrays := _read(path):
@@ -63,6 +64,7 @@ def stored(key: str, compute: Callable[[], Sequence[np.ndarray]]) -> Sequence[np
 
 
 def _read(path: Path) -> Sequence[np.ndarray]:
+    """Returns the cached arrays and marks them as used, or returns [] if they cannot be read."""
     try:
         with path.open("rb") as file, np.load(file) as archive:
             arrays = list(archive.values())
@@ -73,6 +75,7 @@ def _read(path: Path) -> Sequence[np.ndarray]:
 
 
 def _write(path: Path, arrays: Sequence[np.ndarray]) -> None:
+    """Stores the arrays atomically, and then trims the cache to `_MOST_BYTES`."""
     path.parent.mkdir(exist_ok=True)
     partial = path.with_suffix(".partial")
     with partial.open("wb") as file:
@@ -80,5 +83,6 @@ def _write(path: Path, arrays: Sequence[np.ndarray]) -> None:
     partial.replace(path)
     total = 0
     for other in sorted(path.parent.iterdir(), key=lambda p: p.stat().st_mtime, reverse=True):
-        if (total := total + other.stat().st_size) > _MOST_BYTES:
+        total += other.stat().st_size
+        if total > _MOST_BYTES:
             other.unlink()

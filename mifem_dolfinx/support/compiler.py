@@ -12,7 +12,7 @@ import numba
 
 from mifem_dolfinx.support.cache import COMPILING, cache_directory, compile_lock, digest, notices
 
-# Kernels allocate nothing, so they need no reference counts, which would triple some times.
+# Kernels allocate nothing, so they need no reference counts, which would triple some run times.
 _OPTIONS = {
     "error_model": "numpy",
     "_nrt": False,
@@ -24,7 +24,7 @@ _seconds = 0.0
 
 
 def kernel_seconds() -> float:
-    """The time that this process has spent on compiling kernels or loading them."""
+    """Returns the time that this process has spent on compiling kernels or loading them."""
     return _seconds
 
 
@@ -43,7 +43,8 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
         start = perf_counter() - _seconds  # right also when one kernel compiles another
         # What is known to be cached is loaded without the lock, by all ranks at once.
         marker = directory / f"{function.__name__}-{digest([str(signature).encode()])}.cached"
-        if not (cached := marker.exists()):
+        cached = marker.exists()
+        if not cached:
             notices.info(COMPILING)
         with nullcontext() if cached else compile_lock("kernels"):
             compiled = compile_signature(signature)
@@ -56,13 +57,17 @@ def kernel[F: Callable[..., Any]](function: F) -> F:
 
 
 def inlined[F: Callable[..., Any]](function: F) -> F:
-    """Marks a piece of a kernel."""
+    """Marks a helper function that Numba inlines into the kernels that call it."""
     return numba.njit(inline="always", **_OPTIONS)(function)
 
 
 @cache
 def _directory(package: Path) -> Path:
-    """Named after all of a package's sources: Numba notices changes only in a kernel's own file."""
+    """Returns the cache folder for the kernels of a package.
+
+    Its name is a hash of all of the package's sources, because Numba itself notices changes only in
+    a kernel's own file.
+    """
     sources = [path.read_bytes() for path in [Path(__file__), *sorted(package.glob("*.py"))]]
     compilers = f"{sys.version} {numba.__version__}".encode()
     return cache_directory() / f"kernels-{digest([*sources, compilers])}"

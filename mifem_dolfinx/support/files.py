@@ -1,4 +1,4 @@
-"""Reads files, and compares names, as people save and type them."""
+"""Reads files and compares names, tolerating the ways in which people save and type them."""
 
 import codecs
 import unicodedata
@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
 
-_MARKS = {  # UTF-32 first: its little-endian mark starts like that of UTF-16
+_BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -15,6 +15,10 @@ _MARKS = {  # UTF-32 first: its little-endian mark starts like that of UTF-16
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
+    """Returns the contents of a file, or raises `InputError` if it is unreadable or empty.
+
+    A file of more than `limit` bytes is refused too.
+    """
     try:
         if not path.is_file():
             raise InputError("it is not a file." if path.exists() else "there is no such file.")
@@ -29,11 +33,13 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def decode(data: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, and else Windows-1252. Lines end with a line feed.
+    """Decodes UTF-8, UTF-16 or UTF-32, or else Windows-1252, and ends lines with a line feed.
 
-    Only names and comments hold other than ASCII, so a wrong code page changes no number.
+    Only names and comments hold non-ASCII characters, so a wrong code page changes no number.
     """
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), "utf-8"
+    )
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-le" if data[0] else "utf-16-be"
     try:
@@ -47,12 +53,15 @@ def decode(data: bytes) -> str:
 
 
 def folded(name: str) -> str:
-    """Equal for names that differ only in case, outer spaces or the coding of accents."""
+    """Normalises a name, so that case, outer spaces and the encoding of accents do not matter."""
     return unicodedata.normalize("NFC", name).strip().casefold()
 
 
 def resolve(folder: Path, name: str) -> Path:
-    """The file that `name` means, also where it was typed for Windows or macOS."""
+    """Returns the path of `name` in `folder`, even if it was typed for Windows or macOS.
+
+    If the exact path does not exist, backslashes count as separators and names are `folded`.
+    """
     try:
         if (exact := folder / name).exists():
             return exact

@@ -11,6 +11,7 @@ _LIBC.getenv.restype = ctypes.c_char_p
 
 @contextmanager
 def handlers_kept(signals: Iterable[int] = range(1, 32)) -> Iterator[None]:
+    """Restores the C-level handlers of the signals when the block ends."""
     actions = {int(number): ctypes.create_string_buffer(512) for number in signals}
     for number, action in actions.items():
         _LIBC.sigaction(number, None, action)
@@ -23,6 +24,7 @@ def handlers_kept(signals: Iterable[int] = range(1, 32)) -> Iterator[None]:
 
 @contextmanager
 def variables_kept(*names: str) -> Iterator[None]:
+    """Restores the named variables of the C-level environment when the block ends."""
     values = {name: _LIBC.getenv(name.encode()) for name in names}
     try:
         yield

@@ -27,6 +27,7 @@ class MissingStackError(ImportError):
 
 
 def require_stack(*modules: str) -> None:
+    """Imports the modules, by default the whole stack, or raises `MissingStackError`."""
     # MPI has to be loaded first. PETSc's start is collective, so no rank may put it off.
     for module in modules or ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "gmsh"):
         try:
@@ -45,13 +46,14 @@ def require_stack(*modules: str) -> None:
 
 @contextmanager
 def _foreign_launcher_hidden() -> Iterator[None]:
-    """An MPICH without PMIx aborts under a launcher that speaks it, such as Open MPI's.
+    """Hides a launcher's PMIx variables during the block, if the MPI library lacks PMIx.
 
-    Started alone instead, it lives to be refused with an explanation.
+    An MPICH without PMIx aborts under a launcher that uses it, such as Open MPI's. With the
+    variables hidden it starts as a single process, and the run can be refused with an explanation.
     """
     names = [name for name in os.environ if name.startswith(("PMIX_", "PRTE_"))]
-    counted = any(size in os.environ for size, _ in LAUNCHERS.values())
-    foreign = names and counted and "mpi4py.MPI" not in sys.modules and _lacks_pmix()
+    launched = any(size in os.environ for size, _ in LAUNCHERS.values())
+    foreign = names and launched and "mpi4py.MPI" not in sys.modules and _lacks_pmix()
     hidden = {name: os.environ.pop(name) for name in names} if foreign else {}
     try:
         yield
@@ -60,6 +62,9 @@ def _foreign_launcher_hidden() -> Iterator[None]:
 
 
 def _lacks_pmix() -> bool:
-    """Asks another process, since this one starts MPI as it loads it."""
+    """Tells whether the MPI library is an MPICH that was built without PMIx.
+
+    A subprocess finds out, since this process would start MPI by loading the library.
+    """
     answer = subprocess.run([sys.executable, "-c", _DESCRIBE_MPI], capture_output=True, check=False)
     return b"MPICH configure" in answer.stdout and b"pmix" not in answer.stdout.lower()

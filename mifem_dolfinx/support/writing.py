@@ -9,10 +9,14 @@ from pathlib import Path
 from mifem_dolfinx.errors import InputError
 
 FULL = (errno.ENOSPC, errno.EDQUOT)
+"""The error numbers of a full disk and of an exhausted quota."""
 
 
 def require_writable(folder: Path) -> None:
-    """Finds out before the work whether its result can be kept. A full disk may still empty."""
+    """Creates the output folder, and raises `InputError` if it cannot be written.
+
+    This is checked before the work starts. A full disk passes, since space may be freed in time.
+    """
     try:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
@@ -23,7 +27,10 @@ def require_writable(folder: Path) -> None:
 
 
 def replace_file(path: Path, write: Callable[[Path], object], kept: Path | None = None) -> None:
-    """A file that is there stays whole until the new one is on the disk, and may then be `kept`."""
+    """Writes a file by `write`, leaving the old one intact until the new one is on the disk.
+
+    The old file is then moved to `kept`, if that is given.
+    """
     partial = path.with_name(f".{path.name}.partial")
     try:
         write(partial)
@@ -37,4 +44,5 @@ def replace_file(path: Path, write: Callable[[Path], object], kept: Path | None 
 
 
 def replace_text(path: Path, text: str) -> None:
+    """Writes a UTF-8 text file by `replace_file`."""
     replace_file(path, lambda partial: partial.write_text(text, "utf-8", errors="replace"))
