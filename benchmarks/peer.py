@@ -94,7 +94,7 @@ class Peer:
     def _make_plain(self, level):
         options = baselines.CHOLESKY if level <= DIRECT_UP_TO[self._solver] else baselines.GAMG
         if self._name == "darcy":
-            forms = self._model.level((level,)).forms
+            forms = self._model.levels[(level,)].discretisation
             mesh, modes = forms.mesh.triangulation, forms.coefficient.table(self._terms)
             cells = mesh.cells[forms.mesh.cells.numbers]
         start = perf_counter()

@@ -13,19 +13,21 @@ from collections import Counter, defaultdict
 from contextlib import nullcontext
 from itertools import count, cycle
 from time import perf_counter
+from types import SimpleNamespace
 
 from threadpoolctl import threadpool_limits
 
 from benchmarks.tools import header, in_turns, model_of, row, run
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.goal import Goal
-from mifem_dolfinx.estimator.methods import multilevel
+from mifem_dolfinx.estimator.methods import METHODS
 from mifem_dolfinx.parallel.claims import claims, first_claims
-from mifem_dolfinx.report.progress import Silence
+from mifem_dolfinx.report.progress import NoProgress
 from mifem_dolfinx.sampling.chunks import Chunks
 from mifem_dolfinx.sampling.ledger import empty_ledger
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.sampling.scheduler import Scheduler
 
 RANKS = (2, 8, 32, 128, 512, 1024)
 STRETCHES = (1, 100, 10_000)
@@ -40,9 +42,9 @@ class Recorder(Sampling):
     size = 1
 
     def __init__(self, model):
-        super().__init__(model, SAMPLERS["symmetric"], 0, self, Silence())
+        super().__init__(model, SAMPLERS["symmetric"], 0, self, NoProgress())
         self.rounds, self.per_sample, self.setups = [], defaultdict(list), Counter()
-        self.busy = 0.0
+        self.busy, self.scheduler.missing = 0.0, self.missing
 
     def on_root(self, function):
         return function()
@@ -51,8 +53,10 @@ class Recorder(Sampling):
         return nullcontext()
 
     def missing(self, ledger, counts):
-        self.rounds += [counts] * bool(counts)
-        self.chunks = Chunks(stretches := super().missing(ledger, counts))
+        if counts:
+            self.rounds.append(counts)
+        stretches = Scheduler.missing(self.scheduler, ledger, counts)
+        self.chunks = Chunks(stretches)
         return stretches
 
     def spread(self, task, queues, collect):
@@ -70,10 +74,10 @@ def simulate(record, ranks, stretch, start, planning, merge):
     """The wall time."""
     clock, built, ledger = start, [set() for _ in range(ranks)], empty_ledger()
     times = {difference: cycle(seconds) for difference, seconds in record.per_sample.items()}
-    record.size, record.crews = ranks, {}
+    scheduler = Scheduler(record.work, SimpleNamespace(size=ranks), NoProgress())
     for counts in record.rounds:
         counts = {difference: stretch * samples for difference, samples in counts.items()}
-        chunks = Chunks(Sampling.missing(record, ledger, counts))
+        chunks = Chunks(scheduler.missing(ledger, counts))
         queues = chunks.queues()
         counters = [count(first) for first in first_claims(queues, ranks, 1)]
         tasks = [
@@ -106,7 +110,7 @@ def main():
     start = run("darcy -N 0")[1]
     with model_of("darcy", waves=True) as model:
         record, before = Recorder(model), perf_counter()
-        estimate_adaptively(record, multilevel, Goal(RTOL))
+        estimate_adaptively(record, METHODS["mlmc"], Goal(RTOL))
         planning = (perf_counter() - before - record.busy) / len(record.rounds)
         tally = next(iter(record.tallies.values()))
         message = pickle.dumps(tally)

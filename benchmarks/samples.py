@@ -67,7 +67,7 @@ def square():
 def fastest_setups(model, level):
     """The two that are fastest in a first trial, of those that reach the package's solution."""
     factors, trials = model.expansion.factors(POINTS[:3]), []
-    expected = next(model.level((level,)).solutions(factors[:1]))[0].copy()
+    expected = next(model.levels[(level,)].solutions(factors[:1]))[0].copy()
     for name, sample in Samples(model, level, TERMS).setups():
         if np.abs(sample(factors[0]) - expected).max() < 1e-6 * np.abs(expected).max():
             seconds = min(seconds_of(lambda y=y, s=sample: s(y)) for y in factors[1:])

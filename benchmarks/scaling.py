@@ -59,7 +59,7 @@ def bandwidth():
     a, b, one = np.ones(1 << 25), np.ones(1 << 25), np.ones((1, LANES))
     with model_of("square") as model:
         model.evaluate((8,), np.full((LANES, 1), 0.3))
-        solver = model.level((8,)).solver
+        solver = model.levels[(8,)].solver
         triangle, cycle, p = solver._triangle, solver._cycle, solver._direction
         r, q, u, z = solver._residual, solver._product, solver._scale, cycle.x
         lower = solver._entries[: len(triangle.column) - triangle.size]

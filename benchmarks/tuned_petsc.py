@@ -38,7 +38,7 @@ if PETSc.Sys.hasExternalPackage("hypre"):
 
 class Samples:
     def __init__(self, model, level, terms):
-        forms = model.level((level,)).forms
+        forms = model.levels[(level,)].discretisation
         system, self._exponential = system_map(forms), model.expansion.exponential
         self._table = forms.coefficient.table(terms)[:, : terms + 1].copy()
         self._typical = np.append(forms.coefficient.typical(), 1)

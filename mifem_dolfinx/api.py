@@ -14,7 +14,7 @@ from mifem_dolfinx.problem.builtin import BUILTINS, problem_path
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.sampling.model import Model
-from mifem_dolfinx.support.files import folded
+from mifem_dolfinx.support.files import MESH_SUFFIXES, folded
 from mifem_dolfinx.support.stack import require_stack
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def load_problem(name: str | PathLike[str]) -> Problem:
             f"there is no problem {quoted(str(name))}.{suggestion(str(name), BUILTINS)} Give the "
             f"path of a problem file, or a built-in: {', '.join(BUILTINS)}."
         )
-    if path.suffix.lower() in (".geo", ".msh"):
+    if path.suffix.lower() in MESH_SUFFIXES:
         raise InputError(f"{path}: this is a mesh. A problem file names it: see mifem init.")
     return read_problem(path, str(path))
 

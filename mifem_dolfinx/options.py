@@ -7,20 +7,20 @@ from os import PathLike
 from typing import Any
 
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.estimator.methods import METHODS
+from mifem_dolfinx.sampling.samplers import SAMPLERS
 
-METHODS = ("mimc", "mlmc", "mc")
-SAMPLERS = ("plain", "symmetric", "sobol")
 SOLVERS = ("auto", "petsc", "batched")
-EXPERIMENTS = ("square", "lshape")
 DEFAULT_RTOL = 1e-3
 
+_CHOICES = {"method": tuple(METHODS), "sampler": tuple(SAMPLERS), "solver": SOLVERS}
 _SINGLE = ("level", "terms", "samples")
 _ADAPTIVE = ("rtol", "atol", "budget")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """Named as the keywords of `estimate` and the flags of the command line."""
+    """The options of a run, named as the keywords of `estimate` and the flags of `mifem run`."""
 
     N: int | None = None
     rtol: float | None = None
@@ -54,8 +54,9 @@ class Options:
         for name in (*_ADAPTIVE, "max_memory"):
             if self._given(name):
                 object.__setattr__(self, name, _amount(name, getattr(self, name)))
-        for name, choices in {"method": METHODS, "sampler": SAMPLERS, "solver": SOLVERS}.items():
-            if self._given(name) and (value := getattr(self, name)) not in choices:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if self._given(name) and value not in choices:
                 raise InputError(
                     f"{_flag(name)} must be one of {', '.join(choices)}, not {value!r}."
                 )
@@ -69,17 +70,23 @@ class Options:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those that are set, without the ones that only say what to write."""
+        """The options that are set, without those that only say what to write."""
         chosen = {name: value for name, value in vars(self).items() if value is not None}
-        unsaid = ("output", "fields", *["ranks_per_solve"] * (self.ranks_per_solve == 1))
+        unsaid = ["output", "fields"]
+        if self.ranks_per_solve == 1:
+            unsaid.append("ranks_per_solve")
         return {name: value for name, value in chosen.items() if name not in unsaid}
 
     @property
     def adaptive(self) -> bool:
+        """Whether the run goes to a tolerance or a budget, and has no fixed plan."""
         return any(map(self._given, _ADAPTIVE))
 
     def with_defaults(self, default_N: int | None) -> "Options":
-        """With nothing else asked for, a problem runs G_N if it has a `default_N`."""
+        """Returns the options with a value for all that the run needs.
+
+        With nothing else asked for, a problem runs G_N if it has a `default_N`.
+        """
         if self.samples is not None:
             return replace(self, sampler=self.sampler or "plain")
         baseline = self.method not in (None, "mimc")
@@ -92,10 +99,11 @@ class Options:
         )
 
     def _given(self, name: str) -> bool:
-        """A keyword whose default is not None may not be None either."""
+        """Tells whether an option has to be checked: it is set, or None is no value for it."""
         return getattr(self, name) is not None or getattr(Options, name) is not None
 
     def _check_combination(self) -> None:
+        """Raises `InputError` for options that contradict each other or lack their partners."""
         kinds = [list(filter(self._given, names)) for names in (("N",), _ADAPTIVE, _SINGLE)]
         if len(asked := [_flag(given[0]) for given in kinds if given]) > 1:
             raise InputError(f"{asked[0]} and {asked[1]} each choose the samples: give only one.")
@@ -129,6 +137,7 @@ class RatesOptions:
         self.sampling()
 
     def sampling(self) -> Options:
+        """Returns those of the flags that a run has too."""
         return Options(sampler=self.sampler, solver=self.solver, degree=self.degree, seed=self.seed)
 
 
@@ -163,13 +172,14 @@ class StudyOptions:
 
 
 def _whole_number(name: str, value: object, least: int) -> int:
-    """As a Python integer: NumPy's overflow, and are not JSON."""
+    """Returns a checked Python integer, since NumPy's can overflow and are not JSON."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise InputError(f"{_flag(name)} must be a whole number from {least} up, not {value!r}.")
     return int(value)
 
 
 def _amount(name: str, value: object) -> float:
+    """Returns a checked float, which must be positive unless it is a tolerance."""
     may_be_zero = name.endswith("tol")
     if isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)

@@ -1,4 +1,4 @@
-"""`mpirun -n 8 python -m mifem_dolfinx.run …` is `mifem run …`."""
+"""Makes `mpirun -n 8 python -m mifem_dolfinx.run …` the same as `mifem run …`."""
 
 import sys
 

@@ -21,11 +21,13 @@ def python():
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     mpirun = shutil.which("mpirun", path=search)
 
+    helpers = {"PYTHONPATH": str(Path(__file__).parent)}  # so that a script can import them
+
     def run(*arguments, ranks=1, cwd=None, **environment):
         launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
         return subprocess.run(
             [*launcher, sys.executable, *map(str, arguments)],
-            env=os.environ | {name: str(value) for name, value in environment.items()},
+            env=os.environ | helpers | {name: str(value) for name, value in environment.items()},
             cwd=cwd,
             stdin=subprocess.DEVNULL,
             capture_output=True,

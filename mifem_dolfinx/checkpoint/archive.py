@@ -27,11 +27,13 @@ FORMAT = 1
 
 @dataclass
 class Contents:
+    """All that a checkpoint holds: the identity of its run, and the ledgers of its sums."""
+
     identity: dict[str, Any]
     tallies: Ledger[Tally] = field(default_factory=empty_ledger)
     fields: Ledger[LevelSums] = field(default_factory=empty_ledger)
     field_layout: str = ""
-    """Stands for the points and the order in which `fields` has its values."""
+    """A name for the points, and for their order, at which `fields` has its values."""
 
 
 class DamagedError(Exception):
@@ -39,10 +41,11 @@ class DamagedError(Exception):
 
 
 def write(path: Path, contents: Contents) -> None:
+    """Writes a checkpoint file."""
     arrays, size = [], 0
 
     def place(array: np.ndarray) -> list[int]:
-        """Its offset and its shape."""
+        """Queues an array for the numbers, and returns its offset followed by its shape."""
         nonlocal size
         arrays.append(array)
         size += array.size
@@ -66,6 +69,7 @@ def write(path: Path, contents: Contents) -> None:
 
 
 def read(path: Path) -> Contents:
+    """Reads a checkpoint file. It raises `InputError` for a later format, else `DamagedError`."""
     try:
         with ZipFile(path) as archive:
             stated = json.loads(archive.read("contents.json"))
@@ -83,6 +87,7 @@ def read(path: Path) -> Contents:
 
 
 def _entries(ledger: Ledger[Any]) -> Iterator[tuple[dict[str, Any], Any]]:
+    """Yields every sum of a ledger, after the keys that say where it belongs."""
     for difference, account in ledger.items():
         where = {"index": difference.index, "solves": difference.solves}
         for state, sums in {"reached": account.reached, "begun": account.begun}.items():
@@ -96,7 +101,7 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
     moments = tally.moments
     return {
         "moments": [moments.mean, moments.m2, moments.m3, moments.m4],
-        "twin_spread": tally.within_pair_squares,
+        "twin_spread": tally.within_pair_squares,  # the key is fixed by format 1
         "replicate_sums": tally.replicate_sums,
         "replicate_counts": tally.replicate_counts,
         "zeros": tally.zeros,
@@ -131,6 +136,7 @@ def _contents(stated: dict[str, Any], numbers: Floats) -> Contents:
 
 
 def _enter(ledger: Ledger[Any], entry: dict[str, Any], total: object) -> None:
+    """Puts a sum back where its entry says that it belongs."""
     solves = (Solve(sign, tuple(level), terms) for sign, level, terms in entry["solves"])
     account = ledger[Difference(tuple(entry["index"]), tuple(solves))]
     samples = range(*entry["samples"])

@@ -12,11 +12,13 @@ from typing import Any
 from mifem_dolfinx.checkpoint import archive
 from mifem_dolfinx.checkpoint.identity import first_difference
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.sampling.ledger import Account
-from mifem_dolfinx.support.writing import FULL, replace_file, require_writable
+from mifem_dolfinx.sampling.ledger import Account, Ledger
+from mifem_dolfinx.sampling.tally import LevelSums
+from mifem_dolfinx.support.writing import DISK_FULL, replace_file, require_writable
 
 LATEST, PREVIOUS = "checkpoint.zip", "checkpoint-previous.zip"
 _INTERVAL = (2.0, 8.0)  # seconds between two saves: as short as leaves 97 % of the time for work
+_WORK_PER_SAVE = 30  # times the duration of a save
 _LOCK_TRIES = 20  # a tenth of a second apart: the ranks of a killed run take a moment to die
 
 
@@ -29,7 +31,7 @@ def stored_identity(path: Path) -> dict[str, Any]:
 
 
 class Folder:
-    """Nothing in it changes before `adopt` has accepted it."""
+    """The output folder of a run. Nothing in it changes before `adopt` has accepted it."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.warnings = path, dict[str, str]()
@@ -40,7 +42,7 @@ class Folder:
         self._due = 0.0
 
     def open(self, name: str, seed: int, sampler: str) -> dict[str, Any]:
-        """The identity of the run that it holds, or an empty one."""
+        """Locks and reads the folder, and returns the identity of its run or an empty one."""
         require_writable(self.path)
         if not any((self.path / file).exists() for file in (LATEST, PREVIOUS)):
             self._check_result(name, seed, sampler)
@@ -49,6 +51,7 @@ class Folder:
         return self.contents.identity
 
     def adopt(self, identity: dict[str, Any]) -> None:
+        """Takes the folder for the run with this identity, or refuses if it holds another."""
         stored = self.contents.identity
         if stored and (other := first_difference(identity, stored)):
             raise self._refusal(f"it holds a run of {other}. Choose another folder.")
@@ -56,12 +59,20 @@ class Folder:
         self._saved = self._state() if self._sound else None
         self.save()
 
+    def field_ledger(self, layout: str) -> Ledger[LevelSums]:
+        """Returns the ledger of the fields, emptied if its values are at other points."""
+        if self.contents.field_layout != layout:
+            self.contents.fields.clear()
+            self.contents.field_layout = layout
+        return self.contents.fields
+
     def save_if_due(self) -> None:
+        """Saves the checkpoint if enough time has passed since the last one."""
         if monotonic() >= self._due:
             self.save()
 
     def save(self) -> None:
-        """A failure becomes a warning, and leaves the checkpoints that there are."""
+        """Saves what is new. A failure becomes a warning, and leaves the earlier checkpoints."""
         start, state, latest = monotonic(), self._state(), self.path / LATEST
         if self._adopted and state != self._saved:
             try:
@@ -73,9 +84,10 @@ class Folder:
                 self._sound &= latest.exists()
                 self.warnings["save"] = f"{latest} could not be written: {error.strerror}."
         least, most = _INTERVAL
-        self._due = monotonic() + min(max(30 * (monotonic() - start), least), most)
+        self._due = monotonic() + min(max(_WORK_PER_SAVE * (monotonic() - start), least), most)
 
     def close(self) -> None:
+        """Saves a last time, and releases the lock."""
         try:
             self.save()
         finally:
@@ -83,7 +95,7 @@ class Folder:
                 os.close(self._lock)
 
     def _state(self) -> object:
-        """Changes with every chunk."""
+        """Returns a value that changes with every chunk that arrives."""
         accounts: list[Account[Any]] = [
             *self.contents.tallies.values(),
             *self.contents.fields.values(),
@@ -91,11 +103,11 @@ class Folder:
         return [(*a.reached, None, *a.begun, *a.early) for a in accounts]
 
     def _take_lock(self) -> None:
-        """The system releases it when its holder dies, so the file itself means nothing."""
+        """Locks the folder. The lock ends with its holder, so its file alone means nothing."""
         try:
             self._lock = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
-            if error.errno in FULL:
+            if error.errno in DISK_FULL:
                 return
             raise self._refusal(f"it cannot be written: {error.strerror}.") from None
         for _ in range(_LOCK_TRIES):
@@ -109,6 +121,7 @@ class Folder:
         raise self._refusal("it is in use by another run. Wait for it, or choose another folder.")
 
     def _load(self) -> None:
+        """Reads the latest checkpoint that is sound."""
         files = [file for file in (LATEST, PREVIOUS) if (self.path / file).exists()]
         for file in files:
             try:
@@ -127,7 +140,7 @@ class Folder:
             )
 
     def _check_result(self, name: str, seed: int, sampler: str) -> None:
-        """A result without a checkpoint tells less about its run, but must not be lost either."""
+        """Refuses a folder with no checkpoint but another run's result, which would be lost."""
         pairs = {}
         with suppress(OSError, ValueError, LookupError, TypeError):
             result = json.loads((self.path / "result.json").read_bytes())

@@ -4,25 +4,24 @@ from argparse import ArgumentParser
 from dataclasses import asdict
 from typing import NoReturn
 
+from mifem_dolfinx.commands.study.design import EXPERIMENTS
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.options import (
-    EXPERIMENTS,
-    METHODS,
-    SAMPLERS,
-    SOLVERS,
-    RatesOptions,
-    StudyOptions,
-)
+from mifem_dolfinx.estimator.methods import METHODS
+from mifem_dolfinx.options import SOLVERS, RatesOptions, StudyOptions
 from mifem_dolfinx.problem.builtin import BUILTINS
+from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.version import __version__
 
 
 class _Parser(ArgumentParser):
+    """A parser whose errors are `InputError`s, so that only one rank reports them."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see --help)")
 
 
 def build_parser() -> ArgumentParser:
+    """Returns the parser of `mifem` with all its commands."""
     # No abbreviations: one that works today would break when a flag is added.
     parser = _Parser(prog="mifem", description="Multi-index Monte Carlo FEM.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"mifem_dolfinx {__version__}")

@@ -1,4 +1,7 @@
-"""What each command does with its flags. Only the rank that speaks gets a stream to print to."""
+"""What each command does with its flags. Only the rank that speaks gets a stream to print to.
+
+Each returns the exit status, and imports the numerical stack only once its flags are checked.
+"""
 
 import json
 import sys
@@ -19,13 +22,14 @@ from mifem_dolfinx.support.stack import require_stack
 
 
 def run(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Estimates the quantities. The status is 3 if a limit came before the tolerance."""
     start, options = perf_counter(), Options(**_flags(arguments, Options))
     signals = Signals(owns_process=True).listen()  # to the end: the result has to get out
     problem = load_problem(arguments.problem)
-    from mifem_dolfinx import driver
+    from mifem_dolfinx.commands.run import run as run_estimate
     from mifem_dolfinx.report.text import print_result
 
-    result = driver.run(problem, options, None, True, signals, loading=perf_counter() - start)
+    result = run_estimate(problem, options, None, True, signals, loading=perf_counter() - start)
     if stdout and arguments.json:
         _print_json(result.to_dict(), stdout)
         for warning in result.warnings:
@@ -36,6 +40,7 @@ def run(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def rates(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Measures the rates. The status is 1 if the differences do not telescope."""
     options = RatesOptions(**_flags(arguments, RatesOptions))
     problem = load_problem(arguments.problem)
     from mifem_dolfinx.commands.rates import measure_rates
@@ -48,6 +53,7 @@ def rates(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Exports and draws the levels of a problem or a mesh file."""
     options = MeshOptions(**_flags(arguments, MeshOptions))
     require_stack()
     from mifem_dolfinx.commands.mesh import bare_problem, export_levels
@@ -61,6 +67,7 @@ def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def study(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Repeats the paper's experiments. The status is 3 if a signal stopped them."""
     options = StudyOptions(**_flags(arguments, StudyOptions))
     signals = Signals(owns_process=True).listen()
     require_stack()
@@ -81,6 +88,7 @@ def study(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def report(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Rebuilds the report in an output folder."""
     if stdout:
         from mifem_dolfinx.report.page import rebuild
 
@@ -89,6 +97,7 @@ def report(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def init(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Writes a problem file and its geometry to start from."""
     if stdout:
         problem, geometry = write_copy(arguments.builtin, Path(arguments.output))
         print(
@@ -99,6 +108,7 @@ def init(arguments: Namespace, stdout: TextIO | None) -> int:
 
 
 def _flags(arguments: Namespace, options: Any) -> dict[str, Any]:
+    """Returns the parsed flags that are fields of a class of options."""
     return {field.name: getattr(arguments, field.name) for field in fields(options)}
 
 

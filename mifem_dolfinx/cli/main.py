@@ -15,7 +15,7 @@ from typing import TextIO
 from mifem_dolfinx.cli.arguments import build_parser
 from mifem_dolfinx.cli.commands import COMMANDS
 from mifem_dolfinx.errors import InputError, SolverError
-from mifem_dolfinx.parallel.launcher import is_first
+from mifem_dolfinx.parallel.launcher import is_reporting_process
 from mifem_dolfinx.support.stack import MissingStackError
 
 # The libraries import a great many objects that never die. Searching them for garbage, again and
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(_GC_THRESHOLD)
     atexit.register(gc.freeze)  # spares the last collection
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it needs no home directory
-    prints = is_first()
+    prints = is_reporting_process()
     try:
         with nullcontext() if prints else redirect_stdout(StringIO()):  # --help, --version
             arguments = build_parser().parse_args(argv)

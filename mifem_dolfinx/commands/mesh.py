@@ -18,16 +18,18 @@ from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.definition import PointValue, Problem, file_details
 from mifem_dolfinx.report.drawing import draw_levels
 from mifem_dolfinx.report.result import FORMAT
+from mifem_dolfinx.support.files import MESH_SUFFIXES
 from mifem_dolfinx.support.writing import require_writable
 
 _CELLS = 2000  # by default, the last level is the first that has so many
 _BYTES_PER_CELL = 1000
+_DEEPEST = 50  # no finer level fits any machine, and its size may overflow
 _MOST_DRAWN = 200_000  # cells: beyond this a picture is black
 
 
 def bare_problem(path: Path) -> Problem | None:
-    """One that only names the mesh, if the path is that of a mesh."""
-    if path.suffix.lower() not in (".geo", ".msh"):
+    """Returns a problem that only names a mesh, or None if the path is not that of a mesh."""
+    if path.suffix.lower() not in MESH_SUFFIXES:
         return None
     quantities = {"u": PointValue((0, 0))}  # a problem needs one, and nothing here evaluates it
     return Problem(
@@ -36,7 +38,7 @@ def bare_problem(path: Path) -> Problem | None:
 
 
 def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
-    """What `--json` prints."""
+    """Writes the levels and their picture, and returns their sizes as `--json` prints them."""
     if options.degree:
         problem = replace(problem, degree=options.degree)
     with Ranks(world()) as ranks, blame(file_details(problem).source):
@@ -46,7 +48,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
             hierarchy, last = build_hierarchy(problem, geometry), options.levels
             if last is None:
                 last = next(n for n in count() if hierarchy.expected_cells(n) >= _CELLS)
-            if _BYTES_PER_CELL * (cells := hierarchy.expected_cells(min(last, 50))) > spare:
+            if _BYTES_PER_CELL * (cells := hierarchy.expected_cells(min(last, _DEEPEST))) > spare:
                 raise InputError(
                     f"--levels {last}: {cells:.3g} cells or more do not fit in the memory."
                 )

@@ -6,20 +6,23 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from mifem_dolfinx.checkpoint.folder import Folder
 from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.fem.scene import scene
 from mifem_dolfinx.mesh.grids import Grid, write_vtu
-from mifem_dolfinx.report.names import FIELDS, REPORT, RESULT
+from mifem_dolfinx.report.names import COEFFICIENT, FIELDS, MESH, REPORT, RESULT
 from mifem_dolfinx.report.result import Result
-from mifem_dolfinx.sampling.model import Model
 from mifem_dolfinx.support.writing import replace_file, replace_text
 
 
-def write(folder: Folder, model: Model, result: Result, fields: Grid | None) -> Result:
-    """Gives the result back, with a warning for each file that could not be written.
+def write(
+    folder: Folder, elements: FiniteElementModel | None, result: Result, fields: Grid | None
+) -> Result:
+    """Writes the files, and returns the result with a warning for each that failed.
 
-    What matters most comes first: a scheduler may be about to kill the run.
+    What matters most comes first, since a scheduler may be about to kill the run.
     """
     folder.save()
     warnings = [*result.warnings, *folder.warnings.values()]
@@ -42,8 +45,16 @@ def write(folder: Folder, model: Model, result: Result, fields: Grid | None) -> 
     with attempt(REPORT):
         from mifem_dolfinx.report.page import page  # Matplotlib is slow to load
 
-        grids = scene(model, result) if isinstance(model, FiniteElementModel) else {}
-        for name, grid in grids.items():
+        for name, grid in _pictured(elements, result).items():
             replace_file(folder.path / name, partial(write_vtu, grid=grid))
         replace_text(folder.path / REPORT, page(result.to_dict(), folder.path))
     return result
+
+
+def _pictured(elements: FiniteElementModel | None, result: Result) -> dict[str, Grid]:
+    """Returns the grids that the report draws, by the names of their files."""
+    if elements is None:
+        return {}
+    finest = int(np.max([index.level for index in result.indices]))
+    grids = scene(elements, finest, max(index.terms for index in result.indices), result.seed)
+    return dict(zip((MESH, COEFFICIENT), grids, strict=True)) if grids else {}

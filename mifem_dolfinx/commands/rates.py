@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
+from mifem_dolfinx.commands.context import open_context
 from mifem_dolfinx.commands.results import known
-from mifem_dolfinx.commands.run import open_sampling
-from mifem_dolfinx.estimator.admission import admit, refuse_huge
+from mifem_dolfinx.estimator.admission import refuse_huge
 from mifem_dolfinx.estimator.survey import clear_moments, fitted_rate, grid_plan, telescoping
-from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.options import RatesOptions
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.report.result import FORMAT
@@ -18,23 +17,23 @@ _CELLS = 10_000  # by default, the grid ends at the first level that has so many
 
 
 def measure_rates(problem: Problem, options: RatesOptions) -> dict[str, Any]:
-    """What `--json` prints."""
-    with open_sampling(problem, options.sampling(), None, progress=True) as (sampling, _, spare):
-        model = sampling.model
-        assert isinstance(model, FiniteElementModel)
+    """Returns the moments of the differences and their fitted rates, as `--json` prints them."""
+    with open_context(problem, options.sampling(), None, progress=True) as context:
+        model = context.model
         levels = options.levels
         if levels is None:
-            levels = next(n for n in range(2, 99) if model.expected_cells((n,)) >= _CELLS)
+            levels = next(n for n in range(2, 99) if (model.expected_cells((n,)) or 0) >= _CELLS)
         refuse_huge(model, levels, 2 ** min(options.truncations, 999), options.samples)
         plan = grid_plan((levels,), options.truncations, model.length, options.samples)
-        admit(plan, sampling, spare)
+        context.admit(plan, options.sampler)
+        sampling = context.sampling(options.sampler, options.seed)
         sampling.extend(plan)
         *grid, top = plan
         check = telescoping(sampling, grid, top)
 
     tallies = {difference: sampling.tallies[difference] for difference in grid}
     clear = {d: clear_moments(tally, model.accuracy) for d, tally in tallies.items()}
-    h = {level: model.shrink**level for level in range(levels + 1)}
+    h = {level: problem.shrink**level for level in range(levels + 1)}
     s = {difference.index[-1]: float(difference.terms) for difference in grid}
 
     def rates(values: Mapping[Difference, float]) -> dict[str, Any]:

@@ -15,7 +15,6 @@ from petsc4py import PETSc
 
 from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.report.result import IndexResult, QuantityResult, Result
 from mifem_dolfinx.sampling.differences import most_terms
@@ -27,12 +26,12 @@ from mifem_dolfinx.version import __version__
 def make_result(
     sampling: Sampling, outcome: Outcome, options: Options, setup: float, total: float
 ) -> Result:
-    """`setup` and `total` are seconds."""
+    """Returns the result of a run that took `total` seconds, of which `setup` were set-up."""
     model, (summary, limit) = sampling.model, outcome
     quantities = _quantity_results(summary, model.quantities)
-    indices, notes, work = _index_results(summary, model.quantities), [], None
-    if isinstance(model, FiniteElementModel):
-        notes = model.warnings(*max(most_terms(summary.tallies).items()))
+    indices, work = _index_results(summary, model.quantities), None
+    notes = model.warnings(*max(most_terms(summary.tallies).items()))
+    if all(index.cells for index in indices):
         work = float(sum(i.samples * (i.cells or 0) * i.terms for i in indices))
     loose = loose_tolerances() if any(index.solver == "petsc" for index in indices) else []
     return Result(
@@ -96,6 +95,7 @@ def _index_results(summary: Summary, names: Sequence[str]) -> list[IndexResult]:
 def _limit_warnings(
     limit: Limit | None, quantities: Mapping[str, QuantityResult], options: Options
 ) -> list[str]:
+    """Returns the sentences that say why a run ended early, and what would help."""
     if limit is None:
         return []
     if limit == "signal":
@@ -115,6 +115,7 @@ def _limit_warnings(
 
 
 def versions() -> dict[str, str]:
+    """Returns the versions of the package and of the libraries that its numbers depend on."""
     vendor, release = MPI.get_vendor()
     return {
         "mifem_dolfinx": __version__,
@@ -126,4 +127,5 @@ def versions() -> dict[str, str]:
 
 
 def known(value: float) -> float | None:
+    """Returns a finite number as a float, and any other as None."""
     return float(value) if isfinite(value) else None

@@ -1,7 +1,7 @@
-"""Connects the layers for one run: meshes, solvers, the estimator, the ranks and the result."""
+"""`mifem run` and `estimate`: one estimate, from the request to the result and its files."""
 
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -10,32 +10,26 @@ from time import perf_counter
 
 from mpi4py import MPI
 
-from threadpoolctl import threadpool_limits
-
-from mifem_dolfinx.checkpoint.resume import began_with_waves, resumed
+from mifem_dolfinx.checkpoint.resume import resumed
 from mifem_dolfinx.commands import output
+from mifem_dolfinx.commands.context import Context, open_context
 from mifem_dolfinx.commands.results import make_result
-from mifem_dolfinx.errors import InputError, SolverError, StoppedError, blame, quoted
+from mifem_dolfinx.errors import InputError, SolverError, StoppedError, quoted
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
-from mifem_dolfinx.estimator.admission import admit, make_plan
-from mifem_dolfinx.estimator.fixed import run_plan
+from mifem_dolfinx.estimator.admission import refuse_huge
+from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
 from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
 from mifem_dolfinx.fem.fields import sample_fields
-from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
-from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
-from mifem_dolfinx.parallel.launcher import world
-from mifem_dolfinx.parallel.memory import spare_memory
-from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.definition import Problem, file_details
-from mifem_dolfinx.report.progress import show_progress
 from mifem_dolfinx.report.result import Result
-from mifem_dolfinx.sampling.model import Level, Model, diagonal_of
+from mifem_dolfinx.sampling.differences import Plan, single_solve
+from mifem_dolfinx.sampling.model import Level, Model
 from mifem_dolfinx.sampling.samplers import SAMPLERS
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.sampling import Sampling
 
 _REPORT_SECONDS = 2.0  # most of which load Matplotlib and draw the meshes
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
@@ -51,69 +45,45 @@ def run(
     signals: Signals,
     loading: float = 0.0,
 ) -> Result:
-    """Runs one estimate. A command has spent `loading` seconds of its budget before it calls."""
+    """Runs one estimate on all ranks of `comm`, and writes its files if it has a folder.
+
+    A command has spent `loading` seconds of its budget before it calls this.
+    """
     start = perf_counter()
     _check_request(problem, options, comm)
-    stated, options = options, options.with_defaults(getattr(problem, "default_N", None))
+    stated, options = options, options.with_defaults(file_details(problem).default_N)
     with ExitStack() as stack:
-        opened = open_sampling(problem, options, comm, progress, signals)
-        sampling, pool, spare = stack.enter_context(opened)
-        model, folder, fields = sampling.model, None, None
-        if options.adaptive and stated.method is None and diagonal_of(model):
-            options = replace(options, method="mlmc")  # see docs/performance.md
-        if plan := None if options.adaptive else make_plan(sampling, options):
-            admit(plan, sampling, spare)
+        context = stack.enter_context(open_context(problem, options, comm, progress, signals))
+        model, pool, sampler = context.model, context.pool, str(options.sampler)
+        if options.adaptive and stated.method is None and model.diagonal:
+            options = replace(options, method="mlmc")  # it is the faster one along a diagonal
+        plan = None if options.adaptive else _fixed_plan(context, options)
+        folder = fields = None
         if options.output is not None:
-            folder = stack.enter_context(resumed(Path(options.output), sampling, pool))
+            opening = resumed(Path(options.output), model, options.seed, sampler, pool)
+            folder = stack.enter_context(opening)
+        sampling = context.sampling(sampler, options.seed, folder)
         before_sampling = perf_counter() - start - model.setup_seconds()
 
-        def estimate(deadline: float) -> Outcome:
-            found = run_plan(sampling, plan) if plan else _adapt(sampling, options, spare, deadline)
-            if isinstance(model, FiniteElementModel):
-                _check_meshes(pool.gather(model.checksums))
-            return found
-
+        estimate = partial(_estimate, context, sampling, options, plan)
         deadline = start - loading + _seconds_for_samples(options)
-        if folder and options.fields and isinstance(model, FiniteElementModel):
-            solve_again = partial(sample_fields, model, sampling, pool=pool, kept=folder.contents)
+        if folder and options.fields and context.elements:
+            solve_again = partial(
+                sample_fields, context.elements, sampling, pool=pool, ledger_for=folder.field_ledger
+            )
             outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
         else:
             outcome = estimate(deadline)
         if not (options.rtol or options.atol) and outcome.limit != "signal":
             outcome = outcome._replace(limit=None)  # a budget alone is always met
+
         setup = max(pool.share(before_sampling + model.setup_seconds()))
         total = max(pool.share(perf_counter() - start))
         signals.received = max(pool.share(signals.received))
         result = pool.on_root(lambda: make_result(sampling, outcome, options, setup, total))
         if folder:
-            return pool.on_root(lambda: output.write(folder, model, result, fields))
+            return pool.on_root(lambda: output.write(folder, context.elements, result, fields))
         return result
-
-
-@contextmanager
-def open_sampling(
-    problem: Problem | Model,
-    options: Options,
-    comm: MPI.Intracomm | None,
-    progress: bool,
-    signals: Signals | None = None,
-) -> Iterator[tuple[Sampling, Pool, float]]:
-    """All that drawing samples needs, and the bytes that a rank has to spare for the levels."""
-    with ExitStack() as stack:
-        pool = Pool(world() if comm is None else comm, options.ranks_per_solve, signals)
-        stack.enter_context(pool)
-        # More BLAS threads would fight the other ranks for cores, and change the last bits.
-        stack.enter_context(threadpool_limits(limits=1))
-        stack.enter_context(blame(file_details(problem).source))
-        shown = stack.enter_context(show_progress(problem.name, progress and pool.rank == 0))
-        model = (
-            problem if isinstance(problem, Model) else _open_model(problem, options, pool, stack)
-        )
-        sampling = Sampling(model, SAMPLERS[str(options.sampler)], options.seed, pool, shown)
-        spare = spare_memory(pool, 1e9 * (options.max_memory or inf))
-        if isinstance(model, FiniteElementModel):
-            model.require_resolvable(spare)
-        yield sampling, pool, spare
 
 
 def _check_request(problem: object, options: Options, comm: object) -> None:
@@ -129,23 +99,34 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
         raise InputError(f"comm must be an MPI communicator with this rank, not {quoted(comm)}.")
 
 
-def _open_model(problem: Problem, options: Options, pool: Pool, stack: ExitStack) -> Model:
-    if options.degree:
-        problem = replace(problem, degree=options.degree)
-    geometry, opened, waves = read_geometry(problem, pool), [], None
-    if options.output is not None and problem.coefficient.covariance:
-        waves = began_with_waves(Path(options.output), pool)
+def _fixed_plan(context: Context, options: Options) -> Plan:
+    """Returns the samples that `-N` or `--level` asks for, if the machine can take them."""
+    model, sampler = context.model, str(options.sampler)
+    refuse_huge(model, options.N or options.level or 0, options.terms or 0, options.samples or 0)
+    plan: Plan
+    if options.level is not None and options.terms is not None and options.samples is not None:
+        model.check_terms(options.terms)
+        plan = {single_solve((options.level,) * model.directions, options.terms): options.samples}
+    else:
+        plan = paper_plan(model, model.schedule(SAMPLERS[sampler].symmetrised), options.N or 0)
+    context.admit(plan, sampler)
+    return plan
 
-    def build() -> None:
-        with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
-            hierarchy = build_hierarchy(problem, geometry)
-            model = FiniteElementModel(
-                problem, hierarchy, options.solver, options.terms, pool.group, waves
-            )
-            opened.append(stack.enter_context(closing(model)))
 
-    pool.gather(lambda: pool.group.gather(build))
-    return opened[0]
+def _estimate(
+    context: Context, sampling: Sampling, options: Options, plan: Plan | None, deadline: float
+) -> Outcome:
+    """Draws the plan if there is one, and else samples to the tolerance or the deadline."""
+    if plan:
+        outcome = run_plan(sampling, plan)
+    else:
+        extrapolate = not options.fields  # they are only as accurate as the finest level
+        goal = Goal(
+            options.rtol or 0, options.atol or 0, deadline, context.spare_bytes, extrapolate
+        )
+        outcome = estimate_adaptively(sampling, METHODS[str(options.method)], goal)
+    _check_meshes(context.pool.gather(context.model.checksums))
+    return outcome
 
 
 def _seconds_for_samples(options: Options) -> float:
@@ -178,20 +159,15 @@ def _with_fields(
         before, counts = counts, {d: tally.count for d, tally in outcome.summary.tallies.items()}
         try:
             add_up = solve_again(counts)
-            left = seconds_left() - _ADDING_UP * max(sampling.setup_cost([d]) for d in counts)
+            left = seconds_left() - _ADDING_UP * max(sampling.work.setup_cost([d]) for d in counts)
             if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * whole:
                 return outcome, add_up()
         except StoppedError:
             return outcome._replace(limit="signal"), None
 
 
-def _adapt(sampling: Sampling, options: Options, spare: float, deadline: float) -> Outcome:
-    extrapolate = not options.fields  # they are only as accurate as the finest level
-    goal = Goal(options.rtol or 0, options.atol or 0, deadline, spare, extrapolate)
-    return estimate_adaptively(sampling, METHODS[str(options.method)], goal)
-
-
 def _check_meshes(checksums: list[dict[Level, int]]) -> None:
+    """Raises `SolverError` unless all ranks that have built a level have the same one."""
     agreed = {level: checksum for built in checksums for level, checksum in built.items()}
     for level, checksum in (item for built in checksums for item in built.items()):
         if checksum != agreed[level]:

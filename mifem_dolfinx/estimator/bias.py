@@ -1,109 +1,406 @@
-"""What the differences outside an index set add up to."""
+"""The bias half of the error bar: what the differences outside an index set add up to.
 
-from collections.abc import Iterator
+From each index on the edge of the set, a line of omitted differences runs outwards in each
+direction. That line is a *tail*. The bias is the sum over all tails, and a tail's sum is the
+largest of several *forecasts*:
+
+- geometric series from the last few differences, with a fitted ratio;
+- what the model's outlook knows and no difference can show;
+- for a tail of levels that follows the elements' rate, the error left by Richardson extrapolation.
+
+docs/method.md has the formulas. Each rule is a constant or a function here, and
+`tests/estimator/test_bias_rules.py` has for each the case that fails without it.
+"""
+
+from collections.abc import Iterator, Mapping
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.estimator.arm import SAFETY, Arm, Forecast
-from mifem_dolfinx.estimator.decay import STEPS, Decay, Grid, first_ratio, fitted_decay
-from mifem_dolfinx.estimator.extrapolation import extrapolated, with_hidden_term
 from mifem_dolfinx.sampling.differences import Index, Terms, shifted
 from mifem_dolfinx.sampling.model import Model, Outlook
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.support.arrays import Floats, quotient
 
-_BEST_TRUNCATION_RATIO = 0.25
+SAFETY = 1.5
+"""The factor on every forecast, since the ratios of real differences drift as the mesh shrinks."""
+
+# A ratio is fitted to so many of the last steps, and a series starts from so many of the last
+# differences. One difference can vanish by chance, and two levels in a row can be the same mesh.
+_STEPS = 3
+# One step can be a coincidence. Until there are two, the error is taken to fall like h at best.
+_UNCONFIRMED_RATIO = 0.5
+_SLOWEST_RATIO = 0.95  # differences that do not fall yet give a large bias, and not a negative one
+# No step counts as more than this factor up, or this factor below the best ratio. Else the steps
+# to and from a difference that vanishes by chance would decide the fit.
+_LARGEST_LEAP = 8
+_BEST_TRUNCATION_RATIO = 0.25  # without an outlook: four times the terms gain no more than this
+# The last truncations measure the response to the omitted terms only if they add this share of
+# their effect. Else the factor on the measurement is so large that it magnifies noise alone.
+_LEAST_ADDED_SHARE = 100
+_DEFECTS = 2  # a series starts from each of them, since one may vanish by chance
+_EXTRAPOLATED_FROM = 3  # the first level with so many defects: level 0 is a value, not a difference
+_SLOW_ORDER = 1 / 3  # of the elements' order: a singularity this slow can hide behind a clean rate
+_LEAST_BIAS = 0.01  # of what extrapolation adds, since even two defects can both be small by chance
+
+type Grid = Mapping[Index, Tally]
+"""The tallies on a downward-closed set of indices."""
 
 
-def arms(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) -> list[Arm]:
-    """Arms cross outside the set, so their sum counts most of what is missing more than once.
+class Forecast(NamedTuple):
+    """One estimate of the absolute sum over a tail, for each quantity."""
 
-    Those that leave it at the level `extrapolate_from`, or later, may be extrapolated.
+    source: Index
+    """The index at which more samples would make it surer."""
+    bias: Floats
+    significant: Floats
+    """The part of `bias` that exceeds the sampling noise, and that only a larger set can remove."""
+
+
+class Tail(NamedTuple):
+    """The omitted differences beyond the index `last` of the set, in one direction."""
+
+    last: Index
+    direction: int
+    forecasts: list[Forecast]
+    weight: Floats | float = 0.0
+    """So many times the last difference is added to the estimate. The forecasts are of the rest."""
+
+    @property
+    def bias(self) -> Floats:
+        """The largest forecast."""
+        return np.array([forecast.bias for forecast in self.forecasts]).max(axis=0)
+
+    @property
+    def significant(self) -> Floats:
+        """The part of `bias` that exceeds the sampling noise."""
+        return np.array([forecast.significant for forecast in self.forecasts]).max(axis=0)
+
+    def uncertain_parts(self) -> Iterator[tuple[Index, Floats]]:
+        """Yields the part of `bias` that more samples at each index may show to be noise."""
+        uncertain = self.bias - self.significant
+        largest = np.argmax([forecast.bias for forecast in self.forecasts], axis=0)
+        for number, forecast in enumerate(self.forecasts):
+            yield forecast.source, np.where(largest == number, uncertain, 0)
+
+    def with_forecast(self, bias: Floats) -> "Tail":
+        """Returns the tail with a further forecast, which owes nothing to noise."""
+        return self._replace(forecasts=[*self.forecasts, Forecast(self.last, bias, bias)])
+
+
+def tails(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) -> list[Tail]:
+    """Returns all tails of a grid, first those of the levels and then those of the truncations.
+
+    Tails that start after the level `extrapolate_from`, or a later one, may be extrapolated.
     """
     *finest, last = max(grid)
-    known = model.outlook.known_ratio(tuple(finest), terms(last)) if model.outlook else 0
+    q, outlook = model.best_ratio, model.outlook
+    known_ratio = outlook.known_ratio(tuple(finest), terms(last)) if outlook else 0
     levels = [
-        with_hidden_term(arm, grid, model.best_ratio)
-        for d in range(model.directions)
-        for arm in _fitted_arms(grid, d, model.best_ratio, known)
+        _with_hidden_slow_term(tail, grid, q)
+        for direction in range(model.directions)
+        for tail in _geometric_tails(grid, direction, q, known_ratio)
     ]
-    if model.directions == 1 and model.continuous and not known:
-        levels = [
-            extrapolated(arm, grid, model.best_ratio) if arm.last[0] >= extrapolate_from else arm
-            for arm in levels
-        ]
-    if model.outlook is None:
-        truncations = list(_fitted_arms(grid, model.directions, _BEST_TRUNCATION_RATIO))
+    if _has_an_error_expansion(model, known_ratio):
+        levels = [_extrapolated(t, grid, q) if t.last[0] >= extrapolate_from else t for t in levels]
+    if outlook is None:
+        truncations = list(_geometric_tails(grid, model.directions, _BEST_TRUNCATION_RATIO))
     else:
-        levels = list(_with_unresolved(levels, grid, model.outlook, terms))
-        truncations = list(_omitted_arms(grid, model.directions, model.outlook, terms))
-    return levels + [arm for arm in truncations if terms(arm.last[-1]) != model.length]
+        levels = _with_unresolved_modes(levels, grid, outlook, terms)
+        truncations = list(_tails_of_omitted_modes(grid, model.directions, outlook, terms))
+    return levels + [tail for tail in truncations if terms(tail.last[-1]) != model.length]
 
 
-def total_bias(missing: list[Arm], model: Model) -> tuple[Floats, Floats]:
-    """All of it, and the truncation's part."""
+def total_bias(missing: list[Tail], model: Model) -> tuple[Floats, Floats]:
+    """Returns the sum over all tails, and the part of it that belongs to the truncation.
+
+    Tails cross outside the set, so the sum counts most of what is missing more than once.
+    """
     zero: Floats = np.zeros(len(model.quantities))
-    truncations = [arm for arm in missing if arm.direction == model.directions]
-    return sum((arm.bias for arm in missing), zero), sum((arm.bias for arm in truncations), zero)
+    truncations = [tail for tail in missing if tail.direction == model.directions]
+    return sum((t.bias for t in missing), zero), sum((t.bias for t in truncations), zero)
 
 
-def _ends(grid: Grid, direction: int) -> list[Index]:
+def _last_indices(grid: Grid, direction: int) -> list[Index]:
     return [index for index in grid if shifted(index, direction, 1) not in grid]
 
 
-def _forecast(
-    grid: Grid, source: Index, factor: Floats | float, firm_factor: Floats | float
-) -> Forecast:
-    tally = grid[source]
-    # A lone sample of new modes is noise, and is charged to the sampling error.
-    signal = SAFETY * np.abs(tally.mean) * (tally.count > 1 or source[-1] == 0)
-    firm = signal * (np.abs(tally.mean) > tally.half_width)
-    return Forecast(source, signal * np.maximum(factor, firm_factor), firm * firm_factor)
+# Geometric series
 
 
-def _fitted_arms(grid: Grid, direction: int, best: float, known: float = 0) -> Iterator[Arm]:
-    """Geometric series, from each of the last few differences: one may vanish by chance."""
-    decays = [fitted_decay(grid, direction, best, cautious) for cautious in (True, False)]
-    if known:
-        decays = [Decay(*np.full((2, 1), known))] * 2
-    first = first_ratio(grid, direction)
-    for index in _ends(grid, direction):
+class Decay(NamedTuple):
+    """The ratios of a difference to the one before it."""
+
+    past: Floats
+    """The ratio that was fitted inside the set."""
+    onward: Floats
+    """The ratio that is expected beyond it."""
+
+
+def _geometric_tails(
+    grid: Grid, direction: int, best: float, known_ratio: float = 0
+) -> Iterator[Tail]:
+    """Yields the tails in one direction, with a series from each of their last few differences.
+
+    A `known_ratio` replaces the fit, for differences that are too erratic to be fitted.
+    """
+    decays = [_fitted_decay(grid, direction, best, cautious) for cautious in (True, False)]
+    if known_ratio:
+        decays = [Decay(*np.full((2, 1), known_ratio))] * 2
+    first_ratio = _first_ratio(grid, direction)
+    for index in _last_indices(grid, direction):
         forecasts = []
-        for back in range(min(STEPS, index[direction])):
-            cautious, firm = (past**back * onward / (1 - onward) for past, onward in decays)
-            forecast = _forecast(grid, shifted(index, direction, -back), cautious, firm)
-            # Where the mean is clear, the doubt is about the decay, which the last index settles.
-            forecasts.append(forecast._replace(source=index) if forecast.firm.all() else forecast)
-        if not forecasts:
-            factor = first / (1 - decays[1].onward)
+        for back in range(min(_STEPS, index[direction])):
+            cautious, likely = (past**back * onward / (1 - onward) for past, onward in decays)
+            forecast = _forecast(grid, shifted(index, direction, -back), cautious, likely)
+            if forecast.significant.all():  # then only the ratio is unsure, and its last step most
+                forecast = forecast._replace(source=index)
+            forecasts.append(forecast)
+        if not forecasts:  # the line has no difference in this direction yet
+            factor = first_ratio / (1 - decays[1].onward)
             forecasts.append(_forecast(grid, index, factor, factor))
-        yield Arm(index, direction, forecasts)
+        yield Tail(index, direction, forecasts)
 
 
-def _omitted_arms(grid: Grid, direction: int, outlook: Outlook, terms: Terms) -> Iterator[Arm]:
-    """The outlook gives the decay, and the last differences say how strongly a level responds."""
-    for index in _ends(grid, direction):
-        level, last = index[:-1], index[-1]
-        omitted = outlook.omitted(terms(last))
-        prior = SAFETY * omitted * grid[*level, 0].size
-        forecasts = [Forecast(index, prior, prior)]
-        first = max(last - STEPS, 0)
-        if (added := outlook.omitted(terms(first)) - omitted) > omitted / 100:
-            factor = omitted / added
-            parts = [_forecast(grid, (*level, nu + 1), factor, factor) for nu in range(first, last)]
-            bias, firm = np.sum([(part.bias, part.firm) for part in parts], axis=0)
-            noisiest = max(parts, key=lambda part: np.max(part.bias - part.firm))
-            forecasts.append(Forecast(noisiest.source, bias, firm))
-        yield Arm(index, direction, forecasts)
+def _forecast(
+    grid: Grid, source: Index, cautious: Floats | float, likely: Floats | float
+) -> Forecast:
+    """Returns a multiple of the mean at `source`. The `likely` one is the significant part."""
+    tally = grid[source]
+    size = SAFETY * np.abs(tally.mean)
+    if _is_mere_noise(tally, source):
+        size = np.zeros_like(size)
+    significant = np.where(np.abs(tally.mean) > tally.half_width, size, 0)
+    return Forecast(source, size * np.maximum(cautious, likely), significant * likely)
 
 
-def _with_unresolved(
-    levels: list[Arm], grid: Grid, outlook: Outlook, terms: Terms
-) -> Iterator[Arm]:
-    """Modes that a level cannot see leave no trace in its differences, but will in later ones."""
+def _is_mere_noise(tally: Tally, index: Index) -> bool:
+    """Tells whether a mean is a lone sample of new terms, which the sampling error covers."""
+    return tally.count == 1 and index[-1] > 0
+
+
+def _fitted_decay(grid: Grid, direction: int, best: float, cautious: bool) -> Decay:
+    """Returns the geometric mean of the last ratios, but never a faster decay than `best`."""
+    top = max(index[direction] for index in grid)
+    steps = range(max(2, top - _STEPS + 1), top + 1)  # entry 0 is a value, not a difference
+    past = np.full_like(next(iter(grid.values())).mean, best)
+    measured = [_step_ratio(_pairs(grid, direction, step), best) for step in steps]
+    ratios = np.array([likely for likely, _ in measured])
+    if len(steps) > 1 and cautious:
+        ratios[-1] = _no_faster_than_the_trend(ratios, largest=measured[-1][1])
+    if steps:
+        past = np.maximum(past, ratios.prod(axis=0) ** (1 / len(steps)))
+    onward = past if len(steps) > 1 else np.maximum(past, _UNCONFIRMED_RATIO)
+    if len(steps) == _STEPS:
+        onward = np.maximum(onward, _continued_rise(ratios))
+    return Decay(np.minimum(past, _SLOWEST_RATIO), np.minimum(onward, _SLOWEST_RATIO))
+
+
+def _step_ratio(pairs: list[tuple[Tally, Tally]], best: float) -> tuple[Floats, Floats]:
+    """Returns the likely ratio of the means in one step, and the largest that their noise allows.
+
+    Where the noise leaves it open, the means are taken to decay like the samples, whose size is
+    known much better.
+    """
+    before, after = np.sum([[_range_of_mean(tally) for tally in pair] for pair in pairs], axis=0)
+    least, largest = _capped_ratio(after[0], before[2], 0), _capped_ratio(after[2], before[0], best)
+    likely = np.clip(_capped_ratio(after[1], before[1], best), least, largest)
+    return np.maximum(likely, best / _LARGEST_LEAP), largest
+
+
+def _no_faster_than_the_trend(ratios: Floats, largest: Floats) -> Floats:
+    """Returns the last ratio, raised to the trend of the earlier ones as far as its noise allows.
+
+    The last step has the fewest samples, so a sudden speed-up there is likely to be chance.
+    """
+    trend = 2 * ratios[-2] - ratios[0]
+    return np.maximum(ratios[-1], np.minimum(trend, largest))
+
+
+def _continued_rise(ratios: Floats) -> Floats:
+    """Returns the ratio two steps on where the ratios keep rising, and 0 elsewhere.
+
+    Such a rise is a slower term coming through, as from a singularity.
+    """
+    rises = np.diff(ratios, axis=0)
+    return np.where((rises > 0).all(axis=0), ratios[-1] + 2 * rises[-1], 0)
+
+
+def _first_ratio(grid: Grid, direction: int) -> Floats:
+    """Returns the size of a first difference relative to what it corrects, at its largest."""
+    pairs = _pairs(grid, direction, 1)
+    ratios = [_capped_ratio(after.size, before.size, 0) for before, after in pairs]
+    return np.array(ratios).max(axis=0) if ratios else np.ones(1)
+
+
+def _pairs(grid: Grid, direction: int, step: int) -> list[tuple[Tally, Tally]]:
+    """Returns the tallies before and after one step, on each line in this direction."""
+    return [(grid[shifted(i, direction, -1)], grid[i]) for i in grid if i[direction] == step]
+
+
+def _range_of_mean(tally: Tally) -> Floats:
+    """Returns the least that |mean| may be, the size of a sample, and the most that it may be."""
+    mean = np.abs(tally.mean)
+    width = tally.half_width if tally.count > 1 else mean
+    return np.array([np.maximum(mean - width, 0), tally.size, mean + width])
+
+
+def _capped_ratio(a: Floats, b: Floats, if_both_vanish: float) -> Floats:
+    ratio = quotient(a, b, np.where(a > 0, _LARGEST_LEAP, if_both_vanish))
+    return np.minimum(ratio, _LARGEST_LEAP)
+
+
+# What the outlook knows
+
+
+def _tails_of_omitted_modes(
+    grid: Grid, direction: int, outlook: Outlook, terms: Terms
+) -> Iterator[Tail]:
+    """Yields the tails of the truncations, whose decay the outlook knows and a fit need not."""
+    for index in _last_indices(grid, direction):
+        expected = _expected_response(grid, index, outlook.omitted(terms(index[-1])))
+        forecasts = [Forecast(index, expected, expected)]
+        yield Tail(index, direction, forecasts + _measured_response(grid, index, outlook, terms))
+
+
+def _expected_response(grid: Grid, last: Index, omitted: float) -> Floats:
+    """Returns the omitted effect by the outlook alone, which covers modes that come late."""
+    return SAFETY * omitted * grid[*last[:-1], 0].size
+
+
+def _measured_response(grid: Grid, last: Index, outlook: Outlook, terms: Terms) -> list[Forecast]:
+    """Returns the omitted effect, scaled by how the level responded to the last truncations.
+
+    That covers a quantity that is more sensitive than the outlook assumes.
+    """
+    level, first = last[:-1], max(last[-1] - _STEPS, 0)
+    omitted = outlook.omitted(terms(last[-1]))
+    added = outlook.omitted(terms(first)) - omitted
+    if not added > omitted / _LEAST_ADDED_SHARE:
+        return []
+    factor = omitted / added
+    parts = [_forecast(grid, (*level, nu + 1), factor, factor) for nu in range(first, last[-1])]
+    bias, significant = np.sum([(part.bias, part.significant) for part in parts], axis=0)
+    noisiest = max(parts, key=lambda part: np.max(part.bias - part.significant))
+    return [Forecast(noisiest.source, bias, significant)]
+
+
+def _with_unresolved_modes(
+    levels: list[Tail], grid: Grid, outlook: Outlook, terms: Terms
+) -> list[Tail]:
+    """Adds the effect of modes that average out in the cells, and so leave no difference yet."""
     scale = np.maximum(np.abs(sum(tally.mean for tally in grid.values())), grid[min(grid)].size)
-    for arm in levels:
-        level, nu = arm.last[:-1], arm.last[-1]
+    found = []
+    for tail in levels:
+        level, nu = tail.last[:-1], tail.last[-1]
         earlier = outlook.unresolved(level, terms(nu - 1)) if nu else 0
-        hidden = scale * (outlook.unresolved(level, terms(nu)) - earlier)
-        yield arm._replace(forecasts=[*arm.forecasts, Forecast(arm.last, hidden, hidden)])
+        found.append(tail.with_forecast(scale * (outlook.unresolved(level, terms(nu)) - earlier)))
+    return found
+
+
+# Richardson extrapolation
+#
+# If each difference is q times the one before, those after D(L) add up to D(L) · q / (1 − q). From
+# level to level the extrapolated sum then changes by the *defect* (D(ℓ) − q D(ℓ−1)) / (1 − q), and
+# its bias is what the defects beyond L add up to.
+
+
+class _Line(NamedTuple):
+    """The last three differences before a tail and their two defects, from the last backwards."""
+
+    indices: list[Index]
+    means: Floats
+    half_widths: Floats
+    defects: Floats
+    defect_half_widths: Floats
+
+    @staticmethod
+    def before(tail: Tail, grid: Grid, q: float) -> "_Line":
+        indices = [shifted(tail.last, tail.direction, -back) for back in range(3)]
+        means = np.array([grid[index].mean for index in indices])
+        widths = np.array([grid[index].half_width for index in indices])
+        defects = (means[:-1] - q * means[1:]) / (1 - q)
+        return _Line(
+            indices, means, widths, defects, np.hypot(widths[:-1], q * widths[1:]) / (1 - q)
+        )
+
+
+def _has_an_error_expansion(model: Model, known_ratio: float) -> bool:
+    """Tells whether the error can be a series in one h. Jumps and thresholds make it erratic."""
+    return model.directions == 1 and model.continuous and not known_ratio
+
+
+def _extrapolated(tail: Tail, grid: Grid, q: float) -> Tail:
+    """Returns the tail, extrapolated for those quantities for which that leaves less bias."""
+    if tail.last[tail.direction] < _EXTRAPOLATED_FROM:
+        return tail
+    line = _Line.before(tail, grid, q)
+    remainder = tail._replace(forecasts=list(_forecasts_from_defects(line, q)))
+    clear = _clear_of_noise(line)
+    chosen = clear.all(axis=0) & _leaves_less_bias(remainder, tail)
+    # Where only noise stands in the way, more samples are worth a try before a finer level.
+    attainable = np.where(clear[1:].all(axis=0), remainder.significant, np.inf)
+    forecasts = [
+        Forecast(source, np.where(used, bias, 0), np.where(used, np.minimum(sure, attainable), 0))
+        for used, version in ((~chosen, tail), (chosen, remainder))
+        for source, bias, sure in version.forecasts
+    ]
+    return tail._replace(forecasts=forecasts, weight=np.where(chosen, q / (1 - q), 0))
+
+
+def _leaves_less_bias(remainder: Tail, tail: Tail) -> np.ndarray:
+    """Tells whether to extrapolate. Differences that fall faster than q have large defects."""
+    return remainder.bias < tail.bias
+
+
+def _clear_of_noise(line: _Line) -> np.ndarray:
+    """Tells for each difference whether its sign is known. Else its rate cannot be checked."""
+    return np.abs(line.means) > line.half_widths
+
+
+def _forecasts_from_defects(line: _Line, q: float) -> Iterator[Forecast]:
+    """Yields a series from each of the two defects, and a floor.
+
+    Each includes the noise of what is added to the estimate, which the half-width does not.
+    """
+    defects, noise, widths = np.abs(line.defects), line.defect_half_widths, line.half_widths
+    least = np.maximum(defects - noise, 0)
+    ratio = quotient(least[0], defects[1] + noise[1], least[0] > 0)
+    series, weight = _series(ratio.clip(q**_SLOW_ORDER, _SLOWEST_RATIO)), q / (1 - q)
+    added_noise = _noise_of_what_is_added(weight, widths[0])
+    for back in range(_DEFECTS):
+        noisier = back if widths[back].max() >= q * widths[back + 1].max() else back + 1
+        bias = series * q**back * _with_standard_error(defects[back], noise[back]) + added_noise
+        yield Forecast(line.indices[noisier], bias, series * q**back * least[back])
+    floor = _LEAST_BIAS * weight * np.abs(line.means[0])
+    yield Forecast(line.indices[0], floor + added_noise, floor)
+
+
+def _with_standard_error(defect: Floats, half_width: Floats) -> Floats:
+    """Returns a defect plus about its standard error, since noise can hide a true one."""
+    return defect + half_width / 2
+
+
+def _noise_of_what_is_added(weight: float, half_width: Floats) -> Floats:
+    """Returns the sampling error of the multiple of the last difference that is added."""
+    return weight * half_width
+
+
+def _with_hidden_slow_term(tail: Tail, grid: Grid, q: float) -> Tail:
+    """Adds the series of the defects where they show a slow term of the other sign.
+
+    Such a term makes the differences shrink ever faster, until they turn. The defects do not turn.
+    """
+    if tail.last[tail.direction] < _EXTRAPOLATED_FROM:
+        return tail
+    line = _Line.before(tail, grid, q)
+    sizes = np.abs(line.defects)
+    opposed = (line.defects * line.means[2] < 0).all(axis=0)
+    hidden = opposed & (sizes[0] > line.defect_half_widths[0]) & (sizes[0] > q * sizes[1])
+    return tail.with_forecast(np.where(hidden, _series(q**_SLOW_ORDER) * sizes[0], 0))
+
+
+def _series(ratio: Floats | float) -> Floats | float:
+    """Returns ratio + ratio² + …, with the safety factor."""
+    return SAFETY * ratio / (1 - ratio)

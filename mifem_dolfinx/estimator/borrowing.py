@@ -1,4 +1,8 @@
-"""Variances for indices with too few samples, from the product structure of their neighbours."""
+"""Variances for indices whose own samples are too few, borrowed from their neighbours.
+
+A mixed difference is about the product of the errors in its directions, and so is its variance.
+`tests/estimator/test_bias_rules.py` has for each rule the case that fails without it.
+"""
 
 from collections.abc import Mapping
 from itertools import combinations
@@ -10,51 +14,44 @@ from mifem_dolfinx.sampling.noise import Noise
 from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats, quotient
 
-_TRUSTED = 5  # samples from which an index's own variance is believed
+_TRUSTED_SAMPLES = 5  # a variance of fewer is under a quarter of the true one too often
+# A borrowed variance is off by a factor of about 2, as one from eight samples is. With its own few
+# degrees of freedom, the quantile would be infinite or several times too large.
 _BORROWED_FREEDOM = 7.0
 
 
 def index_noise(tallies: Mapping[Index, Tally]) -> dict[Index, Noise]:
-    """Where an index's own samples cannot be believed, its neighbours raise its variance."""
+    """Returns the noise of each mean, raised where its own samples cannot be believed."""
     variances: dict[Index, Floats] = {}
     jumps: dict[Index, Floats] = {}
     noise = {}
     for index, tally in sorted(tallies.items()):
         own, borrowed = tally.samples.variance, borrowed_variance(variances, index)
         variances[index], noise[index] = own, tally.noise
-        jumps[index] = _squared_jump(
-            tally, [jumps[i] for i in _below(index).values() if i in jumps]
-        )
+        neighbours = [jumps[i] for i in _predecessors(index).values() if i in jumps]
+        jumps[index] = _squared_jump(tally, neighbours)
         if borrowed is None:
             continue
-        if tally.count < _TRUSTED:
-            if tally.count == 1:  # D² is a bound, and a fair one where new modes average out
-                own = tally.mean**2 * (index[-1] > 0)
+        if tally.count < _TRUSTED_SAMPLES:
+            if tally.count == 1:
+                own = _variance_of_a_lone_sample(tally, index)
             variances[index] = np.maximum(own, borrowed)
             freedom = np.full_like(own, _BORROWED_FREEDOM)
             noise[index] = Noise(variances[index] / tally.count, freedom, np.zeros_like(own))
-        else:  # a rare jump may have been missed: allow for one more
+        else:  # a rare jump may have been missed, so there is room for one more
             unseen = np.minimum(borrowed, jumps[index] / tally.count)
             variances[index] = own + unseen
-            noise[index] = tally.noise._replace(
-                variance=tally.noise.variance + unseen / tally.count
-            )
+            variance = tally.noise.variance + unseen / tally.count
+            noise[index] = tally.noise._replace(variance=variance)
     return noise
 
 
-def _squared_jump(tally: Tally, neighbours: list[Floats]) -> Floats:
-    """Of a difference that is often exactly zero, as for a probability. Else 0."""
-    own = tally.size**2 * tally.count / np.maximum(tally.count - tally.zeros, 1)
-    return np.array([own, *neighbours]).max(axis=0) * (tally.zeros > 0)
-
-
-def _below(index: Index) -> dict[int, Index]:
-    return {d: shifted(index, d, -1) for d, entry in enumerate(index) if entry > 0}
-
-
 def borrowed_variance(variances: Mapping[Index, Floats], index: Index) -> Floats | None:
-    """V(ℓ−1, ν) · V(ℓ, ν−1) / V(ℓ−1, ν−1), or on an axis V(ℓ−1)² / V(ℓ−2)."""
-    below = _below(index)
+    """Returns V(ℓ−1, ν) · V(ℓ, ν−1) / V(ℓ−1, ν−1), or on an axis V(ℓ−1)² / V(ℓ−2).
+
+    It is never above the largest of the predecessors, and None if one of those is missing.
+    """
+    below = _predecessors(index)
     if not below or not all(neighbour in variances for neighbour in below.values()):
         return None
     largest = np.max([variances[neighbour] for neighbour in below.values()], axis=0)
@@ -63,3 +60,22 @@ def borrowed_variance(variances: Mapping[Index, Floats], index: Index) -> Floats
         base = variances.get(shifted(below[d], e, -1), np.zeros_like(largest))
         guesses.append(variances[below[d]] * quotient(variances[below[e]], base, 1))
     return np.minimum(np.max(guesses, axis=0), largest)
+
+
+def _variance_of_a_lone_sample(tally: Tally, index: Index) -> Floats:
+    """Returns D² for a difference of truncations, whose new terms have a mean near zero, else 0."""
+    return tally.mean**2 if index[-1] > 0 else np.zeros_like(tally.mean)
+
+
+def _squared_jump(tally: Tally, neighbours: list[Floats]) -> Floats:
+    """Returns the mean square of the samples that are not zero, here or at a predecessor.
+
+    That is for a difference that is often exactly zero, as for a probability. Any other has 0.
+    """
+    own = tally.size**2 * tally.count / np.maximum(tally.count - tally.zeros, 1)
+    return np.where(tally.zeros > 0, np.array([own, *neighbours]).max(axis=0), 0)
+
+
+def _predecessors(index: Index) -> dict[int, Index]:
+    """Returns the index one step back in each direction that has one."""
+    return {d: shifted(index, d, -1) for d, entry in enumerate(index) if entry > 0}

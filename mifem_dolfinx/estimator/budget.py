@@ -4,7 +4,8 @@ from math import inf
 from time import perf_counter
 
 from mifem_dolfinx.estimator.allocation import Allowance
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.differences import Plan
+from mifem_dolfinx.sampling.sampling import Sampling
 
 # Modelled seconds. A shorter set-up is mostly the loading of code, and says little about the next.
 _TELLING_SETUP = 0.2
@@ -13,16 +14,17 @@ _GROWTH = 3  # a round does at most so many times the work before it, so its spe
 
 
 class Budget:
-    """All its methods are collective, and the root's clock decides."""
+    """The time of an adaptive run. Its methods are collective, and the root's clock decides."""
 
     def __init__(self, sampling: Sampling, deadline: float) -> None:
-        """The `deadline` is on the root's `perf_counter`, or infinite."""
+        """Starts timing towards a `deadline` on the root's `perf_counter`. It may be infinite."""
         self._sampling, self._deadline = sampling, deadline
         self._grace = _GRACE * max(self.seconds_left(), 0)
         self._setup_slowness: float | None = None
         """Measured over modelled seconds, for the last levels that were built."""
 
     def seconds_left(self) -> float:
+        """Returns the seconds until the deadline."""
         if self._deadline == inf:
             return inf
         return self._sampling.workers.on_root(lambda: self._deadline - perf_counter())
@@ -34,9 +36,9 @@ class Budget:
             OutOfTimeError: It `may_stop`, and the time ran out. The samples so far are kept.
         """
         sampling, left = self._sampling, self.seconds_left()
-        sampled, built = self._sample_seconds(), sampling.setup_cost(sampling.tallies)
+        sampled, built = self._sample_seconds(), sampling.work.setup_cost(sampling.tallies)
         sampling.extend(counts, left + self._grace if may_stop else inf)
-        modelled = sampling.setup_cost(sampling.tallies) - built
+        modelled = sampling.work.setup_cost(sampling.tallies) - built
         if left < inf and modelled >= _TELLING_SETUP:
             drawing = (self._sample_seconds() - sampled) / sampling.workers.size
             self._setup_slowness = (left - self.seconds_left() - drawing) / modelled
@@ -46,7 +48,7 @@ class Budget:
         if self._deadline == inf:
             return Allowance()
         sampling = self._sampling
-        modelled = sum(tally.count * sampling.cost(d) for d, tally in sampling.tallies.items())
+        modelled = sum(tally.count * sampling.work.cost(d) for d, tally in sampling.tallies.items())
         slowness = self._sample_seconds() / modelled
         most = self.seconds_left() / slowness
         return Allowance(

@@ -10,7 +10,8 @@ m is the error for the mean coefficient, which takes a single solve on each leve
 and b depend on the problem and on the quantity, and may have any sign. They are measured: b by the
 step to a finer mesh with the same terms, and a by the step that adds terms too. The estimate is
 corrected by all three errors, and its bias is judged by how much a and b still change from one
-level to the next.
+level to the next. `tests/estimator/test_diagonal.py` has for each rule the case that fails without
+it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,23 +22,21 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.estimator.allocation import Growth
-from mifem_dolfinx.estimator.arm import SAFETY
 from mifem_dolfinx.estimator.assessment import Assessment
-from mifem_dolfinx.estimator.bias import arms
+from mifem_dolfinx.estimator.bias import SAFETY, tails
 from mifem_dolfinx.estimator.borrowing import index_noise
-from mifem_dolfinx.estimator.index_set import Search
-from mifem_dolfinx.estimator.methods import multi_index, single_level
+from mifem_dolfinx.estimator.search import DEAR_SECONDS, Search
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.sampling.differences import (
     Difference,
     Index,
+    Plan,
     Solve,
     mixed_difference,
     single_solve,
 )
 from mifem_dolfinx.sampling.model import Diagonal
 from mifem_dolfinx.sampling.noise import Noise, total_noise
-from mifem_dolfinx.sampling.sampling import Plan
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 # No quantity that is of degree ±1 in A responds more: layers conduct like E[A] along them and like
@@ -48,7 +47,7 @@ _LEAST_SHARE = 0.1
 _PILOT_SAMPLES = (8, 64)
 _MEAN_FIELD_SAMPLES = 2  # all are equal, and a second one shows that to the error bar
 _FIRST_LEVELS = (2, 3)  # the start reaches the first unless it is dear, and the second if cheap
-_CHEAP_SECONDS, _DEAR_SECONDS = 0.1, 5
+_CHEAP_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,18 +60,18 @@ class DiagonalSearch(Search):
     """
 
     diagonal: Diagonal
+    """The model's tie between its levels and its truncations."""
     most_terms = 1 << 23
 
     @property
     def keeps_samples(self) -> bool:
-        return self.method is not single_level
+        return self.method.telescopes_levels
 
     def first(self, seconds: float = inf) -> frozenset[Index]:
         """Returns enough levels to compare two measurements of the responses."""
         least, most = (_up_to(level) for level in _FIRST_LEVELS)
-        if not self.fits(least) or self.extra_cost(frozenset(), least) > min(
-            seconds, _DEAR_SECONDS
-        ):
+        dear = min(seconds, DEAR_SECONDS)
+        if not self.fits(least) or self.extra_cost(frozenset(), least) > dear:
             return _up_to(1)
         cheap = self.fits(most) and self.extra_cost(least, most) < _CHEAP_SECONDS
         return most if cheap else least
@@ -98,18 +97,21 @@ class DiagonalSearch(Search):
         New waves act through their squares, so a step is skewed. A few samples that miss its tail
         have both too low a mean and too low a variance, and the run would stop on them.
         """
-        least, most = _PILOT_SAMPLES
-        affordable = self.sampling.setup_cost([difference]) / self.sampling.cost(difference)
+        work, (least, most) = self.sampling.work, _PILOT_SAMPLES
+        affordable = work.setup_cost([difference]) / work.cost(difference)
         return max(super().pilot(difference), least, min(2 ** floor(log2(1 + affordable)), most))
 
     def terms_of(self, truncation: int) -> int:
         return self.diagonal.terms(truncation)
 
+    def assess(self, indices: frozenset[Index]) -> Assessment:
+        return _assess(self, indices)
+
     def summed(self, finest: int) -> dict[Index, Difference]:
         """Returns what adds up to G(finest, s_finest), with keys that tell the neighbours."""
-        if self.method is single_level:
+        if not self.method.telescopes_levels:
             return {(0, 0): single_solve((finest,), self.terms_of(finest))}
-        if self.method is multi_index:
+        if self.method.telescopes_truncations:
             return {d.index: d for level in range(finest + 1) for d in self.step(level)}
         return {(level, 0): self.step(level)[0] for level in range(finest + 1)}
 
@@ -119,14 +121,14 @@ class DiagonalSearch(Search):
             return [single_solve((0,), self.terms_of(0))]
         fine = Solve(1, (level,), self.terms_of(level))
         coarse = Solve(-1, (level - 1,), self.terms_of(level - 1))
-        if self.method is multi_index:
+        if self.method.telescopes_truncations:
             more_terms = Difference((level, level), (fine, coarse._replace(level=(level,))))
             return [*self.mesh_step(level), more_terms]
         return [Difference((level, level), (fine, coarse))]
 
     def mesh_step(self, level: int) -> list[Difference]:
         """Returns differences that add up to G(ℓ, s_(ℓ−1)) − G(ℓ − 1, s_(ℓ−1))."""
-        if self.method is multi_index:
+        if self.method.telescopes_truncations:
             return [mixed_difference((level, nu), self.terms_of) for nu in range(level)]
         return [mixed_difference((level, 0), lambda _: self.terms_of(level - 1))]
 
@@ -146,8 +148,9 @@ def _measured_levels(finest: int) -> range:
 
 
 class _Means:
-    """The sample means of some differences. A linear combination of them is its array of weights,
-    with the layout (difference, quantity).
+    """The sample means of all differences of a set.
+
+    A linear combination of them is given by its weights, with the layout (difference, quantity).
     """
 
     def __init__(self, search: DiagonalSearch, finest: int) -> None:
@@ -160,10 +163,12 @@ class _Means:
         self._noise = list((noise | {summed[i]: part for i, part in borrowed.items()}).values())
 
     def sum_of(self, differences: Iterable[Difference]) -> Floats:
+        """Returns the combination that adds up these differences."""
         chosen = set(differences)
         return np.array([[d in chosen] for d in self.differences]) * np.ones_like(self._means)
 
     def value(self, weights: Floats) -> Floats:
+        """Returns the value of a combination."""
         return np.asarray(np.sum(weights * self._means, axis=0))
 
     def variances(self, weights: Floats) -> Floats:
@@ -171,6 +176,7 @@ class _Means:
         return weights**2 * np.array([part.variance for part in self._noise])
 
     def noise(self, weights: Floats) -> Noise:
+        """Returns the sampling error of a combination."""
         pairs = zip(self._noise, self.variances(weights), strict=True)
         return total_noise(part._replace(variance=variance) for part, variance in pairs)
 
@@ -180,12 +186,12 @@ class _Means:
             np.maximum(self.value(weights) ** 2 - self.variances(weights).sum(axis=0), 0)
         )
 
-    def doubts(self, weights: Floats) -> Floats:
+    def uncertain_parts(self, weights: Floats) -> Floats:
         """Returns the part of `size` that may still be noise, shared out among the differences."""
         variances = self.variances(weights)
         significant = np.maximum(np.abs(self.value(weights)) - self.noise(weights).half_width, 0)
-        doubt = np.maximum(self.size(weights) - significant, 0)
-        return doubt * quotient(variances, variances.sum(axis=0), 0)
+        uncertain = np.maximum(self.size(weights) - significant, 0)
+        return uncertain * quotient(variances, variances.sum(axis=0), 0)
 
     def variance_of_quantity(self, weights: Floats) -> Floats:
         """Returns the same combination of the differences of Var[G]."""
@@ -194,7 +200,7 @@ class _Means:
 
 
 class _Responses(NamedTuple):
-    """a and b, as combinations of the means."""
+    """The responses a and b, as combinations of the means."""
 
     to_omitted: Floats
     to_elements: Floats
@@ -214,68 +220,64 @@ def _responses(search: DiagonalSearch, means: _Means, level: int, gain: Floats) 
 
 
 class _MeanField(NamedTuple):
+    """What the solves with the mean coefficient say about the error m."""
+
     gain: Floats
     """The factor by which the random terms scale the quantity, and so its error m."""
     correction: Floats
-    """−m, as a combination of the means."""
+    """The estimate of −m, as a combination of the means."""
     bias: Floats
+    """The bias that this estimate leaves."""
 
 
 def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Floats) -> _MeanField:
     """Judges the solves with the mean coefficient like any other line of levels."""
     steps = [mean_field_step(level) for level in range(finest + 1)]
     line = {step.index: search.sampling.tallies[step] for step in steps}
-    tail = arms(line, search.sampling.model, lambda _: 0, extrapolate_from=0)[0]
+    tail = tails(line, search.sampling.model, lambda _: 0, extrapolate_from=0)[0]
     # A quantity that vanishes for the mean coefficient has no meaningful ratio.
     most = np.exp(_LARGEST_RESPONSE * search.diagonal.omitted_variance(0))
     gain = quotient(np.abs(total), np.abs(means.value(means.sum_of(steps))), 1).clip(1 / most, most)
     return _MeanField(gain, gain * tail.weight * means.sum_of(steps[-1:]), gain * tail.bias)
 
 
-def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
+def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
     """Corrects the sum by the errors that are measured, and estimates the bias that is left."""
     sampling, diagonal, finest = search.sampling, search.diagonal, max(indices)[0]
     means, terms = _Means(search, finest), search.terms_of(finest)
     path = means.sum_of(d for level in range(finest + 1) for d in search.step(level))
     mean_field = _mean_field(search, means, finest, means.value(path))
-    *earlier, last = (
-        _responses(search, means, k, mean_field.gain) for k in _measured_levels(finest)
-    )
-    before = earlier[0] if earlier else _Responses(0 * path, 0 * path)
-
+    responses = [_responses(search, means, k, mean_field.gain) for k in _measured_levels(finest)]
     omitted, elements = diagonal.omitted_variance(terms), diagonal.element_error(finest, terms)
-    unmeasured = diagonal.unmeasured_variance(finest) if earlier else omitted
+    if len(responses) > 1:
+        (before, last), unmeasured = responses, diagonal.unmeasured_variance(finest)
+    else:  # nothing confirms a single measurement
+        before, last, unmeasured = _Responses(0 * path, 0 * path), responses[0], omitted
+
     truncation_error = last.to_omitted * (omitted - unmeasured)
     element_error = last.to_elements * elements
     correction = mean_field.correction - truncation_error - element_error
-
-    # If the omitted terms scale the quantity by exp(x), the next order is x/2 of the first.
-    relative = quotient(np.abs(means.value(last.to_omitted)), np.abs(means.value(path)), np.inf)
-    share = _LEAST_SHARE + np.minimum(relative, _LARGEST_RESPONSE) * omitted / 2
-    # Early terms have few directions, so a response that depends on those has not settled yet.
-    # With a third of the variance omitted, layered media are off by a third of their correction.
-    unsettled = omitted / diagonal.omitted_variance(0)
+    share = _LEAST_SHARE + _next_order(means.value(last.to_omitted), means.value(path), omitted)
     of_truncation = [
-        SAFETY * (last.to_omitted - before.to_omitted) * (omitted - unmeasured),
-        (share + unsettled) * truncation_error,
+        _drift(last.to_omitted, before.to_omitted) * (omitted - unmeasured),
+        (share + _unsettled_share(omitted, diagonal.omitted_variance(0))) * truncation_error,
     ]
-    of_mesh = [SAFETY * (last.to_elements - before.to_elements) * elements, share * element_error]
-    summed = search.summed(finest).values()
-    weights = means.sum_of(summed)
-    if not search.extrapolates or search.method is single_level:
+    of_mesh = [_drift(last.to_elements, before.to_elements) * elements, share * element_error]
+    if not (search.extrapolates and search.method.telescopes_levels):
         of_mesh.append(correction)
         correction = 0 * correction
 
-    tallies = {difference: sampling.tallies[difference] for difference in summed}
-    noise, zero = means.noise(weights + correction), 0 * mean_field.bias
+    summed = search.summed(finest).values()
+    estimate, zero = means.sum_of(summed) + correction, 0 * mean_field.bias
     added = means.value(correction), means.variance_of_quantity(correction)
-    summary = Summary(tallies, noise, zero, zero, *added)
-    bound = summary.scale * np.expm1(_LARGEST_RESPONSE * unmeasured)
+    tallies = {difference: sampling.tallies[difference] for difference in summed}
+    summary = Summary(tallies, means.noise(estimate), zero, zero, *added)
+    bound = summary.scale * _largest_effect(unmeasured)
     truncation_bias = bound + sum(map(means.size, of_truncation))
     bias = truncation_bias + mean_field.bias + sum(map(means.size, of_mesh))
-    doubts = np.sum([means.doubts(part) for part in of_truncation + of_mesh], axis=0)
+    uncertain = np.sum([means.uncertain_parts(part) for part in of_truncation + of_mesh], axis=0)
 
-    significant, larger = bias - doubts.sum(axis=0), _up_to(finest + 1)
+    significant, larger = bias - uncertain.sum(axis=0), _up_to(finest + 1)
     growths, blocked = [], significant
     if search.fits(larger):
         growths = [Growth(max(larger), significant, search.extra_cost(indices, larger))]
@@ -284,9 +286,34 @@ def assess_diagonal(search: DiagonalSearch, indices: frozenset[Index]) -> Assess
     return Assessment(
         indices,
         replace(summary, bias=bias + rounding, truncation_bias=truncation_bias),
-        dict(zip(means.differences, means.variances(weights + correction), strict=True)),
-        dict(zip(means.differences, doubts, strict=True)),
+        dict(zip(means.differences, means.variances(estimate), strict=True)),
+        dict(zip(means.differences, uncertain, strict=True)),
         growths,
         blocked,
         rounding,
     )
+
+
+def _drift(last: Floats, before: Floats) -> Floats:
+    """Returns how much a response may still change: about as much as it did in the last step."""
+    return SAFETY * (last - before)
+
+
+def _next_order(response: Floats, quantity: Floats, omitted: float) -> Floats:
+    """Returns x/2, the share of the second order if the omitted terms scale G by exp(x)."""
+    relative = quotient(np.abs(response), np.abs(quantity), np.inf)
+    return np.minimum(relative, _LARGEST_RESPONSE) * omitted / 2
+
+
+def _unsettled_share(omitted: float, variance: float) -> float:
+    """Returns by which share a response may change while much of the variance is omitted.
+
+    Early terms have few directions, and a response may depend on the direction. With a third of
+    the variance omitted, layered media are off by a third of their correction.
+    """
+    return omitted / variance
+
+
+def _largest_effect(variance: float) -> float:
+    """Returns the relative change of a quantity by terms whose response is not known."""
+    return float(np.expm1(_LARGEST_RESPONSE * variance))

@@ -6,38 +6,42 @@ from operator import ge
 import numpy as np
 
 from mifem_dolfinx.errors import StoppedError
-from mifem_dolfinx.estimator.bias import arms, total_bias
+from mifem_dolfinx.estimator.bias import tails, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.methods import multilevel
 from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.sampling.differences import distinct_differences, simplex
+from mifem_dolfinx.sampling.differences import Plan, distinct_differences, simplex
 from mifem_dolfinx.sampling.model import Model
 from mifem_dolfinx.sampling.noise import total_noise
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.sampling.schedule import Schedule
 
-_BRIEF, _FORETASTE = 2.0, 0.6  # modelled seconds
+# Modelled seconds: a run that takes longer than the first starts with a pilot of the second.
+_BRIEF_SECONDS, _PILOT_SECONDS = 2.0, 0.6
 
 
 def paper_plan(model: Model, schedule: Schedule, N: int) -> Plan:
-    """G_N: ⌈2^m(N−ℓ−ν)⌉ samples for ℓ + ν ≤ N."""
+    """Returns the paper's estimator G_N, with ⌈2^m(N−ℓ−ν)⌉ samples for ℓ + ν ≤ N."""
     indices = simplex(model.directions + 1, N)
     differences = distinct_differences(indices, schedule.terms, model.length)
     return {d: schedule.samples(N - sum(d.index)) for d in differences}
 
 
 def multilevel_plan(model: Model, schedule: Schedule, N: int) -> Plan:
-    """What the paper compares G_N with: its levels, which all have its longest truncation."""
+    """Returns what the paper compares G_N with: its levels, all with its longest truncation."""
     differences = multilevel([(N,) * (model.directions + 1)], schedule.terms)
     return {d: schedule.samples(N - level) for (level, _), d in differences.items()}
 
 
 def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
-    """If it is stopped, the estimate is from the indices that have samples, as far as they join."""
+    """Draws a plan's samples, and returns their sum with its error. It is collective.
+
+    If a signal stops it, the estimate is from the largest downward-closed set that has samples.
+    """
     limit: Limit | None = None
     try:
-        sampling.extend(_foretaste(sampling, plan))
+        sampling.extend(_pilot_plan(sampling, plan))
         sampling.extend(plan)
     except StoppedError:
         if min(plan, key=lambda difference: difference.index) not in sampling.tallies:
@@ -46,19 +50,23 @@ def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
     return Outcome(_summary(sampling, plan), limit)
 
 
-def _foretaste(sampling: Sampling, plan: Plan) -> Plan:
-    """The cheap indices carry most of the mean, but come last. A long run starts with a little."""
-    if len(plan) == 1 or sum(count * sampling.cost(d) for d, count in plan.items()) < _BRIEF:
+def _pilot_plan(sampling: Sampling, plan: Plan) -> Plan:
+    """Returns a block of samples at each cheap index, so that an early stop has an estimate.
+
+    The cheap indices carry most of the mean, but the scheduler draws them last.
+    """
+    work = sampling.work
+    if len(plan) == 1 or sum(count * work.cost(d) for d, count in plan.items()) < _BRIEF_SECONDS:
         return {}
-    blocks = {d: min(count, sampling.block(d)) for d, count in plan.items()}
-    seconds = {d: n * sampling.cost(d) + sampling.setup_cost([d]) for d, n in blocks.items()}
+    blocks = {d: min(count, sampling.scheduler.block(d)) for d, count in plan.items()}
+    seconds = {d: n * work.cost(d) + work.setup_cost([d]) for d, n in blocks.items()}
     order = sorted(plan, key=lambda d: (sum(d.index), seconds[d]))
     spent = accumulate(seconds[d] for d in order)
-    return {d: blocks[d] for d, total in zip(order, spent, strict=True) if total < _FORETASTE}
+    return {d: blocks[d] for d, total in zip(order, spent, strict=True) if total < _PILOT_SECONDS}
 
 
 def _summary(sampling: Sampling, plan: Plan) -> Summary:
-    """One difference alone says nothing about the bias, which is then unknown."""
+    """Returns the estimate. One difference alone says nothing about the bias, which is then NaN."""
     # Neighbours are judged with the repeated truncations closed up.
     terms = sorted({difference.terms for difference in plan})
     places = {(*d.level, terms.index(d.terms)): d for d in plan}
@@ -69,5 +77,5 @@ def _summary(sampling: Sampling, plan: Plan) -> Summary:
     noise = total_noise(index_noise(grid).values())
     if len(grid) == 1:
         return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan))
-    missing = arms(grid, sampling.model, terms.__getitem__)
+    missing = tails(grid, sampling.model, terms.__getitem__)
     return Summary(tallies, noise, *total_bias(missing, sampling.model))

@@ -11,24 +11,35 @@ from mifem_dolfinx.support.arrays import Floats
 
 type Limit = Literal["budget", "memory", "precision", "zero_mean", "signal"]
 
+# A mean counts as zero once its error is this small beside the numbers that make it up. Before the
+# run has worked for `_PATIENT_SECONDS`, it can afford to look for a much smaller mean.
+_NEGLIGIBLE, _NEGLIGIBLE_AT_FIRST, _PATIENT_SECONDS = 1e-3, 1e-8, 2
+_STALLED = 100  # times the work, without halving the error: the quantity is then rounding noise
+
 
 class Outcome(NamedTuple):
+    """The estimate with which a run ends."""
+
     summary: Summary
     limit: Limit | None
-    """What stopped the run short of its goal."""
+    """What stopped the run short of its goal, if anything did."""
 
 
 @dataclass(frozen=True)
 class Goal:
+    """The tolerances of an adaptive run, and its limits."""
+
     rtol: float = 0.0
     atol: float = 0.0
     deadline: float = inf
-    """On the root's `perf_counter`."""
+    """The time at which its budget ends, on the root's `perf_counter`."""
     memory: float = inf
     """The bytes that the levels may take on each rank."""
     extrapolate: bool = True
+    """Whether the estimate may include what is expected of levels that were not solved."""
 
     def tolerance(self, mean: Floats) -> Floats:
+        """Returns the largest error that each quantity may have."""
         return np.maximum(self.atol, self.rtol * np.abs(mean))
 
 
@@ -40,11 +51,11 @@ class ZeroWatch:
         self._work: Floats | float = 0.0
 
     def hopeless(self, summary: Summary, work: float) -> np.ndarray:
-        """For each quantity, after `work` modelled seconds in all."""
+        """Tells for each quantity whether to give up, after `work` modelled seconds in all."""
         error = summary.error
         halved = error <= self._error / 2
         self._error = np.where(halved, error, self._error)
         self._work = np.where(halved, work, self._work)
-        negligible = error <= summary.scale * (1e-3 if work > 2 else 1e-8)
-        stalled = work > 100 * self._work  # as when the quantity is rounding noise
+        share = _NEGLIGIBLE if work > _PATIENT_SECONDS else _NEGLIGIBLE_AT_FIRST
+        negligible, stalled = error <= summary.scale * share, work > _STALLED * self._work
         return (np.abs(summary.mean) <= error) & (negligible | stalled)

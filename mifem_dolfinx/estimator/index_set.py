@@ -1,95 +1,39 @@
-"""A downward-closed set of indices, and what it costs to make it larger."""
+"""Downward-closed index sets of any shape, which grow wherever that removes the most bias."""
 
-from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from math import ceil, floor, inf, log2
+from math import inf
 
-from mifem_dolfinx.estimator.methods import Method, multi_index, single_level
+import numpy as np
+
+from mifem_dolfinx.estimator.allocation import Growth
+from mifem_dolfinx.estimator.assessment import Assessment
+from mifem_dolfinx.estimator.bias import Tail, tails, total_bias
+from mifem_dolfinx.estimator.borrowing import index_noise
+from mifem_dolfinx.estimator.methods import METHODS, multi_index
+from mifem_dolfinx.estimator.search import DEAR_SECONDS, Search
+from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.estimator.truncations import Truncations
-from mifem_dolfinx.sampling.differences import Difference, Index, box, shifted, simplex
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.differences import Difference, Index, Plan, box, shifted, simplex
+from mifem_dolfinx.sampling.noise import total_noise
+from mifem_dolfinx.support.arrays import Floats
 
-_PILOT_SAMPLES = (4, 1024)
-_PILOT_SECONDS = 5e-4  # cheap indices get what this buys
-_FIRST_LEVELS = (2, 4)  # the start reaches the first, and the second if it is cheap
+_FIRST_LEVELS = (2, 4)  # the start reaches the first, and the second as far as it is cheap
 _CHEAP_SECONDS = 0.035
-_DEAR_SECONDS = 5
-_HORIZON = 256  # terms that are tried blindly when there is no outlook
+_BLIND_TERMS = 256  # without an outlook, so many terms are tried before their decay is trusted
 _LONGEST_LIST = 4096  # a finite expansion up to this length is tried to its end
-_MOST_LEVELS = 100
-
-
-@dataclass(frozen=True)
-class Search(ABC):
-    """The rules by which the index sets of one run start and grow."""
-
-    sampling: Sampling
-    method: Method
-    memory: float
-    """The bytes that the levels may take."""
-    extrapolates: bool
-    most_terms = 1 << 20
-
-    @property
-    @abstractmethod
-    def keeps_samples(self) -> bool:
-        """Whether the method still adds up the same differences after the set has grown."""
-
-    @abstractmethod
-    def first(self, seconds: float = inf) -> frozenset[Index]:
-        """Returns the set with which a run starts. It leaves out what it can to keep `seconds`."""
-
-    @abstractmethod
-    def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
-        """Returns the smallest admissible set that has the `indices` and the `new` ones."""
-
-    @abstractmethod
-    def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
-        """Returns the indices at which an earlier run has left samples."""
-
-    @abstractmethod
-    def pilots(self, indices: Iterable[Index]) -> Plan:
-        """Returns the first samples of all differences that the estimate and its error need."""
-
-    @abstractmethod
-    def terms_of(self, truncation: int) -> int:
-        """Returns s_ν."""
-
-    def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
-        """The modelled seconds of the set-up and the pilots that `larger` adds to `indices`."""
-        old = self.pilots(indices) if indices else {}
-        new = self.pilots(larger)
-        samples = sum(count * self.sampling.cost(d) for d, count in new.items() if d not in old)
-        return samples + self.sampling.setup_cost({**old, **new}) - self.sampling.setup_cost(old)
-
-    def fits(self, indices: frozenset[Index]) -> bool:
-        """A model that does not state its memory still cannot grow without end."""
-        *levels, truncation = map(max, zip(*indices, strict=True))
-        if max(levels, default=0) > _MOST_LEVELS or self.terms_of(truncation) > self.most_terms:
-            return False
-        return self.sampling.memory(self.pilots(indices)) <= self.memory
-
-    def pilot(self, difference: Difference) -> int:
-        """Returns the number of samples with which a difference starts."""
-        least, most = _PILOT_SAMPLES
-        copies = 1 + self.sampling.sampler.is_antithetic(difference, difference.terms)
-        least = max(least, 2 ** floor(log2(self.sampling.model.together / copies)))
-        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
-            least = 2 ** ceil(log2(self.sampling.model.first_samples))
-        affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.cost(difference)))
-        return max(min(affordable, most), least)
 
 
 @dataclass(frozen=True)
 class IndexSets(Search):
-    """Downward-closed sets of any shape, which grow wherever that removes the most bias."""
+    """The search for any model. Whichever method sums, the mixed differences give the bias."""
 
     terms: Truncations
 
     @property
     def keeps_samples(self) -> bool:
-        return self.method is multi_index
+        return self.method.telescopes_truncations
 
     def terms_of(self, truncation: int) -> int:
         return self.terms(truncation)
@@ -99,46 +43,88 @@ class IndexSets(Search):
         return [index for index, difference in mixed.items() if stored.get(difference)]
 
     def first(self, seconds: float = inf) -> frozenset[Index]:
-        """Enough to measure a rate in every direction, and to meet modes that come late."""
-        model, alike = self.sampling.model, replace(self, method=multi_index)  # for every method
+        """Returns enough to measure a rate in every direction, and to meet modes that come late."""
+        model, none = self.sampling.model, frozenset[Index]()
+        mixed = replace(self, method=METHODS["mimc"])  # so that every method starts alike
         origin = (0,) * (model.directions + 1)
         last = 2 if model.length is None else self.terms.reaching(model.length)
         tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
         # Where level 0 is large already, the rate waits until the tolerance asks for level 2.
-        far = frozenset(index for index in tops if 2 in index[:-1])
-        dear = min(seconds, _DEAR_SECONDS)
-        if not alike.fits(frozenset(tops)) or alike.extra_cost(frozenset(), far) > dear:
-            tops = [index for index in tops if index not in far]
+        second = frozenset(index for index in tops if 2 in index[:-1])
+        dear = min(seconds, DEAR_SECONDS)
+        if not mixed.fits(frozenset(tops)) or mixed.extra_cost(none, second) > dear:
+            tops = [index for index in tops if index not in second]
         for direction in range(model.directions):
             least, most = _FIRST_LEVELS
             axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]
-            tops += [i for i in axis if alike.extra_cost(frozenset(), {i}) < _CHEAP_SECONDS]
+            tops += [index for index in axis if mixed.extra_cost(none, {index}) < _CHEAP_SECONDS]
         if model.length is not None and model.length <= _LONGEST_LIST:
             end = (*origin[:-1], last)
-            if model.outlook is None or alike.extra_cost(frozenset(), box(end)) <= seconds:
+            if model.outlook is None or mixed.extra_cost(none, box(end)) <= seconds:
                 tops.append(end)
         elif model.outlook is None:
-            tops.append((*origin[:-1], self.terms.reaching(_HORIZON)))
-        return self.grown(frozenset(), tops)
+            tops.append((*origin[:-1], self.terms.reaching(_BLIND_TERMS)))
+        return self.grown(none, tops)
 
     def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
-        """Without an outlook every level gets every truncation: any of them may hide a mode."""
+        """Without an outlook every level gets every truncation, since any may hide a mode."""
         tops = list(new)
         if self.sampling.model.outlook is None:
             longest = max(index[-1] for index in [*indices, *tops])
             tops = [(*index[:-1], longest) for index in [*indices, *tops]]
         return indices.union(*(box(top) for top in set(tops) - indices))
 
-    def extrapolated_from(self, indices: frozenset[Index]) -> float:
-        """The first level at which an arm is missing from what the method adds up."""
-        if not self.extrapolates or self.method is single_level:
-            return inf
-        return 0 if self.method is multi_index else max(indices)[0]
-
     def pilots(self, indices: Iterable[Index]) -> Plan:
-        """The first samples of the multi-index set, and of the differences that are added up."""
         indices = list(indices)
-        differences = (
-            d for m in (multi_index, self.method) for d in m(indices, self.terms).values()
-        )
-        return {difference: self.pilot(difference) for difference in differences}
+        mixed, summed = multi_index(indices, self.terms), self._summed(indices)
+        return {d: self.pilot(d) for d in [*mixed.values(), *summed.values()]}
+
+    def assess(self, indices: frozenset[Index]) -> Assessment:
+        tallies, model = self.sampling.tallies, self.sampling.model
+        mixed, summed = multi_index(indices, self.terms), self._summed(indices)
+        grid = {index: tallies[difference] for index, difference in mixed.items()}
+        missing = tails(grid, model, self.terms, self._extrapolated_from(indices))
+
+        zero: Floats = np.zeros(len(model.quantities))
+        added, uncertain = np.zeros((2, len(zero))), dict.fromkeys(mixed.values(), zero)
+        for tail in missing:
+            last = grid[tail.last]
+            added += tail.weight * np.array([last.mean, last.variance_share(mixed[tail.last])])
+            for source, part in tail.uncertain_parts():
+                uncertain[mixed[source]] = uncertain[mixed[source]] + part
+        growths, blocked = self._growths(indices, missing)
+
+        noise = index_noise({index: tallies[difference] for index, difference in summed.items()})
+        used = {difference: tallies[difference] for difference in summed.values()}
+        summary = Summary(used, total_noise(noise.values()), *total_bias(missing, model), *added)
+        rounding = model.accuracy * summary.scale
+        variances = {summed[index]: part.variance for index, part in noise.items()}
+        summary = replace(summary, bias=summary.bias + rounding)
+        return Assessment(indices, summary, variances, uncertain, growths, blocked, rounding)
+
+    def _growths(
+        self, indices: frozenset[Index], missing: list[Tail]
+    ) -> tuple[list[Growth], Floats]:
+        """Returns the first indices of the tails that fit, and the bias of those that do not."""
+        zero: Floats = np.zeros(len(self.sampling.model.quantities))
+        beyond: dict[Index, list[Floats]] = defaultdict(list)
+        for tail in missing:
+            uncertain = sum((part for _, part in tail.uncertain_parts()), zero)
+            beyond[shifted(tail.last, tail.direction, 1)].append(np.array([tail.bias, uncertain]))
+        growths, blocked = [], zero
+        for start, parts in beyond.items():
+            (bias, uncertain), larger = np.sum(parts, axis=0), self.grown(indices, [start])
+            if self.fits(larger):
+                growths.append(Growth(start, bias - uncertain, self.extra_cost(indices, larger)))
+            else:
+                blocked = blocked + bias - uncertain
+        return growths, blocked
+
+    def _summed(self, indices: Iterable[Index]) -> dict[Index, Difference]:
+        return self.method.differences(list(indices), self.terms)
+
+    def _extrapolated_from(self, indices: frozenset[Index]) -> float:
+        """Returns the first level after which a tail is missing from what the method adds up."""
+        if not (self.extrapolates and self.method.telescopes_levels):
+            return inf
+        return 0 if self.method.telescopes_truncations else max(indices)[0]

@@ -1,6 +1,7 @@
-"""Which differences each method adds up, given the multi-index set that bounds its bias."""
+"""The methods: which differences each adds up, given the multi-index set that bounds its bias."""
 
 from collections.abc import Callable, Collection
+from dataclasses import dataclass
 from itertools import pairwise
 
 from mifem_dolfinx.sampling.differences import (
@@ -12,16 +13,14 @@ from mifem_dolfinx.sampling.differences import (
     single_solve,
 )
 
-type Method = Callable[[Collection[Index], Terms], dict[Index, Difference]]
-"""The keys form a downward-closed set, which tells who is whose neighbour."""
-
 
 def multi_index(indices: Collection[Index], terms: Terms) -> dict[Index, Difference]:
+    """Returns the mixed difference at each index."""
     return {index: mixed_difference(index, terms) for index in sorted(indices)}
 
 
 def multilevel(indices: Collection[Index], terms: Terms) -> dict[Index, Difference]:
-    """Level differences with the longest truncation. Several directions are refined together."""
+    """Returns level differences with the longest truncation. All directions are refined at once."""
     *finest, truncation = map(max, zip(*indices, strict=True))
     levels = [tuple(min(k, top) for top in finest) for k in range(max(finest, default=0) + 1)]
     s = terms(truncation)
@@ -33,8 +32,26 @@ def multilevel(indices: Collection[Index], terms: Terms) -> dict[Index, Differen
 
 
 def single_level(indices: Collection[Index], terms: Terms) -> dict[Index, Difference]:
+    """Returns G(u) itself on the finest level, with the longest truncation."""
     *finest, truncation = map(max, zip(*indices, strict=True))
     return {(0, 0): single_solve(tuple(finest), terms(truncation))}
 
 
-METHODS: dict[str, Method] = {"mimc": multi_index, "mlmc": multilevel, "mc": single_level}
+@dataclass(frozen=True)
+class Method:
+    """A way to write G(u) on the finest level with the longest truncation as a sum."""
+
+    differences: Callable[[Collection[Index], Terms], dict[Index, Difference]]
+    """Returns the terms of the sum. Their keys are a downward-closed set that tells neighbours."""
+    telescopes_levels: bool
+    """Whether it has a difference for each level, which it needs in order to extrapolate."""
+    telescopes_truncations: bool
+    """Whether it also has one for each truncation, so that more terms change no difference."""
+
+
+METHODS = {
+    "mimc": Method(multi_index, telescopes_levels=True, telescopes_truncations=True),
+    "mlmc": Method(multilevel, telescopes_levels=True, telescopes_truncations=False),
+    "mc": Method(single_level, telescopes_levels=False, telescopes_truncations=False),
+}
+"""By the value of `--method`."""

@@ -13,28 +13,32 @@ from mifem_dolfinx.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Summary:
-    """Each array has one entry per quantity, which is NaN where it is unknown."""
+    """An estimate and its error. Each array has an entry per quantity, NaN where it is unknown."""
 
     tallies: Mapping[Difference, Tally]
+    """The differences that are added up."""
     noise: Noise
     bias: Floats
     truncation_bias: Floats
-    """A part of `bias`."""
+    """The part of `bias` that comes from cutting the expansion."""
     extrapolated: Floats | float = 0.0
-    """What finer levels are expected to add to the mean."""
+    """What finer levels and further terms are expected to add to the mean."""
     extrapolated_variance: Floats | float = 0.0
+    """What they are expected to add to Var[G(u)]."""
 
     @property
     def mean(self) -> Floats:
+        """The estimate of E[G]."""
         return np.sum([tally.mean for tally in self.tallies.values()], axis=0) + self.extrapolated
 
     @property
     def error(self) -> Floats:
+        """The 95 % bound on its error, which is the bias plus the half-width."""
         return self.bias + self.noise.half_width
 
     @property
     def variance(self) -> Floats:
-        """Var[G(u)], telescoped over the indices that have more than one sample."""
+        """The estimate of Var[G(u)], telescoped over the indices with more than one sample."""
         shares = [t.variance_share(d) for d, t in self.tallies.items() if t.count > 1]
         total = np.sum(shares, axis=0) if shares else np.full_like(self.bias, np.nan)
         total += self.extrapolated_variance

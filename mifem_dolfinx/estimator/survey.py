@@ -10,23 +10,25 @@ from mifem_dolfinx.sampling.chunks import Queue
 from mifem_dolfinx.sampling.differences import (
     Difference,
     Index,
+    Plan,
     box,
     distinct_differences,
     single_solve,
 )
 from mifem_dolfinx.sampling.draw import evaluate, signed_sum
 from mifem_dolfinx.sampling.samplers import SAMPLERS
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats
 
 _FITTED_STEPS = 3  # the last ones: the first are not asymptotic yet
-_FIXED_SAMPLES = 4
-_MOST_DEFECT, _MOST_SIGMAS = 1e-8, 5
+_FIXED_SAMPLES = 4  # values of ω for which the differences are added up
+_MOST_DEFECT = 1e-8  # relative: ten times what the solvers may be off by
+_MOST_SIGMAS = 5
 
 
 class Rate(NamedTuple):
-    """An exponent, and the standard error of its fit. NaN where the points are too few."""
+    """An exponent and the standard error of its fit, each NaN where the points are too few."""
 
     exponent: float
     standard_error: float
@@ -41,22 +43,24 @@ class Telescoping:
     """The sum of all differences against G(u) at the top of the grid, for the worst quantity."""
 
     defect: float
-    """For the same ω, relative to G."""
+    """The gap for the same ω, relative to G."""
     sigmas: float
-    """Between their independent means, in standard errors."""
+    """The gap between their independent means, in standard errors."""
 
     @property
     def holds(self) -> bool:
+        """Whether rounding and noise explain both gaps."""
         return self.defect <= _MOST_DEFECT and self.sigmas <= _MOST_SIGMAS
 
 
 def grid_plan(level: Index, truncation: int, length: int | None, samples: int) -> Plan:
-    """Every index up to (level, truncation) with s_ν = 2^ν, and last G(u) at the top."""
+    """Returns every index up to (level, truncation) with s_ν = 2^ν, and last G(u) at the top."""
     grid = distinct_differences(box((*level, truncation)), lambda nu: 2**nu, length)
     return dict.fromkeys([*grid, single_solve(level, grid[-1].terms)], samples)
 
 
 def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference) -> Telescoping:
+    """Checks that the sampled differences of a grid add up to its top. It is collective."""
     model, tallies, grid = sampling.model, sampling.tallies, list(grid)
     omega = np.random.default_rng(0).random((_FIXED_SAMPLES, top.terms))
 
@@ -75,7 +79,7 @@ def telescoping(sampling: Sampling, grid: Iterable[Difference], top: Difference)
 
 
 def clear_moments(tally: Tally, accuracy: float) -> dict[str, Floats]:
-    """|mean| and variance, or NaN where they cannot be told from noise or from rounding."""
+    """Returns |mean| and variance, or NaN where they cannot be told from noise or rounding."""
     mean, variance = np.abs(tally.mean), tally.samples.variance
     rounding = accuracy * np.abs(tally.moments.mean[1])
     return {
@@ -85,7 +89,7 @@ def clear_moments(tally: Tally, accuracy: float) -> dict[str, Floats]:
 
 
 def fitted_rate(values: Mapping[Index, float], direction: int, x: Mapping[int, float]) -> Rate:
-    """p in value ∝ x^p along `direction`, with a factor of its own for each line of the grid."""
+    """Fits p in value ∝ x^p along `direction`, with a factor for each line of the grid."""
     first = max(1, max((index[direction] for index in values), default=0) - _FITTED_STEPS + 1)
     lines: dict[Index, list[tuple[float, float]]] = {}
     for index, value in values.items():

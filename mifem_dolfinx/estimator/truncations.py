@@ -6,10 +6,11 @@ from mifem_dolfinx.sampling.model import Model
 
 _REDUCTION = 16  # of the omitted effect by each truncation, where the outlook tells
 _MOST_FIRST_TERMS = 64
+_LEAST_GROWTH = 1.5  # a truncation stops short at a cheap end only if it still grows so much
 
 
 class Truncations:
-    """s_ν grows by a factor of 4, or by 2 to 4 as the outlook suggests."""
+    """The function ν ↦ s_ν. It grows by a factor of 4, or by 2 to 4 as the outlook suggests."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
@@ -24,18 +25,21 @@ class Truncations:
         return self._terms[truncation]
 
     def reaching(self, terms: int) -> int:
-        """The first truncation that has `terms` terms, or all that there are."""
+        """Returns the first truncation that has `terms` terms, or all that there are."""
         truncation = 0
         while self(truncation) < terms and self(truncation) != self._model.length:
             truncation += 1
         return truncation
 
     def _after(self, terms: int) -> int:
-        if (outlook := self._model.outlook) is None:
+        """Returns the terms of the truncation that follows one with so many."""
+        outlook = self._model.outlook
+        if outlook is None:
             return max(4 * terms, 1)
         # Modes that matter alike stay together: a difference between them would not be small.
         choices = range(2 * terms, 4 * terms + 1) if terms else range(1, _MOST_FIRST_TERMS + 1)
         goal = outlook.omitted(terms) / _REDUCTION
         first = bisect_left(choices, True, key=lambda choice: outlook.omitted(choice) <= goal)
         chosen = choices[min(first, len(choices) - 1)]
-        return end if (end := outlook.cheap_end(chosen)) > 1.5 * terms else chosen
+        end = outlook.cheap_end(chosen)
+        return end if end > _LEAST_GROWTH * terms else chosen

@@ -1,6 +1,6 @@
 """What has to hold on level 0 before any long work starts, and what kind of system it shows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,41 +17,58 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import PointValue
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.evaluator import LevelEvaluator
 from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
 
 _MANY_PATCHES = 2e4  # of a correlation length's size, each of which takes about a mode
 
 
 class System(NamedTuple):
+    """The kind of linear system that a problem has on every level."""
+
     symmetric: bool
     obstacle: str | None
-    """Why the batched solver cannot take it."""
+    """The reason why the batched solver cannot take it, if there is one."""
     switches: bool
     """Whether a condition in the equation can change inside a cell."""
 
 
-def examine(level: Discretisation) -> System:
-    problem, mesh = level.problem, level.mesh.triangulation
-    load = level.load_form(ufl.TestFunction(level.space))
+def examine(discretisation: Discretisation) -> System:
+    """Returns the kind of system, and raises `InputError` if u or a quantity is not defined."""
+    problem, mesh = discretisation.problem, discretisation.mesh.triangulation
+    load = discretisation.load_form(ufl.TestFunction(discretisation.space))
     for name, quantity in problem.quantities.items():
         if isinstance(quantity, PointValue):
             check_point(f"quantities.{name}.point", quantity.point, mesh)
-    symmetric = _check_own_form(level) if problem.bilinear else _check_pieces(level)
+    symmetric = (
+        _check_own_form(discretisation) if problem.bilinear else _check_pieces(discretisation)
+    )
 
-    form = level.bilinear(ufl.TrialFunction(level.space), ufl.TestFunction(level.space))
+    form = discretisation.bilinear(
+        ufl.TrialFunction(discretisation.space), ufl.TestFunction(discretisation.space)
+    )
     obstacles = {
         "discontinuous elements": problem.family == "dg",
         "an unsymmetric form": not symmetric,
         "a form with interior facets": has_interior_facets(form),
-        "a form that is not linear in A": (2,) in powers(form, [level.coefficient.function]),
+        "a form that is not linear in A": (2,)
+        in powers(form, [discretisation.coefficient.function]),
     }
     obstacle = next((name for name, found in obstacles.items() if found), None)
     return System(symmetric, obstacle, switches([*form.integrals(), *load.integrals()]))
 
 
-def likely_slips(level: Discretisation) -> Iterator[str]:
-    """Warnings about what can be solved, but is seldom meant."""
-    problem, mesh = level.problem, level.mesh.triangulation
+def require_finite_quantities(evaluator: LevelEvaluator, names: Sequence[str]) -> None:
+    """Raises `InputError` if a quantity is not finite for the mean coefficient."""
+    (values,) = evaluator.evaluate(np.empty((1, 0)))
+    for name, value in zip(names, values, strict=True):
+        if not np.isfinite(value):
+            raise InputError(f"quantities.{name}: it is not finite, even for the mean coefficient.")
+
+
+def likely_slips(discretisation: Discretisation) -> Iterator[str]:
+    """Yields warnings about what can be solved, but is seldom meant."""
+    problem, mesh = discretisation.problem, discretisation.mesh.triangulation
     covariance, volume = problem.coefficient.covariance, volumes(mesh.points[mesh.cells]).sum()
     if covariance:
         length = float(np.exp(np.mean(np.log(covariance.length))))
@@ -61,8 +78,8 @@ def likely_slips(level: Discretisation) -> Iterator[str]:
                 f"of size {mesh.diameter:.3g} needs very many modes. Is it in the unit of the mesh?"
             )
     if problem.dirichlet is None:
-        u, v = ufl.TrialFunction(level.space), ufl.TestFunction(level.space)
-        forms = [level.load_form(v), level.stated_bilinear(u, v)]
+        u, v = ufl.TrialFunction(discretisation.space), ufl.TestFunction(discretisation.space)
+        forms = [discretisation.load_form(v), discretisation.stated_bilinear(u, v)]
         if any(form.integrals_by_type("exterior_facet") for form in forms):
             yield (
                 "a form has a boundary integral, but without dirichlet, u = 0 on the whole "
@@ -71,7 +88,7 @@ def likely_slips(level: Discretisation) -> Iterator[str]:
 
 
 def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
-    """The point in the mesh's coordinates."""
+    """Returns a point in the mesh's coordinates, or raises `InputError` if it lies outside."""
     point, space = np.array(given, dtype=float), mesh.points.shape[1]
     if len(point) < space:
         raise InputError(f"{key}: it needs {space} coordinates on this mesh.")
@@ -89,10 +106,13 @@ def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
     return point[:space]
 
 
-def _check_pieces(level: Discretisation) -> bool:
-    mesh = level.mesh.triangulation
-    pieces = mesh.pieces()
-    held = pieces[all_facets(mesh, dirichlet_groups(mesh, level.problem.boundary_values).values())]
+def _check_pieces(discretisation: Discretisation) -> bool:
+    """Checks that each piece has a Dirichlet part. Returns True, as diffusion is symmetric."""
+    mesh = discretisation.mesh.triangulation
+    pieces = mesh.components()
+    held = pieces[
+        all_facets(mesh, dirichlet_groups(mesh, discretisation.problem.boundary_values).values())
+    ]
     if len(loose := np.flatnonzero(~np.isin(pieces, held))):
         place = coordinates(mesh.points[loose[0]], 4)
         raise InputError(
@@ -102,15 +122,17 @@ def _check_pieces(level: Discretisation) -> bool:
     return True
 
 
-def _check_own_form(level: Discretisation) -> bool:
-    """Whether it is symmetric. Constants must not be in its kernel."""
-    level.set_coefficient(level.coefficient.typical())
-    matrix = csr_array(fem.assemble_matrix(level.matrix_form(level.space)).to_scipy())
+def _check_own_form(discretisation: Discretisation) -> bool:
+    """Checks that constants are not in a form's kernel, and tells whether it is symmetric."""
+    discretisation.set_coefficient(discretisation.coefficient.typical())
+    matrix = csr_array(
+        fem.assemble_matrix(discretisation.matrix_form(discretisation.space)).to_scipy()
+    )
     if not np.isfinite(matrix.data).all():
         raise InputError("bilinear: its integral is not finite.")
     pieces = connected_components(matrix != 0, directed=False)[1]
     held = np.abs(matrix.sum(axis=1)) > 1e-13 * abs(matrix).sum(axis=1)
-    held[level.fixed] = True
+    held[discretisation.fixed] = True
     if not np.isin(pieces, pieces[held]).all():
         raise InputError(
             "dirichlet: there is no Dirichlet boundary, and no term of the form takes its place, "

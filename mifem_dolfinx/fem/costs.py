@@ -1,15 +1,13 @@
 """The work model: seconds and bytes as formulas, so that no decision depends on a clock.
 
-The constants are fitted to one core of the machine named in docs/performance.md.
+The numbers in the formulas are fitted to one core of the machine named in docs/performance.md, and
+`make costs` compares them with measurements.
 """
 
 from dataclasses import dataclass
 from math import comb
-from typing import Literal
 
 from mifem_dolfinx.solve.coefficient import fits_a_table
-
-type SolverName = Literal["petsc", "batched"]
 
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
 _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
@@ -18,33 +16,39 @@ SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
 
 @dataclass(frozen=True)
 class Costs:
+    """The properties of a problem that decide how long a level takes, and how large it is."""
+
     dim: int
     degree: int
     values: int
-    """Of A in a cell."""
+    """The number of values of A in a cell."""
     mild: bool
     """Whether A stays near its mean, so that one preconditioner serves all samples."""
     slow_law: bool
+    """Whether the factors take a slow function of the points, such as normal quantiles."""
     waves: bool
     """Whether a transform sums the terms, where they are too many for a table."""
     broken: bool
+    """Whether the elements are discontinuous."""
     batched: bool
     """Whether the batched solver can take the problem, whichever solver is asked for."""
     assembled: int
-    """The quantities that are assembled for each sample."""
+    """The number of quantities that are assembled for each sample."""
 
     def sample_seconds(self, cells: float, terms: int) -> float:
-        """An entry of the matrix costs more as the mesh outgrows each cache."""
+        """Returns the time of one solve. An entry costs more as the mesh outgrows each cache."""
         entries = cells * self._entries
-        per_entry = min(max(1.8 * (entries / 1536) ** (1 / 3), 1.8), 10) * (
-            1 if self.dim == 2 else 0.7
-        )
+        per_entry = min(max(1.8 * (entries / 1536) ** (1 / 3), 1.8), 10)
+        if self.dim == 3:
+            per_entry *= 0.7
         if not self.mild and entries > 30_000:  # the sample's own V-cycle
             per_entry *= 1.8
         per_term, summing = 16 if self.slow_law else 6, 0.06 * terms
         if self._transforms(cells, terms):
             per_term, summing = 70, 1.5 * 2**self.dim
-        per_value = summing + 0.08 * (self._local - 6) + 1.5 * (not self.mild)
+        per_value = summing + 0.08 * (self._local - 6)
+        if not self.mild:
+            per_value += 1.5
         nanoseconds = 50.0 + per_term * terms
         nanoseconds += entries * per_entry + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
@@ -53,18 +57,18 @@ class Costs:
         return 1e-9 * nanoseconds
 
     def setup_seconds(self, cells: float) -> float:
-        """Refining, assembling, and the solver's set-up."""
+        """Returns the time to refine and assemble a level, and to set up its solver."""
         per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
         return 0.02 + 1e-6 * per_cell * cells
 
     def worth_splitting(self, cells: float) -> bool:
-        """Below this size a level takes little memory, and the batched solver is far faster."""
+        """Tells whether to split a level. A small one needs little memory, and batches faster."""
         return cells * self._entries >= SPLIT_FROM
 
-    def level_bytes(self, cells: float, terms: int, solver: SolverName) -> float:
-        """At the peak of the set-up. The table of modes exists three times while it grows."""
+    def level_bytes(self, cells: float, terms: int, batched: bool) -> float:
+        """Returns the memory at the peak of the set-up, where the table of modes exists thrice."""
         system = 100 * self._entries
-        if solver == "batched":
+        if batched:
             system += (60 if self.mild else 140) * self._entries
             system += self.values * (64 + 28 * self._local)
         elif not self.mild or self.broken:
@@ -74,24 +78,30 @@ class Costs:
         return cells * (150 * self.dim + system + 24 * self.values * (terms + 1))
 
     def _transforms(self, cells: float, terms: int) -> bool:
+        """Tells whether a transform sums the terms, in place of a table."""
         return self.waves and not fits_a_table(cells * self.values, terms)
 
     @property
     def _nodes(self) -> int:
+        """The number of unknowns of one cell."""
         return comb(self.degree + self.dim, self.dim)
 
     @property
     def _local(self) -> int:
-        """The entries in the lower triangle of a cell's matrix."""
+        """The number of entries in the lower triangle of a cell's matrix."""
         return comb(self._nodes + 1, 2)
 
     @property
     def _entries(self) -> float:
+        """About a cell's share of the entries in the lower triangle of the whole matrix."""
         if self.broken:
             return (self.dim + 2) * self._nodes**2 / 2
         return _ENTRIES[self.dim][self.degree - 1]
 
 
-def automatic_solver(cells: float, solves: float) -> SolverName:
-    """For a solve or two on a large mesh, PETSc is a little slower, and needs less memory."""
+def automatic_solver(cells: float, solves: float) -> str:
+    """Returns the solver that `auto` takes for a level with so many cells and solves.
+
+    For a solve or two on a large mesh, PETSc is a little slower, and needs less memory.
+    """
     return "petsc" if cells >= 100_000 and solves <= 2 else "batched"

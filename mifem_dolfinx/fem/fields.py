@@ -13,34 +13,37 @@ import dolfinx
 import numpy as np
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.checkpoint.archive import Contents
 from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.mesh.grids import Grid, grid_of
 from mifem_dolfinx.mesh.refine import refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.sampling.chunks import Chunk
+from mifem_dolfinx.sampling.differences import Plan
 from mifem_dolfinx.sampling.draw import batches, sample_points
-from mifem_dolfinx.sampling.sampling import Plan, Sampling
+from mifem_dolfinx.sampling.ledger import Ledger
+from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.sampling.tally import LevelSums
 from mifem_dolfinx.support.arrays import Floats
 
 
 def sample_fields(
-    model: FiniteElementModel, sampling: Sampling, counts: Plan, pool: Pool, kept: Contents
+    model: FiniteElementModel,
+    sampling: Sampling,
+    counts: Plan,
+    pool: Pool,
+    ledger_for: Callable[[str], Ledger[LevelSums]],
 ) -> Callable[[], Grid | None]:
-    """Solves the samples that `kept` lacks, and returns the function that adds up the fields.
+    """Solves the samples that the ledger lacks, and returns the function that adds up the fields.
 
-    Both are collective, and only the root gets the fields.
+    Both are collective, and only the root gets the fields. `ledger_for` takes a name for the layout
+    of the values, and returns the ledger that has that layout.
     """
     finest = max(difference.level[0] for difference in counts)
-    whole = model.finest_whole(finest)
+    whole = model.splits.finest_whole(finest)
     split = f", split after level {whole}" if model.is_split((finest,)) else ""
-    layout = f"DOLFINx {dolfinx.__version__}{split}"
-    if kept.field_layout != layout:
-        kept.fields.clear()
-        kept.field_layout = layout
-    levels = _Levels(model, pool, whole)
+    ledger = ledger_for(f"DOLFINx {dolfinx.__version__}{split}")  # these fix the nodes' order
+    levels = _NodalValues(model, pool, whole)
 
     def sums(chunk: Chunk) -> LevelSums:
         difference, samples = chunk
@@ -52,11 +55,14 @@ def sample_fields(
         return reduce(add, parts)
 
     sampling.progress.stage("fields")
-    sampling.fill(kept.fields, counts, sums)
-    return partial(_added_up, levels, counts, pool, kept)
+    sampling.fill(ledger, counts, sums)
+    return partial(_added_up, levels, counts, pool, ledger)
 
 
-def _added_up(levels: "_Levels", counts: Plan, pool: Pool, kept: Contents) -> Grid | None:
+def _added_up(
+    levels: "_NodalValues", counts: Plan, pool: Pool, ledger: Ledger[LevelSums]
+) -> Grid | None:
+    """Returns on the root the mesh with the mean and the variance at its points."""
     finest = max(difference.level[0] for difference in counts)
     found: list[Grid] = []
 
@@ -64,7 +70,7 @@ def _added_up(levels: "_Levels", counts: Plan, pool: Pool, kept: Contents) -> Gr
         if pool.rank < pool.group.size:
             middle = pool.group.gather(lambda: levels.middle(finest))[0]
         if pool.rank == 0:
-            means = reduce(add, (kept.fields[d].reached[n] / n for d, n in counts.items()))
+            means = reduce(add, (ledger[d].reached[n] / n for d, n in counts.items()))
             parts = (levels.at_points(*pair) for pair in sorted(means.levels.items()))
             first, second = reduce(add, parts).T
             values = {"mean": middle + first, "variance": np.maximum(second - first**2, 0)}
@@ -74,8 +80,11 @@ def _added_up(levels: "_Levels", counts: Plan, pool: Pool, kept: Contents) -> Gr
     return found[0] if found else None
 
 
-class _Levels:
-    """The points are those of level `whole`, and for higher degrees the middles of its edges."""
+class _NodalValues:
+    """Takes functions on any level to the points of the output mesh.
+
+    Those are the vertices of level `whole`, and for higher degrees also the middles of its edges.
+    """
 
     def __init__(self, model: FiniteElementModel, pool: Pool, whole: int) -> None:
         self._model, self._group, self._whole = model, pool.group, whole
@@ -83,22 +92,29 @@ class _Levels:
         self._evaluation = cache(self._locate)
 
     def moments(self, level: int, points: Floats) -> Floats:
-        """The means of u − c and of its square, as (free unknown or point, 2)."""
+        """Returns the means of u − c and of its square over some samples.
+
+        The layout is (free unknown, 2), or (point, 2) for a level that is split.
+        """
         c, factors = self._centre(level), self._model.expansion.factors(points)
-        blocks = self._model.level((level,)).solutions(factors)
+        blocks = self._model.levels[level,].solutions(factors)
         means = reduce(add, (np.sum([u - c, (u - c) ** 2], axis=1) for u in blocks)).T / len(points)
         return self._evaluated(level, means) if self._model.is_split((level,)) else means
 
     def at_points(self, level: int, moments: Floats) -> Floats:
+        """Takes a sum of `moments` to the output points, unless it is there already."""
         return moments if self._model.is_split((level,)) else self._evaluated(level, moments)
 
     def middle(self, level: int) -> Floats:
-        """c on the finest level. Those of the others cancel in the sum."""
+        """Returns c of the finest level at the points. Those of the others cancel in the sum."""
         return self._evaluated(level, self._centre(level)[:, None], lifted=True)[:, 0]
 
     def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
-        forms = self._model.level((level,)).forms
-        nodal = np.tile(lifted * forms.g.x.array[:, None], free.shape[1])
+        """Returns functions at the points, with the Dirichlet values if `lifted` and else zeros."""
+        forms = self._model.levels[level,].discretisation
+        nodal = np.zeros((forms.size, free.shape[1]))
+        if lifted:
+            nodal[:] = forms.g.x.array[:, None]
         nodal[forms.free] = free
         values = self._evaluation(level) @ nodal
         return np.sum(self._group.share(values), axis=0) if forms.mesh.piece else values
@@ -108,7 +124,9 @@ class _Levels:
         return refine_uniformly(mesh).fine if self._model.problem.degree > 1 else mesh
 
     def _solve_for_centre(self, level: int) -> Floats:
-        return next(self._model.level((level,)).solutions(np.empty((1, 0))))[0].copy()
+        return next(self._model.levels[level,].solutions(np.empty((1, 0))))[0].copy()
 
     def _locate(self, level: int) -> csr_array:
-        return self._model.level((level,)).forms.evaluation(self.mesh().points, near_enough=1)
+        return self._model.levels[level,].discretisation.evaluation(
+            self.mesh().points, near_enough=1
+        )

@@ -1,4 +1,4 @@
-"""From a problem's mesh settings to its hierarchy."""
+"""Builds the hierarchy that a problem's mesh settings ask for."""
 
 from os import PathLike
 from pathlib import Path
@@ -15,7 +15,7 @@ from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 
 
 def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
-    """Collective. Only the root reads a file."""
+    """Returns the problem's geometry. It is collective, and only the root reads a file."""
     if not isinstance(problem.mesh, str | PathLike):
         return adopt(problem.mesh, problem.tags)
     if problem.tags:
@@ -25,6 +25,7 @@ def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
 
 
 def build_hierarchy(problem: Problem, geometry: Geometry) -> Hierarchy:
+    """Returns the levels, nested or remeshed, and graded towards the singular corners."""
     mesh, towards = geometry.coarsest, None
     if problem.grade_towards != "auto":
         towards = [

@@ -9,8 +9,6 @@ from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.grids import Grid, grid_of
-from mifem_dolfinx.report.names import COEFFICIENT, MESH
-from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.support.arrays import Floats
 
@@ -20,26 +18,30 @@ _MOST_CELLS, _MOST_TERMS, _MOST_WAVES = 500_000, 256, 4096
 _AT_ONCE = 4096  # cells
 
 
-def scene(model: FiniteElementModel, result: Result) -> dict[str, Grid]:
-    """By the names of their files. Nothing, if even level 0 is too fine to be seen."""
-    hierarchy, finest = model.hierarchy, np.max([index.level for index in result.indices])
+def scene(
+    model: FiniteElementModel, finest: int, terms: int, seed: int
+) -> tuple[Grid, Grid] | None:
+    """Returns a mesh and a sample of A to show for a run with this finest level and truncation.
+
+    It returns None if even level 0 is too fine to be seen.
+    """
+    hierarchy = model.hierarchy
     if hierarchy.expected_cells(0) > _MOST_CELLS:
-        return {}
+        return None
 
     def first_with(cells: int, last: float) -> int:
         return next(n for n in count() if n >= last or hierarchy.expected_cells(n) >= cells)
 
     coarse = hierarchy.mesh(first_with(_TELLING, finest))
     fine = hierarchy.mesh(first_with(_SMOOTH[coarse.dim], np.inf if hierarchy.nested else finest))
-    terms = max(index.terms for index in result.indices)
     terms = min(terms, _MOST_WAVES if model.expansion.waves else _MOST_TERMS)
-    A = _sample(model.expansion, Cells.of(fine), terms, result.seed)
+    A = _sample(model.expansion, Cells.of(fine), terms, seed)
     name = "A" if model.expansion.order == 1 else "the mean eigenvalue of A"
-    return {MESH: grid_of(coarse), COEFFICIENT: grid_of(fine)._replace(in_cells={name: A})}
+    return grid_of(coarse), grid_of(fine)._replace(in_cells={name: A})
 
 
 def _sample(expansion: Expansion, cells: Cells, terms: int, seed: int) -> Floats:
-    """At the centres of the cells. Of a matrix, the mean of the eigenvalues."""
+    """Returns A at the centres of the cells, or for a matrix the mean of its eigenvalues."""
     factors = np.append(1, expansion.factors(np.random.default_rng(seed).random((1, terms))))
     centre = np.full((1, cells.mesh.dim + 1), 1 / (cells.mesh.dim + 1))
     parts = (cells[first : first + _AT_ONCE].at(centre) for first in range(0, len(cells), _AT_ONCE))

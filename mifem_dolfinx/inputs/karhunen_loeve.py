@@ -64,7 +64,8 @@ class KarhunenLoeve:
         self._covariance, self._cells = covariance, Cells.of(mesh)
         self._tiers: list[_Tier] = []
         here = Path(__file__)
-        sources = [here, here.with_name("covariance.py"), Path(correlations.__file__)]
+        kinds = Path(correlations.__file__)
+        sources = [here, kinds, *(file.with_name("covariance.py") for file in (here, kinds))]
         self._cache_key = digest(
             [repr(covariance).encode(), *(path.read_bytes() for path in sources)]
         )
@@ -102,7 +103,7 @@ class KarhunenLoeve:
     def may_jump(self, j: int) -> bool:
         return False
 
-    def finding(self, terms: int) -> Effort:
+    def setup_effort(self, terms: int) -> Effort:
         later = [float(_node_count(tier)) for tier in range(1, _tier_count(terms))]
         seconds = sum(_EIGENPROBLEM_SECONDS * nodes**3 for nodes in later)
         return Effort(seconds, _EIGENPROBLEM_BYTES * max(later, default=0) ** 2)

@@ -53,11 +53,11 @@ class Modes(Protocol):
     def may_jump(self, j: int) -> bool:
         """Tells whether mode j may jump inside a cell."""
 
-    def finding(self, terms: int) -> Effort:
+    def setup_effort(self, terms: int) -> Effort:
         """Returns the one-off time and memory that it takes to compute the first `terms` modes."""
 
     def cheap_end(self, terms: int) -> int:
-        """Returns the last mode up to `terms` after which the cost of `finding` jumps, or 0."""
+        """Returns the last mode up to `terms` after which `setup_effort` jumps, or 0."""
 
     def seconds(self, terms: int, cells: float, points: int) -> float:
         """Returns the modelled time of `discrete` for `terms` modes and `points` values a cell."""
@@ -99,7 +99,7 @@ class StatedModes:
     def may_jump(self, j: int) -> bool:
         return (self._family or self._listed[j - 1]).may_jump
 
-    def finding(self, terms: int) -> Effort:
+    def setup_effort(self, terms: int) -> Effort:
         return Effort(0, 0)
 
     def cheap_end(self, terms: int) -> int:

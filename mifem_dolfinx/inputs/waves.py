@@ -223,7 +223,7 @@ class Waves:
     def may_jump(self, j: int) -> bool:
         return False
 
-    def finding(self, terms: int) -> Effort:
+    def setup_effort(self, terms: int) -> Effort:
         return Effort(_LISTING_SECONDS * terms, _LISTING_BYTES * terms)
 
     def cheap_end(self, terms: int) -> int:

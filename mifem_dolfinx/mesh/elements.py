@@ -84,7 +84,7 @@ def from_elements(
     groups = (_group(key, names.get(key, ""), parts, facets) for key, parts in members.items())
 
     mesh = Triangulation(nodes[used], cells, boundary, tuple(groups), patches=tuple(patches))
-    pieces = mesh.pieces().max() + 1
+    pieces = mesh.components().max() + 1
     if pieces > 1:
         notes.append(
             f"the mesh falls into {pieces} separate pieces. If they are meant to be one domain, "

@@ -77,7 +77,7 @@ class Piece(Triangulation):
         self.cut.whole.group(name, [group.dim])
 
 
-def cut_piece(
+def build_piece(
     hierarchy: Hierarchy, level: int, dirichlet: Iterable[str | int], rank: int, share: AllGather
 ) -> Piece:
     """Builds this rank's piece of a level. The call is collective through `share`.
@@ -95,7 +95,7 @@ def cut_piece(
         **{name: getattr(whole, name) for name in Triangulation.__dataclass_fields__},
         cut=Partition(whole, owners, rank),
         owners=owners,
-        names=scrambled(np.arange(1, len(whole.points) + 1)),
+        names=hash64(np.arange(1, len(whole.points) + 1)),
         shares=hierarchy.shares(base),
     )
     piece = _trimmed(piece, groups)
@@ -122,7 +122,7 @@ def partition(points: Floats, parts: int) -> Ints:
     return owners
 
 
-def scrambled(numbers: Ints) -> Ints:
+def hash64(numbers: Ints) -> Ints:
     """Hashes 64-bit numbers one to one, with the last step of SplitMix64.
 
     The results serve as global ids, and so do their sums: an edge's id is the sum of its ends' ids.
@@ -176,7 +176,7 @@ def _refined(piece: Piece, step: Refinement) -> Piece:
     return replace(
         step.fine,
         owners=piece.owners[step.parents],
-        names=np.concatenate([piece.names, scrambled(piece.names[ends].sum(axis=1))]),
+        names=np.concatenate([piece.names, hash64(piece.names[ends].sum(axis=1))]),
         shares=piece.shares[step.parents] * step.shares,
     )
 

@@ -86,7 +86,7 @@ class Triangulation:
             self._regions[name][self.group(name, [self.dim]).members] = True
         return self._regions[name]
 
-    def pieces(self) -> Ints:
+    def components(self) -> Ints:
         """Returns for each point the number of the connected component that it belongs to."""
         first, others = np.repeat(self.cells[:, 0], self.dim), self.cells[:, 1:].ravel()
         links = coo_array((np.ones(len(first)), (first, others)), shape=(len(self.points),) * 2)

@@ -40,7 +40,7 @@ def world() -> MPI.Intracomm:
     return MPI.COMM_WORLD
 
 
-def is_first() -> bool:
+def is_reporting_process() -> bool:
     """Tells whether this process prints for all, even under the wrong launcher or without MPI."""
     # Without MPI, --help still works, and a run reports it.
     with suppress(MissingStackError), warnings.catch_warnings():

@@ -21,7 +21,7 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 5, 300
 def show_progress(name: str, visible: bool) -> Iterator[Progress]:
     """Yields the display that suits standard error, or a silent one unless `visible`."""
     if not visible:
-        yield Silence()
+        yield NoProgress()
     elif not sys.stderr.isatty():
         with _notices(lambda text: print(text, file=sys.stderr), name):
             yield _Lines(name)
@@ -59,7 +59,7 @@ def _notices(say: Callable[[str], None], name: str) -> Iterator[None]:
         notices.setLevel(threshold)
 
 
-class Silence:
+class NoProgress:
     """A `Progress` that shows nothing."""
 
     def stage(self, text: str) -> None:

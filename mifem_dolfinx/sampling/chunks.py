@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from mifem_dolfinx.sampling.differences import Difference
 
-# A block is drawn at once: long enough to hide Python's overhead, and small enough for the cache.
+# A block goes to the model at once. It hides Python's overhead, and still fits the cache.
 _BLOCK_SECONDS, _BLOCK_SAMPLES = 0.03, 1 << 14
 # A chunk is as long, unless a difference has so many that one rank could not merge them in time.
 _MANY_CHUNKS, _CHUNK_SECONDS = 4096, 1.0
@@ -17,46 +17,55 @@ _SLOW_SETUP, _FAIR_SHARE = 0.1, 0.25
 _MISJUDGED = 3  # the factor by which the work model may underrate a level
 
 GROUPS = 0
-"""As a max_workers: all groups, each of which does a task together."""
+"""In place of a limit on the workers: every group of ranks does each of its tasks together."""
 
 
 class Queue(NamedTuple):
+    """Consecutive tasks that the same workers take."""
+
     tasks: range
     max_workers: float = inf
-    """So many of the workers may take them, and always the same ones."""
+    """The number of workers that may take them, which are always the same ones."""
 
 
 class Chunk(NamedTuple):
+    """The samples of one difference that a worker draws as one task."""
+
     difference: Difference
     samples: range
 
 
 class Stretch(NamedTuple):
-    """Samples in a row, for chunks of `size`."""
+    """Consecutive samples of one difference, which are cut into chunks of `size`."""
 
     difference: Difference
     samples: range
     size: int
     cost: float
-    """Of a sample."""
+    """The modelled seconds of one sample."""
     max_workers: float = inf
 
 
 def block_size(cost: float, together: int) -> int:
+    """Returns the samples in a block, given the seconds of one and the model's batch width."""
     return max(min(_power_of_two_below(_BLOCK_SECONDS / cost), _BLOCK_SAMPLES), together)
 
 
 def chunk_size(block: int, cost: float, count: int) -> int:
-    """For a difference that is to have `count` samples. The number of ranks has no say."""
+    """Returns the samples in a chunk, for a difference that is to have `count` of them.
+
+    The number of ranks has no say, because the sums depend on the chunks in their last bits.
+    """
     seconds = min(max(cost * count / _MANY_CHUNKS, _BLOCK_SECONDS), _CHUNK_SECONDS)
     return block * _power_of_two_below(seconds / cost / block)
 
 
-def crew_size(seconds: float, setup_seconds: float, needed: float, before: float) -> float:
-    """For a level with so many `seconds` of samples to draw, which keep `needed` workers busy.
+def workers_for_level(seconds: float, setup_seconds: float, needed: float, before: float) -> float:
+    """Returns how many workers should build a level that has `seconds` of samples to draw.
 
-    Those who built it `before` stay, and a newcomer is of use only if they leave it work to do.
-    It is a power of two, so that there are few queues.
+    Those samples keep `needed` workers busy. The workers that built it `before` stay, and a
+    newcomer is of use only if they leave it work to do. The number is a power of two, so that there
+    are few queues.
     """
     if setup_seconds < _SLOW_SETUP:
         return inf
@@ -65,7 +74,7 @@ def crew_size(seconds: float, setup_seconds: float, needed: float, before: float
 
 
 class Chunks:
-    """A sequence that takes no memory for its items."""
+    """The chunks of some stretches, as a sequence that takes no memory for its items."""
 
     def __init__(self, stretches: Iterable[Stretch]) -> None:
         self._stretches = list(stretches)
@@ -82,6 +91,7 @@ class Chunks:
         return Chunk(difference, samples[skipped : skipped + size])
 
     def queues(self) -> list[Queue]:
+        """Returns the numbers of the chunks, grouped by the limit on their workers."""
         queues, first = [], 0
         for max_workers, stretches in groupby(self._stretches, lambda stretch: stretch.max_workers):
             last = first + len(list(stretches))
@@ -90,11 +100,12 @@ class Chunks:
         return queues
 
     def fraction(self, number: int) -> float:
-        """Of all the work, in the chunks before this one."""
+        """Returns the fraction of all the work that lies in the chunks before this one."""
         place, skipped = self._find(number)
         return (self._work[place] + skipped * self._stretches[place].cost) / self._work[-1]
 
     def _find(self, number: int) -> tuple[int, int]:
+        """Returns the stretch that holds a chunk, and how many of its samples come before that."""
         place = bisect_right(self._first, number) - 1
         return place, (number - self._first[place]) * self._stretches[place].size
 

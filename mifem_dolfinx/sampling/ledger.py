@@ -13,24 +13,26 @@ from mifem_dolfinx.sampling.differences import Difference
 
 
 class Sum(Protocol):
+    """Anything that is added up over samples."""
+
     def __add__(self, other: Self) -> Self:
-        """Of this one's samples, and then the other's."""
+        """Returns the sum over this one's samples followed by the other's."""
 
 
 @dataclass
 class Account[T: Sum]:
-    """Of one difference."""
+    """The sums of one difference."""
 
     reached: dict[int, T] = field(default_factory=dict)
     """The sum of the first n samples, for each n that was asked for."""
     begun: dict[int, T] = field(default_factory=dict)
-    """The same, on the way to a larger n."""
+    """The sum of the first n samples, where n is on the way to a count that was asked for."""
     early: dict[range, T] = field(default_factory=dict)
-    """Chunks that wait for one before them."""
+    """The chunks that have arrived, and wait for one before them."""
     _count = _wanted = _size = 0
 
     def aim(self, count: int, size: int) -> list[range]:
-        """Prepares for chunks of `size` up to `count`, and tells which samples are missing."""
+        """Prepares for chunks of `size` up to `count`, and returns the samples that are missing."""
         self._count = max((n for n in self.reached | self.begun if n <= count), default=0)
         self._wanted, self._size = count, size
         for samples in [s for s in self.early if s.start < count and not self._fits(s)]:
@@ -41,22 +43,25 @@ class Account[T: Sum]:
         return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
 
     def add(self, samples: range, chunk: T) -> None:
+        """Takes the sum over one chunk."""
         self.early[samples] = chunk
         self._merge()
 
     @property
     def total(self) -> T | None:
-        """As far towards its aim as there is no gap."""
+        """The sum of the first samples, as far towards the aim as they have no gap."""
         return self.reached.get(self._count, self.begun.get(self._count))
 
     def _chunk(self, start: int) -> range:
         return range(start, min(start + self._size, self._wanted))
 
     def _fits(self, samples: range) -> bool:
+        """Tells whether these samples are one of the chunks on the way to the aim."""
         offset = samples.start - self._count
         return offset >= 0 and offset % self._size == 0 and samples == self._chunk(samples.start)
 
     def _merge(self) -> None:
+        """Adds the waiting chunks that follow on from the total."""
         while (samples := self._chunk(self._count)) in self.early:
             before, chunk = self.total, self.early[samples]
             self.begun[samples.stop] = chunk if before is None else before + chunk
@@ -68,7 +73,9 @@ class Account[T: Sum]:
 
 
 type Ledger[T: Sum] = defaultdict[Difference, Account[T]]
+"""The account of each difference."""
 
 
 def empty_ledger[T: Sum]() -> Ledger[T]:
+    """Returns a ledger that opens an account for a difference when it is first asked for."""
     return defaultdict(Account)

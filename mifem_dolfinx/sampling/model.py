@@ -1,29 +1,39 @@
-"""The seam between the estimator and whatever it samples."""
+"""The seam between the estimator and whatever it samples.
+
+`Model` is public, and is all that a user has to implement. `ExtendedModel` adds what else a run may
+ask, with the answers of a model that has no mesh. Everything behind the seam sees the extended
+kind, so nothing has to ask which model it has.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
+from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.sampling.fingerprint import CODE
+from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.support.arrays import Floats
 
 type Level = tuple[int, ...]
 """One resolution for each direction in which the model can be refined."""
+
+_USUAL_DECAY = 2  # G_N assumes modes of size j^−2, as in the paper, where it cannot look at them
 
 
 class Outlook(Protocol):
     """What a model knows in advance about its bias, relative to the size of its quantities."""
 
     def omitted(self, terms: int) -> float:
-        """The effect of all terms after the first `terms`."""
+        """Returns the effect of all terms after the first `terms`."""
 
     def unresolved(self, level: Level, terms: int) -> float:
-        """The effect of the first `terms` terms that is still invisible on `level`."""
+        """Returns the effect of the first `terms` terms that is still invisible on `level`."""
 
     def known_ratio(self, level: Level, terms: int) -> float:
-        """The factor by which the error falls from `level` on, if a fit would be misled. Else 0."""
+        """Returns the factor by which the error falls from `level` on, or 0 if it can be fitted."""
 
     def cheap_end(self, terms: int) -> int:
-        """The most terms, up to `terms`, after which the next would be much dearer. Else 0."""
+        """Returns the most terms, up to `terms`, after which the next is much dearer, or 0."""
 
 
 class Diagonal(Protocol):
@@ -50,8 +60,9 @@ class Model(ABC):
 
     name: str = "model"
     quantities: Sequence[str] = ("G",)
+    """The names of the values that `evaluate` returns for each sample."""
     directions: int = 1
-    """The length of a level."""
+    """The number of directions in which it can be refined, which is the length of a level."""
     length: int | None = None
     """The number of terms, if it is finite."""
     best_ratio: float = 0.25
@@ -61,56 +72,115 @@ class Model(ABC):
     continuous: bool = True
     """False if a value jumps as its point moves. Sobol replicates may then agree by chance."""
     first_samples: int = 32
-    """So many are needed to meet its rare values."""
+    """The number of pilot samples that it takes to meet the model's rare values."""
     together: int = 1
-    """So many samples take `evaluate` no longer than one."""
+    """The batch width of `evaluate`: so many samples take no longer than one."""
     outlook: Outlook | None = None
+    """What is known in advance about the bias, if anything is."""
 
     @abstractmethod
     def evaluate(self, level: Level, points: Floats) -> Floats:
-        """Points of the unit cube as (sample, term) → values as (sample, quantity).
+        """Returns the values at points of the unit cube: (sample, term) → (sample, quantity).
 
         A value must depend on its level and its point alone, or the differences do not telescope.
         """
 
     @abstractmethod
     def cost(self, level: Level, terms: int) -> float:
-        """Roughly the seconds that one sample takes, from a formula and never from a clock."""
+        """Returns roughly the seconds of one sample, from a formula and never from a clock."""
 
     def setup_cost(self, level: Level, terms: int) -> float:
-        """Like `cost`, for the work that is done once for a level with so many terms."""
+        """Returns, like `cost`, the seconds of the work that is done once for a level."""
         return 0.0
 
     def memory(self, level: Level, terms: int) -> float:
-        """The bytes that a rank holds for a level with so many terms."""
+        """Returns the bytes that a rank holds for a level with so many terms."""
         return 0.0
 
     def setup_seconds(self) -> float:
-        """The time that `evaluate` has spent on one-off work, which is not sampling time."""
+        """Returns the time that `evaluate` has spent on one-off work, and not on samples."""
         return 0.0
 
 
 class LevelFacts(NamedTuple):
+    """The size of a level's mesh, its free unknowns, and the name of its solver."""
+
     cells: int
     dofs: int
     solver: str
 
 
 class ExtendedModel(Model):
-    """One whose levels are meshes."""
+    """A model with all that a run may ask of it. The defaults suit one that has no mesh."""
 
     diagonal: Diagonal | None = None
     """If it is set, a run to a tolerance refines the mesh and the truncation together."""
 
-    @abstractmethod
-    def facts(self, level: Level) -> LevelFacts:
-        """Of a level that this rank has evaluated."""
+    def facts(self, level: Level) -> LevelFacts | None:
+        """Returns the size and the solver of a level that this rank has evaluated."""
+        return None
 
-    @abstractmethod
+    def expected_cells(self, level: Level) -> float | None:
+        """Returns about how many cells a level has, without building it."""
+        return None
+
     def is_split(self, level: Level) -> bool:
-        """Whether all ranks of a group have to evaluate it together."""
+        """Tells whether all ranks of a group have to evaluate a level together."""
+        return False
+
+    def expect(self, solves: Mapping[Level, int]) -> None:
+        """Learns how many solves all ranks will do on each level, where that is known."""
+
+    def check_terms(self, terms: int) -> None:
+        """Raises `InputError` if the expansion cannot be cut after so many terms."""
+        if self.length is not None and terms > self.length:
+            raise InputError(f"--terms {terms}: the expansion has only {self.length}.")
+
+    def check_memory(self, spare_bytes: float) -> None:
+        """Raises `InputError` if no level that fits in the memory could give an answer."""
+
+    def schedule(self, symmetrised: bool) -> Schedule:
+        """Returns the numbers of terms and of samples for the paper's estimator G_N."""
+        return balanced_schedule(_USUAL_DECAY, self.best_ratio, symmetrised)
+
+    def warnings(self, level: Level, terms: int) -> list[str]:
+        """Returns what the user should know about a run whose finest solve was this one."""
+        return []
+
+    def checksums(self) -> dict[Level, int]:
+        """Returns a checksum of each level that this rank has built, which all ranks must share."""
+        return {}
+
+    def fingerprint(self) -> dict[str, dict[str, Any]]:
+        """Returns what the samples depend on, as plain data under "problem" and "mesh"."""
+        length = None if self.length is None else int(self.length)
+        return {"problem": {"kind": CODE, "directions": self.directions, "length": length}}
 
 
-def diagonal_of(model: Model) -> Diagonal | None:
-    """Returns what ties the model's truncation to its level, if anything does."""
-    return model.diagonal if isinstance(model, ExtendedModel) else None
+class _OwnModel(ExtendedModel):
+    """A user's model. It is wrapped, so that its own attributes may have any names."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        for attribute in Model.__annotations__:
+            setattr(self, attribute, getattr(model, attribute))
+
+    def evaluate(self, level: Level, points: Floats) -> Floats:
+        return self._model.evaluate(level, points)
+
+    def cost(self, level: Level, terms: int) -> float:
+        return self._model.cost(level, terms)
+
+    def setup_cost(self, level: Level, terms: int) -> float:
+        return self._model.setup_cost(level, terms)
+
+    def memory(self, level: Level, terms: int) -> float:
+        return self._model.memory(level, terms)
+
+    def setup_seconds(self) -> float:
+        return self._model.setup_seconds()
+
+
+def extended(model: Model) -> ExtendedModel:
+    """Returns the model itself if it is an extended one, and else a wrapper with the defaults."""
+    return model if isinstance(model, ExtendedModel) else _OwnModel(model)

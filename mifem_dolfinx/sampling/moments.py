@@ -9,7 +9,7 @@ from mifem_dolfinx.support.arrays import Floats
 
 @dataclass(frozen=True)
 class Moments:
-    """`m2`, `m3` and `m4` are sums of powers of the deviations from the mean."""
+    """The mean of some values, and the sums of the powers 2 to 4 of their deviations from it."""
 
     count: int
     mean: Floats
@@ -19,7 +19,7 @@ class Moments:
 
     @staticmethod
     def of(values: Floats) -> "Moments":
-        """Over the last axis."""
+        """Returns the moments over the last axis."""
         # Measured from the first value, equal values have exactly their mean and no spread.
         deviations = values - values[..., :1]
         shift = deviations.mean(axis=-1)
@@ -29,7 +29,7 @@ class Moments:
         return Moments(values.shape[-1], values[..., 0] + shift, *sums)
 
     def __add__(self, other: "Moments") -> "Moments":
-        """The moments of both sets of values, by the update formulas of Chan and Pébay."""
+        """Returns the moments of both sets of values, by the update formulas of Chan and Pébay."""
         count = self.count + other.count
         a, b = self.count / count, other.count / count
         delta = other.mean - self.mean
@@ -54,17 +54,17 @@ class Moments:
 
     @property
     def variance(self) -> Floats:
-        """Unbiased, and NaN for a single value."""
+        """The unbiased sample variance, which is NaN for a single value."""
         return self.m2 / (self.count - 1) if self.count > 1 else np.full_like(self.m2, np.nan)
 
     @property
     def skewness(self) -> Floats:
-        """NaN where there is no spread."""
+        """The sample skewness, which is NaN where all values are equal."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.m3 / self.m2 / np.sqrt(self.m2 / self.count)
 
     @property
     def kurtosis(self) -> Floats:
-        """3 for a normal law, and NaN where there is no spread."""
+        """The sample kurtosis, which is 3 for a normal law, and NaN where all values are equal."""
         with np.errstate(invalid="ignore", divide="ignore"):
             return self.count * (self.m4 / self.m2) / self.m2

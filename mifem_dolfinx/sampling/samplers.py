@@ -1,4 +1,4 @@
-"""Where the sample points of a difference come from."""
+"""Where the sample points of a difference come from. An entry in `SAMPLERS` adds a sampler."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -7,15 +7,21 @@ from math import inf
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Difference
-from mifem_dolfinx.sampling.sobol import REPLICATES, sobol_points
+from mifem_dolfinx.sampling.sobol import MOST_SAMPLES, REPLICATES, sobol_points
 from mifem_dolfinx.support.arrays import Floats
+
+type Points = Callable[[np.random.SeedSequence, range, int], Floats]
+"""Takes a difference's stream, the numbers of some samples, and the number of terms, and returns
+points of the unit cube as (sample, term). Each point must be uniformly distributed, and must be the
+same however the samples are cut into chunks.
+"""
 
 # Of a field's waves, only these leading ones matter enough singly to repay the dearer points.
 _SOBOL_WAVES = 256
 
 
 def random_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
-    """Independent uniform points. Sample i is the same however the samples are cut into chunks."""
+    """Returns independent uniform points."""
     generator = np.random.Generator(np.random.PCG64(stream).advance(int(samples.start * terms)))
     return generator.random((len(samples), terms))
 
@@ -32,39 +38,63 @@ def padded_sobol_points(stream: np.random.SeedSequence, samples: range, terms: i
 
 @dataclass(frozen=True)
 class Sampler:
+    """A source of points, and the rule by which they are paired with antithetic ones."""
+
     name: str
-    points: Callable[[np.random.SeedSequence, range, int], Floats]
-    symmetrised_from: float
-    """From this truncation on, a sample is averaged with its twin: new coordinates reflected."""
+    """The value of `--sampler`."""
+    points: Points
+    antithetic_from: float = inf
+    """From this truncation on, each sample is averaged with its antithetic partner."""
     replicates: int = 1
-    """If more than 1, sample i is independent only of those in other classes modulo this."""
+    """If more than 1, sample i belongs to replicate i % replicates of a randomised rule, and only
+    the replicates are independent. Their lengths are then kept at powers of two.
+    """
+    most_samples: float = inf
+    """The number of points that the rule has."""
+    points_for_many_terms: Points | None = None
+    """Cheaper points, for a model with very many terms of which each matters little."""
 
     @property
     def symmetrised(self) -> bool:
-        return self.symmetrised_from < inf
+        """Whether any truncation has antithetic samples, as the paper's symmetrised rule does."""
+        return self.antithetic_from < inf
 
-    def padded(self) -> "Sampler":
-        """Returns the version for a model with very many terms, each of which matters little."""
-        return replace(self, points=padded_sobol_points) if self.points is sobol_points else self
+    def for_many_terms(self) -> "Sampler":
+        """Returns the sampler with its cheaper points, if it has any."""
+        return replace(self, points=self.points_for_many_terms or self.points)
 
-    def is_antithetic(self, difference: Difference, terms: int) -> bool:
-        """Whether a solve with `terms` terms is done again for the twin, or shared with it."""
-        return difference.index[-1] >= self.symmetrised_from and terms > difference.old_terms
+    def copies(self, difference: Difference, terms: int) -> int:
+        """Returns how often one sample of a difference does its solves that have `terms` terms.
+
+        The antithetic partner repeats only those that see the reflected coordinates.
+        """
+        antithetic = difference.index[-1] >= self.antithetic_from
+        return 2 if antithetic and terms > difference.old_terms else 1
 
 
 SAMPLERS = {
     sampler.name: sampler
     for sampler in (
-        Sampler("plain", random_points, symmetrised_from=inf),
-        Sampler("symmetric", random_points, symmetrised_from=0),
-        # At ν = 0 a twin doubles the cost, to cancel what Sobol points integrate well anyway.
-        Sampler("sobol", sobol_points, symmetrised_from=1, replicates=REPLICATES),
+        Sampler("plain", random_points),
+        Sampler("symmetric", random_points, antithetic_from=0),
+        Sampler(
+            "sobol",
+            sobol_points,
+            # At ν = 0 a partner doubles the cost, to cancel what these points integrate well.
+            antithetic_from=1,
+            replicates=REPLICATES,
+            most_samples=MOST_SAMPLES,
+            points_for_many_terms=padded_sobol_points,
+        ),
     )
 }
 
 
-def reflected(points: Floats, old_terms: int) -> Floats:
-    """t → 1 − t keeps the uniform law, so the twin is unbiased for any ψ."""
-    twins = 1 - points
-    twins[:, :old_terms] = points[:, :old_terms]
-    return twins
+def antithetic(points: Floats, old_terms: int) -> Floats:
+    """Returns the points with t replaced by 1 − t after the first `old_terms` coordinates.
+
+    That keeps the uniform law, so the partner is unbiased for any ψ.
+    """
+    partners = 1 - points
+    partners[:, :old_terms] = points[:, :old_terms]
+    return partners

@@ -18,7 +18,10 @@ _DIMENSIONS = 21201  # that SciPy has direction numbers for
 
 
 def sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
-    """Sample i is point i // REPLICATES of replicate i % REPLICATES. Layout: (sample, term)."""
+    """Returns the points of some samples, as (sample, term).
+
+    Sample i is point i // REPLICATES of replicate i % REPLICATES.
+    """
     first, stop = samples.start // REPLICATES, -(-samples.stop // REPLICATES)
     numbers = np.arange(first, stop)
     digits = np.zeros((len(numbers), 1, terms), dtype=np.uint32)
@@ -33,10 +36,11 @@ def sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> 
 
 
 def _scramble(digits: Ints, keys: Ints) -> Ints:
-    """Owen's scrambling by hashing, after Laine and Karras. The leading digit is the lowest bit.
+    """Applies Owen's scrambling by hashing, after Laine and Karras.
 
-    Each step flips a bit depending on lower bits alone, so strata are permuted and never mixed.
-    The first makes every point uniform, and the later ones are bijections that keep it so.
+    The leading digit is the lowest bit. Each step flips a bit depending on lower bits alone, so
+    strata are permuted and never mixed. The first step makes every point uniform, and the later
+    ones are bijections that keep it so.
     """
     x = digits + keys[0]
     x ^= x * (keys[1] << 1)
@@ -48,7 +52,7 @@ def _scramble(digits: Ints, keys: Ints) -> Ints:
 
 @lru_cache(maxsize=256)
 def _directions(terms: int, bits: int) -> Ints:
-    """Direction numbers with their bits reversed, as (bit, term)."""
+    """Returns the direction numbers with their bits reversed, as (bit, term)."""
     if bits == 0 or terms == 0:
         return np.zeros((bits, terms), dtype=np.uint32)
     # A few sizes serve all requests, and are stored: SciPy's module takes a second to import.
@@ -59,6 +63,7 @@ def _directions(terms: int, bits: int) -> Ints:
 
 
 def _from_scipy(bits: int, dimensions: int) -> Ints:
+    """Recovers the direction numbers from the points of SciPy's unscrambled sequence."""
     from scipy.stats import qmc
 
     engine = qmc.Sobol(dimensions, scramble=False, bits=32)

@@ -1,4 +1,4 @@
-"""What the estimator keeps of the samples of one difference."""
+"""What a run keeps of the samples of one difference."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,35 +9,44 @@ from mifem_dolfinx.errors import SolverError
 from mifem_dolfinx.sampling.differences import Difference
 from mifem_dolfinx.sampling.model import LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.noise import Noise, noise_of_mean
+from mifem_dolfinx.sampling.noise import Noise, noise_of_mean, noise_of_replicates
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-_MOST_SKEW = 4
+
+class LevelChangedError(SolverError):
+    """Samples that were to be added up come from different meshes."""
 
 
 @dataclass(frozen=True)
 class Tally:
-    """A sample and its twin count as one. Row 0 is the difference, and its solves follow."""
+    """The running sums of a difference. Row 0 of an array is the difference, and its solves follow.
+
+    A sample and its antithetic partner count as one sample, whose value is their mean.
+    """
 
     moments: Moments
-    """(row, quantity)"""
+    """The moments of the samples, as (row, quantity)."""
     within_pair_squares: Floats
-    """The variance between a sample and its twin, summed over samples: (solve, quantity)."""
+    """The sum over the antithetic pairs of the variance within each, as (solve, quantity)."""
     replicate_sums: Floats
-    """(row, quantity, replicate)"""
+    """The sum of each replicate's samples, as (row, quantity, replicate)."""
     replicate_counts: Ints
+    """The number of samples in each replicate."""
     zeros: Ints
-    """How many samples of the difference are exactly zero."""
+    """For each quantity, how many samples of the difference are exactly zero."""
     seconds: float
+    """The time that the samples took, without set-up."""
     continuous: bool = True
+    """Whether the model's values are continuous in their points."""
     facts: LevelFacts | None = None
-    """Of its finest level."""
+    """The size and the solver of the finest level, if the model has a mesh."""
 
     def __add__(self, other: "Tally") -> "Tally":
+        """Returns the tally of this one's samples followed by the other's."""
         if self.facts and other.facts and self.facts[:2] != other.facts[:2]:
-            raise SolverError(
+            raise LevelChangedError(
                 f"a level has {self.facts.cells:,} cells for some samples, and "
-                f"{other.facts.cells:,} for others. Has the version of Gmsh changed?"
+                f"{other.facts.cells:,} for others."
             )
         return Tally(
             self.moments + other.moments,
@@ -52,15 +61,17 @@ class Tally:
 
     @cached_property
     def samples(self) -> Moments:
-        """Of the difference."""
+        """The moments of the difference itself."""
         return self.moments[0]
 
     @property
     def count(self) -> int:
+        """The number of samples."""
         return self.moments.count
 
     @property
     def mean(self) -> Floats:
+        """The sample mean of the difference."""
         return self.samples.mean
 
     @cached_property
@@ -70,35 +81,26 @@ class Tally:
 
     @cached_property
     def noise(self) -> Noise:
-        """Of `mean`."""
-        noise, replicates = noise_of_mean(self._independent[0]), self._independent.count
-        if replicates == self.count:
-            return noise
-        # Scrambled nets do no better than this, even for a straight line or a single step.
-        # Replicates that agree more closely do so by chance.
-        least = self.samples.variance / self.count * (replicates / self.count) ** 2
-        if not self.continuous:  # all may miss a sixth of a step, however rare it is
-            step = np.nan_to_num(self.samples.kurtosis) * self.samples.variance
-            least = np.maximum(self.samples.variance, step / 6) * replicates / self.count**2
-        # Nets remove the bulk of the variance and not its tail, so their means stay skewed.
-        # A few replicates often hide that, and all the samples together do not.
-        tail = np.minimum(np.abs(self.samples.skewness), _MOST_SKEW) / replicates**0.5
-        skewness = np.fmax(tail, noise.skewness)
-        return Noise(np.maximum(noise.variance, least), noise.freedom, skewness)
+        """The sampling error of `mean`."""
+        independent = self._independent[0]
+        if independent.count == self.count:
+            return noise_of_mean(independent)
+        return noise_of_replicates(independent, self.samples, self.continuous)
 
     @cached_property
     def half_width(self) -> Floats:
+        """The half-width of the 95 % confidence interval of `mean`."""
         return self.noise.half_width
 
     def variance_share(self, difference: Difference) -> Floats:
-        """The mixed difference of Var[G(u)], without bias. Each solve has its own centre."""
+        """Returns the same difference of Var[G(u)], without bias. Each solve has its own centre."""
         signs = np.array([solve.sign for solve in difference.solves])
         about_the_mean = (self.moments.m2[1:] + self.within_pair_squares) / self.count
         return signs @ (about_the_mean + noise_of_mean(self._independent[1:]).variance)
 
     @cached_property
     def _independent(self) -> Moments:
-        """Of the samples if they are independent, and else of the means of their replicates."""
+        """The moments of the samples if they are independent, and else of the replicates' means."""
         if not 1 < len(self.replicate_counts) < self.count:
             return self.moments
         return Moments.of(self.replicate_sums / self.replicate_counts)

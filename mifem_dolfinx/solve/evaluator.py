@@ -32,15 +32,12 @@ class Solver(Protocol):
 
 
 class LevelEvaluator:
-    """The map from the factors of samples to their quantities on one level.
-
-    `forms` is the level's `Discretisation`.
-    """
+    """The map from the factors of samples to their quantities on one level."""
 
     def __init__(
         self, discretisation: Discretisation, quantities: Sequence[LevelQuantity], solver: Solver
     ) -> None:
-        self.forms, self.solver, self._quantities = discretisation, solver, quantities
+        self.discretisation, self.solver, self._quantities = discretisation, solver, quantities
         rows = discretisation.coefficient.size + 1, len(discretisation.free) + 1
         groups = max(1, _BLOCK_ROWS // sum(rows))
         self._A, self._u = (
@@ -54,7 +51,7 @@ class LevelEvaluator:
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of cells and of free unknowns."""
-        return len(self.forms.mesh.cells), len(self.forms.free)
+        return len(self.discretisation.mesh.cells), len(self.discretisation.free)
 
     def evaluate(self, factors: Floats) -> Floats:
         """Returns the quantities of the samples. Layout: (sample, term) → (sample, quantity)."""
@@ -75,7 +72,7 @@ class LevelEvaluator:
         The last group is padded with copies of the last sample.
         """
         samples, terms = factors.shape
-        lanes, coefficient = self.solver.lanes, self.forms.coefficient
+        lanes, coefficient = self.solver.lanes, self.discretisation.coefficient
         summation = coefficient.summation(terms)
         if samples % lanes:
             factors = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])

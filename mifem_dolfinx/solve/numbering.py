@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.mesh import simplices as sx
-from mifem_dolfinx.mesh.pieces import Piece, scrambled
+from mifem_dolfinx.mesh.pieces import Piece, hash64
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.support.arrays import Ints
@@ -59,7 +59,7 @@ def _node_names(discretisation: Discretisation, vertices: Ints) -> Ints:
     """
     nodes = discretisation.on.nodes(discretisation.problem.degree)
     weights = np.round(nodes * _BARYCENTRIC_STEPS).astype(np.int64)
-    names = (scrambled(vertices[:, None] + weights) * (weights > 0)).sum(axis=2)
+    names = (hash64(vertices[:, None] + weights) * (weights > 0)).sum(axis=2)
     if discretisation.penalty is None:
         return names
-    return names + scrambled(vertices.sum(axis=1))[:, None]  # with DG, cells share no node
+    return names + hash64(vertices.sum(axis=1))[:, None]  # with DG, cells share no node

@@ -6,6 +6,9 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
 
+MESH_SUFFIXES = (".geo", ".msh")
+"""The files that hold a mesh or its geometry, and not a problem."""
+
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts like that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
 
-FULL = (errno.ENOSPC, errno.EDQUOT)
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 """The error numbers of a full disk and of an exhausted quota."""
 
 
@@ -21,7 +21,7 @@ def require_writable(folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
     except OSError as error:
-        if error.errno not in FULL or not folder.is_dir():
+        if error.errno not in DISK_FULL or not folder.is_dir():
             cause = f"it cannot be written: {error.strerror}"
             raise InputError(f"--output {folder}: {cause}.") from None
 

@@ -1,20 +1,19 @@
-"""What the study runs."""
+"""What the study runs. The command line reads its names, so this imports nothing heavy."""
 
 from typing import NamedTuple
 
-from mifem_dolfinx.estimator.fixed import multilevel_plan, paper_plan
-from mifem_dolfinx.fem.model import FiniteElementModel
-from mifem_dolfinx.sampling.sampling import Plan
-
 
 class Experiment(NamedTuple):
+    """The size of one of the paper's experiments, and the levels that its figure shows."""
+
     runs: int
+    """The number of independent runs of each rule."""
     last: dict[str, int]
     """The largest N of each rule. Those with long expansions stop sooner."""
     shown_levels: tuple[int, int]
 
     def ends(self, N: int | None) -> dict[str, int]:
-        """`last`, scaled so that the symmetrised rule ends at N."""
+        """Returns `last`, scaled so that the symmetrised rule ends at N."""
         own = self.last["symmetric"]
         return {rule: round(last * (N or own) / own) for rule, last in self.last.items()}
 
@@ -24,8 +23,4 @@ EXPERIMENTS = {
     "lshape": Experiment(4, {"plain": 9, "symmetric": 10, "multilevel": 7}, (3, 5)),
 }
 SAMPLER = {"plain": "plain", "symmetric": "symmetric", "multilevel": "plain"}
-
-
-def plan_of(rule: str, model: FiniteElementModel, N: int) -> Plan:
-    plan = multilevel_plan if rule == "multilevel" else paper_plan
-    return plan(model, model.schedule(symmetrised=rule == "symmetric"), N)
+"""The sampler of each rule that the study compares."""

@@ -5,7 +5,6 @@ from operator import methodcaller
 from pathlib import Path
 from typing import Any
 
-from mifem_dolfinx.api import load_problem
 from mifem_dolfinx.commands.results import versions
 from mifem_dolfinx.commands.study.design import EXPERIMENTS
 from mifem_dolfinx.commands.study.measure import Measured, measure
@@ -13,14 +12,21 @@ from mifem_dolfinx.options import StudyOptions
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.parallel.signals import Signals
+from mifem_dolfinx.problem.builtin import problem_path
+from mifem_dolfinx.problem.file import read_problem
 from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.support.writing import replace_file, replace_text
 
 
 def run_study(options: StudyOptions, signals: Signals) -> dict[str, Any]:
-    """What `--json` prints. A signal raises `StoppedError`, with every sample saved."""
+    """Runs the experiments, writes their files, and returns what `--json` prints.
+
+    A signal raises `StoppedError`, with every sample saved.
+    """
     names = [options.experiment] if options.experiment else list(EXPERIMENTS)
-    found = {name: measure(load_problem(name), options, signals) for name in names}
+    found = {
+        name: measure(read_problem(problem_path(name), name), options, signals) for name in names
+    }
     with Ranks(world()) as ranks:
         return ranks.on_root(lambda: _write(found, options))
 

@@ -1,0 +1,108 @@
+"""Opens what every command that draws samples needs: the ranks, the model and a progress line."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from math import inf
+from pathlib import Path
+
+from mpi4py import MPI
+
+from threadpoolctl import threadpool_limits
+
+from mifem_dolfinx.checkpoint.folder import Folder, stored_identity
+from mifem_dolfinx.errors import SolverError, blame
+from mifem_dolfinx.estimator.admission import admit
+from mifem_dolfinx.fem.fingerprint import has_waves
+from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
+from mifem_dolfinx.fem.model import FiniteElementModel
+from mifem_dolfinx.options import Options
+from mifem_dolfinx.parallel.launcher import world
+from mifem_dolfinx.parallel.memory import spare_memory
+from mifem_dolfinx.parallel.pool import Pool
+from mifem_dolfinx.parallel.signals import Signals
+from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.report.progress import show_progress
+from mifem_dolfinx.sampling.differences import Plan
+from mifem_dolfinx.sampling.model import ExtendedModel, Model, extended
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.sampling.scheduler import Progress
+from mifem_dolfinx.sampling.tally import LevelChangedError
+from mifem_dolfinx.sampling.work import WorkModel
+
+
+@dataclass(frozen=True)
+class Context:
+    """A model that is ready to be sampled on a pool of ranks."""
+
+    model: ExtendedModel
+    elements: FiniteElementModel | None
+    """The same model, if the context built it from a `Problem`. It has the meshes and u."""
+    pool: Pool
+    progress: Progress
+    spare_bytes: float
+    """The memory that each rank has for the levels."""
+
+    def admit(self, plan: Plan, sampler: str) -> None:
+        """Raises `InputError` if a fixed plan is too large for these ranks."""
+        admit(plan, WorkModel(self.model, SAMPLERS[sampler]), self.pool.size, self.spare_bytes)
+
+    def sampling(self, sampler: str, seed: int, folder: Folder | None = None) -> Sampling:
+        """Starts a run, which goes on from the samples in a folder if it is given one."""
+        ledger = folder.contents.tallies if folder else None
+        return Sampling(self.model, SAMPLERS[sampler], seed, self.pool, self.progress, ledger)
+
+
+@contextmanager
+def open_context(
+    problem: Problem | Model,
+    options: Options,
+    comm: MPI.Intracomm | None,
+    progress: bool,
+    signals: Signals | None = None,
+) -> Iterator[Context]:
+    """Builds and checks the model, and frees it when the block is left. It is collective."""
+    with ExitStack() as stack:
+        pool = Pool(world() if comm is None else comm, options.ranks_per_solve, signals)
+        stack.enter_context(pool)
+        # More BLAS threads would fight the other ranks for cores, and change the last bits.
+        stack.enter_context(threadpool_limits(limits=1))
+        stack.enter_context(blame(file_details(problem).source))
+        shown = stack.enter_context(show_progress(problem.name, progress and pool.rank == 0))
+        model: ExtendedModel
+        if isinstance(problem, Problem):
+            model = elements = _open_elements(problem, options, pool, stack)
+        else:
+            model, elements = extended(problem), None
+        spare_bytes = spare_memory(pool, 1e9 * (options.max_memory or inf))
+        model.check_memory(spare_bytes)
+        try:
+            yield Context(model, elements, pool, shown, spare_bytes)
+        except LevelChangedError as error:
+            raise SolverError(f"{error} Has the version of Gmsh changed?") from None
+
+
+def _open_elements(
+    problem: Problem, options: Options, pool: Pool, stack: ExitStack
+) -> FiniteElementModel:
+    if options.degree:
+        problem = replace(problem, degree=options.degree)
+    geometry, waves = read_geometry(problem, pool), None
+    if options.output is not None and problem.coefficient.covariance:
+        # A stored run goes on with the kind of modes that it began with.
+        stored = pool.on_root(partial(stored_identity, Path(options.output)))
+        waves = has_waves(stored) if stored else None
+    opened: list[FiniteElementModel] = []
+
+    def build() -> None:
+        with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
+            hierarchy = build_hierarchy(problem, geometry)
+            model = FiniteElementModel(
+                problem, hierarchy, options.solver, options.terms, pool.group, waves
+            )
+            opened.append(stack.enter_context(closing(model)))
+
+    pool.gather(lambda: pool.group.gather(build))
+    return opened[0]

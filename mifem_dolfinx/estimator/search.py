@@ -1,0 +1,83 @@
+"""The rules by which the index sets of an adaptive run start, grow and are judged."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from math import ceil, floor, inf, log2
+
+from mifem_dolfinx.estimator.assessment import Assessment
+from mifem_dolfinx.estimator.methods import Method
+from mifem_dolfinx.sampling.differences import Difference, Index, Plan
+from mifem_dolfinx.sampling.sampling import Sampling
+
+_PILOT_SAMPLES = (4, 1024)
+_PILOT_SECONDS = 5e-4  # a cheap difference gets as many pilot samples as this buys
+_MOST_LEVELS = 100  # a model that does not state its memory still must not grow without end
+DEAR_SECONDS = 5
+"""Where the first set would take longer, it leaves out the level that would measure a rate."""
+
+
+@dataclass(frozen=True)
+class Search(ABC):
+    """What the adaptive loop needs to know of a family of index sets."""
+
+    sampling: Sampling
+    method: Method
+    memory: float
+    """The bytes that the levels may take on each rank."""
+    extrapolates: bool
+    """Whether the estimate may include what is expected of levels that were not solved."""
+    most_terms = 1 << 20
+
+    @property
+    @abstractmethod
+    def keeps_samples(self) -> bool:
+        """Whether the method still adds up the same differences after the set has grown."""
+
+    @abstractmethod
+    def first(self, seconds: float = inf) -> frozenset[Index]:
+        """Returns the set with which a run starts. It leaves out what it can to keep `seconds`."""
+
+    @abstractmethod
+    def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
+        """Returns the smallest admissible set that has the `indices` and the `new` ones."""
+
+    @abstractmethod
+    def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
+        """Returns the indices at which an earlier run has left samples."""
+
+    @abstractmethod
+    def pilots(self, indices: Iterable[Index]) -> Plan:
+        """Returns the pilot samples of all differences that the estimate and its error need."""
+
+    @abstractmethod
+    def terms_of(self, truncation: int) -> int:
+        """Returns s_ν."""
+
+    @abstractmethod
+    def assess(self, indices: frozenset[Index]) -> Assessment:
+        """Returns the estimate on a set that has its pilot samples, and the parts of its error."""
+
+    def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
+        """Returns the modelled seconds of the set-up and the pilots that `larger` adds."""
+        work, new = self.sampling.work, self.pilots(larger)
+        old = self.pilots(indices) if indices else {}
+        samples = sum(count * work.cost(d) for d, count in new.items() if d not in old)
+        return samples + work.setup_cost({**old, **new}) - work.setup_cost(old)
+
+    def fits(self, indices: frozenset[Index]) -> bool:
+        """Tells whether a rank can hold all levels of a set."""
+        *levels, truncation = map(max, zip(*indices, strict=True))
+        if max(levels, default=0) > _MOST_LEVELS or self.terms_of(truncation) > self.most_terms:
+            return False
+        return self.sampling.work.memory(self.pilots(indices)) <= self.memory
+
+    def pilot(self, difference: Difference) -> int:
+        """Returns the number of samples with which a difference starts: a full batch at least."""
+        model, (least, most) = self.sampling.model, _PILOT_SAMPLES
+        copies = self.sampling.sampler.copies(difference, difference.terms)
+        least = max(least, 2 ** floor(log2(model.together / copies)))
+        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
+            least = 2 ** ceil(log2(model.first_samples))
+        affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.work.cost(difference)))
+        return max(min(affordable, most), least)

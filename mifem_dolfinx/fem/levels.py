@@ -1,0 +1,115 @@
+"""The levels of a problem that one rank has built, each with the solver that suits it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import inf
+from zlib import crc32
+
+from mifem_dolfinx.fem.checks import System
+from mifem_dolfinx.fem.costs import Costs, automatic_solver
+from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.mesh.hierarchy import Hierarchy
+from mifem_dolfinx.mesh.pieces import build_piece
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.definition import Problem
+from mifem_dolfinx.sampling.model import Level, LevelFacts
+from mifem_dolfinx.solve.batched.solver import batched_solver
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.evaluator import LevelEvaluator
+from mifem_dolfinx.solve.petsc import PetscSolver
+from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.solve.split import SplitEvaluator
+
+type Discrete = tuple[Discretisation, list[LevelQuantity]]
+"""The forms and the quantities of a problem on one mesh."""
+
+
+def discretise(problem: Problem, expansion: Expansion, mesh: Triangulation) -> Discrete:
+    """Returns the forms and the quantities on a mesh, without a solver."""
+    forms = Discretisation(problem, expansion, mesh)
+    return forms, [LevelQuantity(forms, *named) for named in problem.quantities.items()]
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Tells which levels a group of ranks splits.
+
+    It refers to no level, so that the outlook can keep it without a cycle that keeps meshes alive.
+    """
+
+    hierarchy: Hierarchy
+    costs: Costs
+    group: Ranks | None
+    """The ranks that share a large level, if there are several."""
+
+    def is_split(self, level: int) -> bool:
+        """Tells whether the group splits this level."""
+        if self.group is None:
+            return False
+        return self.costs.worth_splitting(self.hierarchy.expected_cells(level))
+
+    def finest_whole(self, level: int) -> int:
+        """Returns the last level up to this one that is not split, or 0."""
+        return next((n for n in range(level, 0, -1) if not self.is_split(n)), 0)
+
+
+class Levels:
+    """Builds a level when it is first asked for, and keeps it until `close`."""
+
+    def __init__(self, coarsest: Discrete, system: System, splits: Splits, solver: str) -> None:
+        """Starts from level 0. The `solver` is the value of `--solver`."""
+        self._coarsest, self._system, self._splits, self._choice = coarsest, system, splits, solver
+        self._hierarchy = splits.hierarchy
+        self._solves: Mapping[Level, int] = {}
+        self._built: dict[Level, LevelEvaluator] = {}
+
+    def __getitem__(self, level: Level) -> LevelEvaluator:
+        if level not in self._built:
+            self._built[level] = self._build(level)
+        return self._built[level]
+
+    def expect(self, solves: Mapping[Level, int]) -> None:
+        """Tells `auto` how many solves each level will have. Otherwise it assumes many."""
+        self._solves = solves
+
+    def solver_of(self, level: Level) -> str:
+        """Returns the name of the solver that a level has, or would get."""
+        if self._choice == "petsc" or self._system.obstacle or self._splits.is_split(*level):
+            return "petsc"
+        if self._choice == "batched":
+            return "batched"
+        cells = self._hierarchy.expected_cells(*level)
+        return automatic_solver(cells, self._solves.get(level, inf))
+
+    def facts(self, level: Level) -> LevelFacts:
+        """Returns the size and the solver of a level that has been built."""
+        return LevelFacts(*self._built[level].sizes, self.solver_of(level))
+
+    def checksums(self) -> dict[Level, int]:
+        """Returns a checksum of each whole mesh, of which every rank builds its own copy."""
+        return {
+            level: crc32(built.discretisation.mesh.triangulation.points.tobytes())
+            for level, built in self._built.items()
+            if not built.discretisation.mesh.piece
+        }
+
+    def close(self) -> None:
+        """Frees the solvers."""
+        while self._built:
+            self._built.popitem()[1].solver.close()
+
+    def _build(self, level: Level) -> LevelEvaluator:
+        problem, expansion = self._coarsest[0].problem, self._coarsest[0].coefficient.expansion
+        symmetric, mild, group = self._system.symmetric, self._splits.costs.mild, self._splits.group
+        if group and self._splits.is_split(*level):
+            dirichlet = problem.boundary_values
+            piece = build_piece(self._hierarchy, level[0], dirichlet, group.rank, group.share)
+            return SplitEvaluator(*discretise(problem, expansion, piece), group, symmetric, mild)
+        forms, quantities = self._coarsest
+        if any(level):
+            forms, quantities = discretise(problem, expansion, self._hierarchy.mesh(*level))
+        if self.solver_of(level) == "petsc":
+            return LevelEvaluator(forms, quantities, PetscSolver(forms, symmetric, mild))
+        interpolations = self._hierarchy.interpolations(*level)
+        return LevelEvaluator(forms, quantities, batched_solver(forms, interpolations, mild))
