@@ -21,7 +21,7 @@ from benchmarks.tools import command, conclude, header, row, run
 RUNS = [
     "square --rtol 1.4e-5 --sampler plain",
     "square -N 8 --sampler plain",
-    "darcy --rtol 8e-4 --sampler symmetric",
+    "darcy --rtol 3e-4 --sampler symmetric",
     "square --level 4 --terms 8 --samples 300000 --fields",
 ]
 

@@ -20,7 +20,7 @@ from benchmarks.tools import command, conclude, header, row, run
 RUNS = [
     "square --level 5 --terms 32 --samples 250000",
     "square --rtol 8e-6 --sampler plain",
-    "darcy --rtol 7e-4 --sampler symmetric",
+    "darcy --rtol 2e-4 --sampler symmetric",
 ]
 LARGE = "square --level 10 --terms 4 --samples 2"
 

@@ -31,7 +31,7 @@ from mifem_dolfinx.sampling.scheduler import Scheduler
 
 RANKS = (2, 8, 32, 128, 512, 1024)
 STRETCHES = (1, 100, 10_000)
-RTOL = 1.5e-3
+RTOL = 4e-4
 # Assumed, not measured: seconds to claim a chunk over a network, and for a round's collectives.
 CLAIM, ROUND = 1e-4, 0.2
 

@@ -125,14 +125,13 @@ def covers(level, **responses):
 
 def noise_adds_little_bias():
     found = [assessed(Scales(0, 0), 2, seed) for seed in range(100)]
-    return np.mean([summary.bias / summary.noise.half_width for summary in found]) < LITTLE
+    return np.mean([summary.bias / summary.noise.half_width for summary in found]) < 0.15
 
 
 def no_mean_field(search, means, finest, total):
     return diagonal._MeanField(0 * total, means.sum_of([]), 0 * total)
 
 
-LITTLE = 0.3
 RULES = {
     "a response goes on drifting": (
         lambda: covers(4, a=0, b=0, drift=1),

@@ -54,5 +54,5 @@ def test_the_tests_are_grouped_like_the_package():
 
 
 def test_no_code_asks_which_kind_of_model_or_method_it_has():
-    asking = re.compile(r"isinstance\([^)]*FiniteElementModel|\bmethod is (?!None)")
+    asking = re.compile(r"isinstance\([^)]*FiniteElementModel|\.method is (?!None)")
     assert [path for path in PACKAGE.rglob("*.py") if asking.search(path.read_text("utf-8"))] == []

@@ -46,7 +46,13 @@ def sum_of_a_poorly_and_a_well_known_part():
     return np.mean(np.abs(parts[0].mean + parts[1].mean) <= half_width)
 
 
-def stays_within_five_standard_errors():
+def an_event_seen_once_may_be_as_frequent_as_poisson_allows():
+    """The exact 95 % interval for one event reaches an expected count of 5.57."""
+    found = {n: noise.noise_of_mean(Moments.of(np.eye(n)[:1])).half_width for n in (32, 64, 1024)}
+    return np.mean([1 + n * half_width >= 5.57 for n, half_width in found.items()])
+
+
+def stays_within_a_few_standard_errors():
     _, found = replicated(np.exp(-64 * strata(64)))  # bounded, with a skewness of 7.5
     return np.mean(found.half_width < 4.5 * np.sqrt(found.variance))
 
@@ -57,8 +63,8 @@ RULES = {
         {"_SKEW_WIDENING": 0},
     ),
     "kurtosis lowers the degrees of freedom": (
-        lambda: independent(np.exp(1.2 * ndtri(uniform(32))), exp(0.72)),
-        {"_degrees_of_freedom": lambda moments: np.full(TRIALS, moments.count - 1)},
+        an_event_seen_once_may_be_as_frequent_as_poisson_allows,
+        {"_degrees_of_freedom": lambda moments: moments.count - 1},
     ),
     "a sum has the degrees of freedom of its largest part": (
         sum_of_a_poorly_and_a_well_known_part,
@@ -73,14 +79,14 @@ RULES = {
         {"_floor_of_steps": noise._floor_of_smooth_integrands},
     ),
     "they may miss a rare step just as well": (
-        lambda: stratified(strata(64) < 0.1 + 0.05 / 64 - 0.4 / 64, 6.05 / 64, continuous=False),
+        lambda: stratified(strata(64) < 1.12 / 64, 1.12 / 64, continuous=False),
         {"_MISSED_SHARE": inf},
     ),
     "replicates are as skewed as the tail of the samples": (
-        lambda: stratified(np.exp(1.5 * ndtri(strata(64))), exp(1.125)),
+        lambda: stratified(np.exp(ndtri(strata(64))), exp(0.5)),
         {"_skewness_of_the_tail": lambda samples, replicates: 0},
     ),
-    "a large skewness counts only so far": (stays_within_five_standard_errors, {"_MOST_SKEW": inf}),
+    "a large skewness counts only so far": (stays_within_a_few_standard_errors, {"_MOST_SKEW": inf}),
 }
 
 
