@@ -31,9 +31,9 @@ from mifem_dolfinx.sampling.model import Level, Model
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
 
-_REPORT_SECONDS = 2.0  # most of which load Matplotlib and draw the meshes
+_REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
-_ADDING_UP = 0.7  # times the set-up of the finest level: to add up the fields and to write them
+_ADDING_UP = 1.0  # times the set-up of the finest level: to add up the fields and to write them
 _SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
 
 

@@ -1,7 +1,14 @@
-"""One rank's piece of a level that is too large for it. Only a coarser level is ever whole.
+"""One rank's piece of a level that is too large for it.
 
-That level is cut, and each rank refines its own cells. It also holds those that touch them, and
-those on the Dirichlet boundary, whose values are projected onto all of it at once.
+A coarser level is partitioned, and each rank refines its own cells. A remeshed level, or one with
+no coarser level large enough, is built whole and partitioned itself. A rank also holds ghost cells:
+those that touch its own, and those on the Dirichlet boundary, whose values are projected onto all
+of it at once.
+
+DOLFINx's distributed meshes are not used, for two reasons. A level has to be the same mesh whether
+it is split or whole, or the differences do not telescope, and DOLFINx refines by another rule. And
+for two million triangles on two ranks, its partition and refinement take 4.5 s and 0.31 GB a rank,
+against 2.3 s and 0.26 GB here, both with the DOLFINx mesh and its facets.
 """
 
 from collections.abc import Callable, Iterable

@@ -1,4 +1,8 @@
-"""One numbering of the free unknowns for all pieces of a level."""
+"""One numbering of the free unknowns for all pieces of a level.
+
+DOLFINx numbers the unknowns only of its own distributed meshes: see `mesh/pieces.py` for why a
+piece is not one of those.
+"""
 
 from typing import NamedTuple
 
