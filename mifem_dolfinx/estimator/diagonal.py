@@ -257,12 +257,14 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
     truncation_error = last.to_omitted * (omitted - unmeasured)
     element_error = last.to_elements * elements
     correction = mean_field.correction - truncation_error - element_error
-    share = _LEAST_SHARE + _next_order(means.value(last.to_omitted), means.value(path), omitted)
     of_truncation = [
         _drift(last.to_omitted, before.to_omitted) * (omitted - unmeasured),
-        (share + _unsettled_share(omitted, diagonal.omitted_variance(0))) * truncation_error,
+        (_LEAST_SHARE + _unsettled_share(omitted, diagonal.omitted_variance(0))) * truncation_error,
     ]
-    of_mesh = [_drift(last.to_elements, before.to_elements) * elements, share * element_error]
+    of_mesh = [
+        _drift(last.to_elements, before.to_elements) * elements,
+        _LEAST_SHARE * element_error,
+    ]
     if not (search.extrapolates and search.method.telescopes_levels):
         of_mesh.append(correction)
         correction = 0 * correction
@@ -297,12 +299,6 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
 def _drift(last: Floats, before: Floats) -> Floats:
     """Returns how much a response may still change: about as much as it did in the last step."""
     return SAFETY * (last - before)
-
-
-def _next_order(response: Floats, quantity: Floats, omitted: float) -> Floats:
-    """Returns x/2, the share of the second order if the omitted terms scale G by exp(x)."""
-    relative = quotient(np.abs(response), np.abs(quantity), np.inf)
-    return np.minimum(relative, _LARGEST_RESPONSE) * omitted / 2
 
 
 def _unsettled_share(omitted: float, variance: float) -> float:

@@ -86,7 +86,10 @@ RULES = {
         lambda: stratified(np.exp(ndtri(strata(64))), exp(0.5)),
         {"_skewness_of_the_tail": lambda samples, replicates: 0},
     ),
-    "a large skewness counts only so far": (stays_within_a_few_standard_errors, {"_MOST_SKEW": inf}),
+    "a large skewness counts only so far": (
+        stays_within_a_few_standard_errors,
+        {"_MOST_SKEW": inf},
+    ),
 }
 
 
