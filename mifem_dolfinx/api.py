@@ -82,8 +82,8 @@ def estimate(
         level: With `terms` and `samples`: plain Monte Carlo on one mesh and one truncation.
         method: "mimc", "mlmc" or "mc", for a tolerance or a budget. The default is "mlmc" for a
             lognormal field with a covariance and no `terms`, and "mimc" otherwise.
-        sampler: "plain", "symmetric" or "sobol". The default is "symmetric" for G_N, "plain"
-            with `samples`, and "sobol" otherwise.
+        sampler: A value of `--sampler`. The default is "symmetric" for G_N, "plain" with
+            `samples`, and "sobol" otherwise.
         solver: "auto", "petsc" or "batched".
         degree: Overrides the degree of the problem's elements.
         seed: The same seed gives the same bits on any number of ranks, unless there is a budget.

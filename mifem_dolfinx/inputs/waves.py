@@ -19,6 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import block_diag, csc_array, diags_array
 
+from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.frequencies import Frequencies
 from mifem_dolfinx.inputs.karhunen_loeve import canonical_eigenvectors
@@ -35,7 +36,9 @@ _LEADING = {2: 64, 3: 200}
 _REDUNDANT = 1.6
 _FLAT = 1e-9  # An axis is dropped if the domain's width along it is this fraction of the largest.
 _TURN = 0.5  # The box is turned to the domain's principal axes if its volume falls by this factor.
-_VAST = 1e20  # Beyond this ratio to the domain, a length acts as zero or infinite, or overflows.
+# Times the domain. No mesh resolves a shorter length, and its waves could not even be listed. A
+# longer one acts as an infinite one, and would underflow.
+_SHORTEST, _LONGEST = 1e-7, 1e20
 _BEST_ACCURACY = 1e-9  # No better accuracy of the covariance is claimed, relative to the variance.
 _MARGIN = 1e-3  # A very smooth spectrum makes the rule miss its target accuracy by this factor.
 # A leading mode is dropped if its share of the variance is below this multiple of the accuracy.
@@ -62,7 +65,12 @@ class Box:
     @staticmethod
     def around(mesh: Triangulation, covariance: Covariance) -> "Box":
         """Returns the box along the covariance's axes, unless a turned one is much smaller."""
-        lengths = np.clip(covariance.length, mesh.diameter / _VAST, mesh.diameter * _VAST)
+        if np.min(covariance.length) < _SHORTEST * mesh.diameter:
+            raise InputError(
+                f"{KEY}.length: {np.min(covariance.length):.3g} is too short for any mesh that "
+                f"fits, in a domain of size {mesh.diameter:.3g}. Is it in the unit of the mesh?"
+            )
+        lengths = np.minimum(covariance.length, _LONGEST * mesh.diameter)
         matrix = replace(covariance, length=lengths.tolist()).metric(mesh.points.shape[1])
         box = Box._along(matrix, mesh.points)
         if covariance.correlation.radial:

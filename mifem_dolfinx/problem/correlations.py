@@ -22,14 +22,15 @@ _ASYMPTOTIC_FROM = 60
 
 
 class Correlation(Protocol):
-    """A stationary correlation function and its spectral density. It must be hashable.
+    """A kind of covariance. Offsets and wave vectors have the layout (…, axis), in lengths.
 
-    Offsets and wave vectors have the layout (…, axis), and are in units of the lengths.
+    C has to fall at least exponentially, so that S is smooth at k = 0. With an algebraic tail, the
+    waves miss the covariance at long distances by more than they claim, about 1e-4 of the variance.
     """
 
     @property
     def smoothness(self) -> float:
-        """The ν for which the variance at wave numbers above k falls like k^(−2ν)."""
+        """The ν for which the variance above the wave number k falls like k^(−2ν), or infinity."""
 
     @property
     def radial(self) -> bool:
@@ -37,16 +38,20 @@ class Correlation(Protocol):
 
     @property
     def bandwidth(self) -> float | None:
-        """The range of wave numbers over which S changes near 0, or None if S oscillates."""
+        """The distance from k = 0 to the nearest complex singularity of S, and at most 1.
+
+        The wave numbers crowd towards 0 on this scale. It is None if C ends at a finite distance,
+        so that S oscillates and they have to be equally spaced.
+        """
 
     def at(self, offsets: Floats) -> Floats:
         """Returns C at the offsets."""
 
     def spectrum(self, wave_vectors: Floats) -> Floats:
-        """Returns S at the wave vectors, in as many dimensions as they have."""
+        """Returns S at wave vectors with two or three components, none of which is zero."""
 
     def reach(self, accuracy: float) -> float:
-        """Returns a distance beyond which C is at most `accuracy`."""
+        """Returns a distance beyond which C is at most `accuracy`, which is 1e-12 or more."""
 
 
 @dataclass(frozen=True)

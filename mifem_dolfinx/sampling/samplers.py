@@ -13,7 +13,8 @@ from mifem_dolfinx.support.arrays import Floats
 type Points = Callable[[np.random.SeedSequence, range, int], Floats]
 """Takes a difference's stream, the numbers of some samples, and the number of terms, and returns
 points of the unit cube as (sample, term). Each point must be uniformly distributed, and must be the
-same however the samples are cut into chunks.
+same however the samples are cut into chunks. The error bar takes the samples to be independent,
+unless the sampler has `replicates`. A difference always asks for the same number of terms.
 """
 
 # Of a field's waves, only these leading ones matter enough singly to repay the dearer points.
@@ -47,7 +48,7 @@ class Sampler:
     """From this truncation on, each sample is averaged with its antithetic partner."""
     replicates: int = 1
     """If more than 1, sample i belongs to replicate i % replicates of a randomised rule, and only
-    the replicates are independent. Their lengths are then kept at powers of two.
+    the replicates are independent. It has to be a power of two, as the counts then are too.
     """
     most_samples: float = inf
     """The number of points that the rule has."""

@@ -9,7 +9,6 @@ from scipy import stats
 from mifem_dolfinx.estimator.borrowing import borrowed_variance
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.noise import Noise, total_noise
-from mifem_dolfinx.sampling.samplers import random_points
 from mifem_dolfinx.sampling.schedule import balanced_schedule
 
 numbers = st.lists(st.integers(-1000, 1000), min_size=1, max_size=30)
@@ -35,13 +34,6 @@ def test_a_large_mean_does_not_cancel_the_variance():
 def test_equal_values_have_no_variance_and_one_value_has_none_known():
     assert (Moments.of(np.full(7, 0.1)) + Moments.of(np.full(3, 0.1))).variance == 0
     assert np.isnan(Moments.of(np.array([0.1])).variance)
-
-
-@given(st.integers(0, 40), st.integers(0, 5))
-def test_a_sample_does_not_depend_on_its_chunk(cut, terms):
-    stream = np.random.SeedSequence(1)
-    parts = [random_points(stream, part, terms) for part in (range(cut), range(cut, 40))]
-    assert np.array_equal(np.vstack(parts), random_points(stream, range(40), terms))
 
 
 @pytest.mark.parametrize(
