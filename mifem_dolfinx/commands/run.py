@@ -20,7 +20,7 @@ from mifem_dolfinx.estimator.admission import refuse_huge
 from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
 from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
-from mifem_dolfinx.fem.fields import sample_fields
+from mifem_dolfinx.fem.fields import Fields
 from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
@@ -33,7 +33,7 @@ from mifem_dolfinx.sampling.sampling import Sampling
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
-_ADDING_UP = 1.0  # times the set-up of the finest level: to add up the fields and to write them
+_WRITING = 0.5  # times the set-up of the finest level: to write the fields and to draw them
 _SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
 
 
@@ -57,6 +57,8 @@ def run(
         model, pool, sampler = context.model, context.pool, str(options.sampler)
         if options.adaptive and stated.method is None and model.diagonal:
             options = replace(options, method="mlmc")  # it is the faster one along a diagonal
+        if options.adaptive and context.elements:  # the settings say which degree ran
+            options = replace(options, degree=context.elements.problem.degree)
         plan = None if options.adaptive else _fixed_plan(context, options)
         folder = fields = None
         if options.output is not None:
@@ -68,9 +70,7 @@ def run(
         estimate = partial(_estimate, context, sampling, options, plan)
         deadline = start - loading + _seconds_for_samples(options)
         if folder and options.fields and context.elements:
-            solve_again = partial(
-                sample_fields, context.elements, sampling, pool=pool, ledger_for=folder.field_ledger
-            )
+            solve_again = Fields(context.elements, sampling, pool, folder.field_ledger).of
             outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
         else:
             outcome = estimate(deadline)
@@ -137,7 +137,7 @@ def _seconds_for_samples(options: Options) -> float:
 
 def _with_fields(
     estimate: Callable[[float], Outcome],
-    solve_again: Callable[[Plan], Callable[[], Grid | None]],
+    solve_again: Callable[[Plan], Grid | None],
     sampling: Sampling,
     deadline: float,
 ) -> tuple[Outcome, Grid | None]:
@@ -158,12 +158,12 @@ def _with_fields(
             return outcome, None
         before, counts = counts, {d: tally.count for d, tally in outcome.summary.tallies.items()}
         try:
-            add_up = solve_again(counts)
-            left = seconds_left() - _ADDING_UP * max(sampling.work.setup_cost([d]) for d in counts)
-            if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * whole:
-                return outcome, add_up()
+            fields = solve_again(counts)
         except StoppedError:
             return outcome._replace(limit="signal"), None
+        left = seconds_left() - _WRITING * max(sampling.work.setup_cost([d]) for d in counts)
+        if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * whole:
+            return outcome, fields
 
 
 def _check_meshes(checksums: list[dict[Level, int]]) -> None:

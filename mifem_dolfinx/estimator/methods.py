@@ -54,4 +54,4 @@ METHODS = {
     "mlmc": Method(multilevel, telescopes_levels=True, telescopes_truncations=False),
     "mc": Method(single_level, telescopes_levels=False, telescopes_truncations=False),
 }
-"""By the value of `--method`."""
+"""The methods, under their values of `--method`."""

@@ -24,7 +24,7 @@ class Summary:
     extrapolated: Floats | float = 0.0
     """What finer levels and further terms are expected to add to the mean."""
     extrapolated_variance: Floats | float = 0.0
-    """What they are expected to add to Var[G(u)]."""
+    """What the same levels and terms are expected to add to Var[G(u)]."""
 
     @property
     def mean(self) -> Floats:

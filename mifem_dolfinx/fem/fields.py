@@ -6,7 +6,7 @@ for each sample, on the finest mesh that is not.
 """
 
 from collections.abc import Callable
-from functools import cache, partial, reduce
+from functools import cache, lru_cache, partial, reduce
 from operator import add
 
 import dolfinx
@@ -27,36 +27,43 @@ from mifem_dolfinx.sampling.tally import LevelSums
 from mifem_dolfinx.support.arrays import Floats
 
 
-def sample_fields(
-    model: FiniteElementModel,
-    sampling: Sampling,
-    counts: Plan,
-    pool: Pool,
-    ledger_for: Callable[[str], Ledger[LevelSums]],
-) -> Callable[[], Grid | None]:
-    """Solves the samples that the ledger lacks, and returns the function that adds up the fields.
+class Fields:
+    """Solves the samples of a run again, for the mean and the variance of u."""
 
-    Both are collective, and only the root gets the fields. `ledger_for` takes a name for the layout
-    of the values, and returns the ledger that has that layout.
-    """
-    finest = max(difference.level[0] for difference in counts)
-    whole = model.splits.finest_whole(finest)
-    split = f", split after level {whole}" if model.is_split((finest,)) else ""
-    ledger = ledger_for(f"DOLFINx {dolfinx.__version__}{split}")  # these fix the nodes' order
-    levels = _NodalValues(model, pool, whole)
+    def __init__(
+        self,
+        model: FiniteElementModel,
+        sampling: Sampling,
+        pool: Pool,
+        ledger_for: Callable[[str], Ledger[LevelSums]],
+    ) -> None:
+        """`ledger_for` takes a name for the layout of the values, and returns their ledger."""
+        self._model, self._sampling, self._pool = model, sampling, pool
+        self._ledger_for = ledger_for
+        # Locating the output points on each level is slow, and serves until the finest changes.
+        self._nodal_values = lru_cache(maxsize=1)(partial(_NodalValues, model, pool))
 
-    def sums(chunk: Chunk) -> LevelSums:
-        difference, samples = chunk
-        points = sample_points(sampling.sampler, sampling.seed, difference, samples)
-        parts = (
-            LevelSums({level: sign * len(samples) * levels.moments(level, batch)})
-            for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
-        )
-        return reduce(add, parts)
+    def of(self, counts: Plan) -> Grid | None:
+        """Solves what the ledger lacks, and returns the fields on the root. It is collective."""
+        model, sampling = self._model, self._sampling
+        finest = max(difference.level[0] for difference in counts)
+        whole = model.splits.finest_whole(finest)
+        split = f", split after level {whole}" if model.is_split((finest,)) else ""
+        ledger = self._ledger_for(f"DOLFINx {dolfinx.__version__}{split}")  # it numbers the nodes
+        levels = self._nodal_values(whole)
 
-    sampling.progress.stage("fields")
-    sampling.fill(ledger, counts, sums)
-    return partial(_added_up, levels, counts, pool, ledger)
+        def sums(chunk: Chunk) -> LevelSums:
+            difference, samples = chunk
+            points = sample_points(sampling.sampler, sampling.seed, difference, samples)
+            parts = (
+                LevelSums({level: sign * len(samples) * levels.moments(level, batch)})
+                for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
+            )
+            return reduce(add, parts)
+
+        sampling.progress.stage("fields")
+        sampling.fill(ledger, counts, sums)
+        return _added_up(levels, counts, self._pool, ledger)
 
 
 def _added_up(

@@ -260,7 +260,7 @@ def test_a_stored_field_goes_on_with_the_modes_that_it_began_with(tmp_path, name
     stored, problem = json.loads((folder / "result.json").read_text()), mifem.load_problem(name)
     again = mifem.estimate(problem, rtol=stored["settings"]["rtol"], output=folder)
     assert again.reused >= sum(index["samples"] for index in stored["indices"]) / 2
-    assert again.settings == stored["settings"]
+    assert again.settings == stored["settings"] | {"degree": 1}
 
     # The same samples, drawn afresh in a folder that has kept only the identity of its run.
     contents = archive.read(folder / "checkpoint.zip")
