@@ -10,6 +10,7 @@ from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
 from mifem_dolfinx.mesh.grids import grid_of, write_vtu
 from mifem_dolfinx.mesh.groups import KINDS
+from mifem_dolfinx.mesh.hierarchy import DEEPEST
 from mifem_dolfinx.options import MeshOptions
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
@@ -23,7 +24,6 @@ from mifem_dolfinx.support.writing import require_writable
 
 _CELLS = 2000  # by default, the last level is the first that has so many
 _BYTES_PER_CELL = 1000
-_DEEPEST = 50  # no finer level fits any machine, and its size may overflow
 _MOST_DRAWN = 200_000  # cells: beyond this a picture is black
 
 
@@ -48,7 +48,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
             hierarchy, last = build_hierarchy(problem, geometry), options.levels
             if last is None:
                 last = next(n for n in count() if hierarchy.expected_cells(n) >= _CELLS)
-            if _BYTES_PER_CELL * (cells := hierarchy.expected_cells(min(last, _DEEPEST))) > spare:
+            if _BYTES_PER_CELL * (cells := hierarchy.expected_cells(min(last, DEEPEST))) > spare:
                 raise InputError(
                     f"--levels {last}: {cells:.3g} cells or more do not fit in the memory."
                 )

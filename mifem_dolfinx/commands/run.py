@@ -17,6 +17,7 @@ from mifem_dolfinx.commands.results import make_result
 from mifem_dolfinx.errors import InputError, SolverError, StoppedError, quoted
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.admission import refuse_huge
+from mifem_dolfinx.estimator.budget import Budget
 from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
 from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
@@ -146,23 +147,22 @@ def _with_fields(
     How long that takes is not known in advance. So under a budget each turn gives the estimate a
     safe share of the time that is left, and turns follow each other until little is.
     """
-
-    def seconds_left() -> float:
-        return sampling.workers.on_root(lambda: deadline - perf_counter())
-
-    whole = left = seconds_left()
+    budget = Budget(sampling, deadline)
+    at_first = left = budget.seconds_left()
     counts: Plan = {}
+    fields = None  # a signal leaves those of the turn before
     while True:
         outcome = estimate(perf_counter() + _SHARE_BEFORE_FIELDS * left)
         if outcome.limit == "signal":
-            return outcome, None
+            return outcome, fields
         before, counts = counts, {d: tally.count for d, tally in outcome.summary.tallies.items()}
         try:
             fields = solve_again(counts)
         except StoppedError:
-            return outcome._replace(limit="signal"), None
-        left = seconds_left() - _WRITING * max(sampling.work.setup_cost([d]) for d in counts)
-        if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * whole:
+            return outcome._replace(limit="signal"), fields
+        writing = _WRITING * max(sampling.work.setup_cost([d]) for d in counts)
+        left = budget.seconds_left() - writing
+        if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * at_first:
             return outcome, fields
 
 

@@ -48,8 +48,7 @@ class Budget:
         if self._deadline == inf:
             return Allowance()
         sampling = self._sampling
-        modelled = sum(tally.count * sampling.work.cost(d) for d, tally in sampling.tallies.items())
-        slowness = self._sample_seconds() / modelled
+        slowness = self._sample_seconds() / sampling.modelled_sample_seconds()
         most = self.seconds_left() / slowness
         return Allowance(
             usual=min(most / 2, _GROWTH * sampling.modelled_seconds()),

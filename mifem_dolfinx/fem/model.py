@@ -16,7 +16,7 @@ from mifem_dolfinx.inputs.bounds import check
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.mesh.hierarchy import Hierarchy
+from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.covariance import KEY
 from mifem_dolfinx.problem.definition import Problem, file_details
@@ -31,7 +31,6 @@ _MILD = 3  # the contrast up to which the mean coefficient preconditions all sam
 _OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _BEST_ORDER = 4  # even convex corners hold most solutions to h⁴, whatever the degree
 _PILOTS_PER_KURTOSIS = 8  # a law's rare values come once in about its kurtosis
-_DEEPEST = 50  # no finer level fits any machine, and its size may overflow
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
@@ -191,10 +190,10 @@ class FiniteElementModel(ExtendedModel):
         covariance = self.expansion.covariance
         if not (self._resolution and covariance):
             return
-        level = self._resolution.first_resolving_level(_DEEPEST)
+        level = self._resolution.first_resolving_level(DEEPEST)
         needed = self.memory((level,), 0)
         if level > 0 and needed > spare_bytes:
-            least = "at least " if level == _DEEPEST else ""
+            least = "at least " if level == DEEPEST else ""
             raise InputError(
                 f"{KEY}.length: {np.min(covariance.length):.3g} is too short for any mesh that "
                 f"fits. In a domain of size {self.hierarchy.mesh(0).diameter:.3g} it needs {least}"

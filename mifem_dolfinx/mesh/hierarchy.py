@@ -15,6 +15,9 @@ from mifem_dolfinx.mesh.refine import bisect, refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats
 
+DEEPEST = 50
+"""No finer level fits any machine, and its size may overflow."""
+
 # A level with more cells than this is taken to have its share of cells at the corners, so that the
 # sizes of finer levels can be extrapolated from it.
 _TYPICAL_CELLS = 2000

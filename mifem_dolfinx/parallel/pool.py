@@ -16,7 +16,9 @@ from mifem_dolfinx.parallel.ranks import Ranks, wait_until
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.sampling.chunks import GROUPS, Queue
 
-_MOST_QUEUES = 64  # The root holds so many counters, one for each queue.
+# The root holds a counter for each queue. Queues differ in their limit on the workers, which is a
+# power of two, so no communicator needs more.
+_MOST_QUEUES = 64
 _POLL_SECONDS = 0.01  # The root's thread looks for results at this interval.
 
 

@@ -35,7 +35,8 @@ def positive(key: str, given: object, zero: bool = False) -> float:
     """Returns the value of a positive number or constant expression. `zero` allows 0 too."""
     with blame(key):
         if (value := number(given)) < 0 or (value == 0 and not zero):
-            raise InputError(f"it must be positive, not {value:g}.")
+            allowed = "positive or 0" if zero else "positive"
+            raise InputError(f"it must be {allowed}, not {value:g}.")
     return value
 
 

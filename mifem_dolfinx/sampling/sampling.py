@@ -48,8 +48,11 @@ class Sampling:
 
     def modelled_seconds(self) -> float:
         """Returns the time that all the work so far takes one rank, by the work model."""
-        samples = sum(tally.count * self.work.cost(d) for d, tally in self.tallies.items())
-        return samples + self.work.setup_cost(self.tallies)
+        return self.modelled_sample_seconds() + self.work.setup_cost(self.tallies)
+
+    def modelled_sample_seconds(self) -> float:
+        """Returns the part of `modelled_seconds` that is not set-up."""
+        return sum(tally.count * self.work.cost(d) for d, tally in self.tallies.items())
 
     def count(self, difference: Difference) -> int:
         """Returns the number of samples that a difference has."""

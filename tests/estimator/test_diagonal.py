@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from dolfinx import mesh as dolfinx_mesh
 from helpers import SQUARE, for_seeds, lognormal, sampling_of
+from scipy.stats import chi2
 from ufl import ds, dx
 
 import mifem_dolfinx as mifem
@@ -128,6 +129,16 @@ def noise_adds_little_bias():
     return np.mean([summary.bias / summary.noise.half_width for summary in found]) < 0.15
 
 
+def pilots_meet_the_tail_of_a_step():
+    """A step is the square of its new waves. Four samples give half its mean one time in four."""
+    model = Scales(0, 0)
+    model.setup_cost = lambda level, terms: 1.0
+    with sampling_of(model, "plain") as sampling:
+        search = diagonal.DiagonalSearch(sampling, METHODS["mlmc"], inf, True, model)
+        count = search.pilot(search.step(3)[0])
+    return chi2.cdf(count / 2, count) < 0.05
+
+
 def no_mean_field(search, means, finest, total):
     return diagonal._MeanField(0 * total, means.sum_of([]), 0 * total)
 
@@ -152,6 +163,10 @@ RULES = {
     "the error for the mean coefficient has a rate of its own": (
         lambda: assessed(Scales(0, 0, m=0.8, noise=0), 4).bias < 2e-4,
         (diagonal, "_mean_field", no_mean_field),
+    ),
+    "a step needs more pilot samples than other differences": (
+        pilots_meet_the_tail_of_a_step,
+        (diagonal.DiagonalSearch, "pilot", diagonal.Search.pilot),
     ),
     "noise alone is no bias": (
         noise_adds_little_bias,
