@@ -13,6 +13,7 @@ from hatchling.builders.sdist import SdistBuilder
 from hatchling.builders.wheel import WheelBuilder
 
 import mifem_dolfinx as mifem
+from mifem_dolfinx.problem.builtin import BUILTINS
 
 ROOT = Path(__file__).parents[2]
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
@@ -36,7 +37,7 @@ print(json.dumps([str(p.mesh.parent) for p in problems if p.mesh.is_file()]))
 """
     process = python("-c", script, cwd=tmp_path, PYTHONPATH=tmp_path / "site")
     package = tmp_path / "site" / "mifem_dolfinx"
-    assert json.loads(process.stdout) == [str(package / "meshes")] * 6, process.stderr
+    assert json.loads(process.stdout) == [str(package / "meshes")] * len(BUILTINS), process.stderr
     assert (package / "py.typed").exists()
     assert not list((ROOT / "mifem_dolfinx").rglob("*.geo"))
 
