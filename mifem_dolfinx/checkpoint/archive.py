@@ -17,12 +17,24 @@ import numpy as np
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.sampling.differences import Difference, Solve
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
-from mifem_dolfinx.sampling.model import LevelFacts
+from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.tally import LevelSums, Tally
 from mifem_dolfinx.support.arrays import Floats
 
-FORMAT = 1
+FORMAT = 2
+
+
+@dataclass(kw_only=True)
+class Samples:
+    """The sums of samples that may be added up, since they share their meshes and their weights."""
+
+    tallies: Ledger[Tally] = field(default_factory=empty_ledger)
+    fields: Ledger[LevelSums] = field(default_factory=empty_ledger)
+    field_layout: str = ""
+    """A name for the points, and for their order, at which `fields` has its values."""
+    choices: Choices = field(default_factory=dict)
+    """What the runs that drew them have chosen and measured."""
 
 
 @dataclass
@@ -30,10 +42,13 @@ class Contents:
     """All that a checkpoint holds: the identity of its run, and the ledgers of its sums."""
 
     identity: dict[str, Any]
-    tallies: Ledger[Tally] = field(default_factory=empty_ledger)
-    fields: Ledger[LevelSums] = field(default_factory=empty_ledger)
-    field_layout: str = ""
-    """A name for the points, and for their order, at which `fields` has its values."""
+    plain: Samples = field(default_factory=Samples)
+    """The samples of the problem as it is stated, which `-N` and `--level` draw."""
+    tailored: Samples | None = field(default_factory=Samples)
+    """The samples of runs to a tolerance or a budget, which choose their meshes and weights.
+
+    Format 1 has none, and such runs go on with the plain samples in its folders.
+    """
 
 
 class DamagedError(Exception):
@@ -55,9 +70,8 @@ def write(path: Path, contents: Contents) -> None:
         {
             "format": FORMAT,
             "identity": contents.identity,
-            "tallies": [where | _fields_of(t) for where, t in _entries(contents.tallies)],
-            "fields": [where | {"levels": s.levels} for where, s in _entries(contents.fields)],
-            "field_layout": contents.field_layout,
+            **_stated(contents.plain),
+            "tailored": contents.tailored and _stated(contents.tailored),
         },
         default=place,
     )
@@ -86,6 +100,24 @@ def read(path: Path) -> Contents:
         raise DamagedError from error
 
 
+def _stated(samples: Samples) -> dict[str, Any]:
+    return {
+        "tallies": [where | _fields_of(t) for where, t in _entries(samples.tallies)],
+        "fields": [where | {"levels": s.levels} for where, s in _entries(samples.fields)],
+        "field_layout": samples.field_layout,
+        "choices": _with_marked_arrays(samples.choices),
+    }
+
+
+def _with_marked_arrays(data: Any) -> Any:
+    """Returns nested dictionaries and lists, in which each array has become {"array": array}."""
+    if isinstance(data, dict):
+        return {key: _with_marked_arrays(item) for key, item in data.items()}
+    if isinstance(data, list):
+        return list(map(_with_marked_arrays, data))
+    return {"array": data} if isinstance(data, np.ndarray) else data
+
+
 def _entries(ledger: Ledger[Any]) -> Iterator[tuple[dict[str, Any], Any]]:
     """Yields every sum of a ledger, after the keys that say where it belongs."""
     for difference, account in ledger.items():
@@ -112,11 +144,21 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
 
 
 def _contents(stated: dict[str, Any], numbers: Floats) -> Contents:
+    tailored = stated["tailored"] if stated["format"] > 1 else None
+    plain = _samples(stated, numbers)
+    return Contents(stated["identity"], plain, tailored and _samples(tailored, numbers))
+
+
+def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
     def array(place: list[int]) -> Floats:
         offset, *shape = place
         return numbers[offset : offset + prod(shape)].reshape(shape).astype(float)
 
-    contents = Contents(stated["identity"], field_layout=stated["field_layout"])
+    def unmarked(entries: dict[str, Any]) -> Any:
+        return array(entries["array"]) if "array" in entries else entries
+
+    choices = json.loads(json.dumps(stated.get("choices", {})), object_hook=unmarked)
+    samples = Samples(field_layout=stated["field_layout"], choices=choices)
     for entry in stated["tallies"]:
         tally = Tally(
             Moments(len(range(*entry["samples"])), *map(array, entry["moments"])),
@@ -128,11 +170,11 @@ def _contents(stated: dict[str, Any], numbers: Floats) -> Contents:
             entry["continuous"],
             entry["facts"] and LevelFacts(*entry["facts"]),
         )
-        _enter(contents.tallies, entry, tally)
+        _enter(samples.tallies, entry, tally)
     for entry in stated["fields"]:
         levels = {int(level): array(place) for level, place in entry["levels"].items()}
-        _enter(contents.fields, entry, LevelSums(levels))
-    return contents
+        _enter(samples.fields, entry, LevelSums(levels))
+    return samples
 
 
 def _enter(ledger: Ledger[Any], entry: dict[str, Any], total: object) -> None:

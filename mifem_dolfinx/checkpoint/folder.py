@@ -7,7 +7,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic, sleep
-from typing import Any
+from typing import Any, NamedTuple
 
 from mifem_dolfinx.checkpoint import archive
 from mifem_dolfinx.checkpoint.identity import first_difference
@@ -22,19 +22,31 @@ _WORK_PER_SAVE = 30  # times the duration of a save
 _LOCK_TRIES = 20  # a tenth of a second apart: the ranks of a killed run take a moment to die
 
 
-def stored_identity(path: Path) -> dict[str, Any]:
-    """Returns the identity of the run in a folder, or an empty one. `Folder` reports any damage."""
+class Precedent(NamedTuple):
+    """What the run in a folder has settled, which the next one has to know to build its model."""
+
+    identity: dict[str, Any] = {}  # noqa: RUF012
+    may_tailor: bool = True
+    """Whether a run to a tolerance may choose its meshes and weights."""
+    degree: int | None = None
+    """The degree that such a run has chosen."""
+
+
+def precedent(path: Path) -> Precedent:
+    """Looks into a folder, which may be new. `Folder` reports any damage."""
     for file in (LATEST, PREVIOUS):
         with suppress(archive.DamagedError, InputError, PermissionError):
-            return archive.read(path / file).identity
-    return {}
+            contents = archive.read(path / file)
+            degree = contents.tailored.choices.get("degree") if contents.tailored else None
+            return Precedent(contents.identity, contents.tailored is not None, degree)
+    return Precedent()
 
 
 class Folder:
     """The output folder of a run. Nothing in it changes before `adopt` has accepted it."""
 
-    def __init__(self, path: Path) -> None:
-        self.path, self.warnings = path, dict[str, str]()
+    def __init__(self, path: Path, tailored: bool) -> None:
+        self.path, self.warnings, self._tailored = path, dict[str, str](), tailored
         self.contents = archive.Contents({})
         self._lock: int | None = None
         self._sound, self._adopted = False, False  # whether LATEST may become PREVIOUS
@@ -59,12 +71,17 @@ class Folder:
         self._saved = self._state() if self._sound else None
         self.save()
 
+    @property
+    def samples(self) -> archive.Samples:
+        """The part of the contents that this run goes on with."""
+        return (self._tailored and self.contents.tailored) or self.contents.plain
+
     def field_ledger(self, layout: str) -> Ledger[LevelSums]:
         """Returns the ledger of the fields, emptied if its values are at other points."""
-        if self.contents.field_layout != layout:
-            self.contents.fields.clear()
-            self.contents.field_layout = layout
-        return self.contents.fields
+        if self.samples.field_layout != layout:
+            self.samples.fields.clear()
+            self.samples.field_layout = layout
+        return self.samples.fields
 
     def save_if_due(self) -> None:
         """Saves the checkpoint if enough time has passed since the last one."""
@@ -97,8 +114,8 @@ class Folder:
     def _state(self) -> object:
         """Returns a value that changes with every chunk that arrives."""
         accounts: list[Account[Any]] = [
-            *self.contents.tallies.values(),
-            *self.contents.fields.values(),
+            *self.samples.tallies.values(),
+            *self.samples.fields.values(),
         ]
         return [(*a.reached, None, *a.begun, *a.early) for a in accounts]
 

@@ -34,8 +34,9 @@ def identify(
     identity = json.loads(json.dumps(identity))
     alike = not stored or first_difference(identity, {**stored, "probes": None}) is None
     if alike and f'"{CODE}"' in json.dumps(problem):
-        places = [probe[:2] for probe in stored.get("probes", ())] or _places(model)
-        identity["probes"] = [[*place, _probe(model, *place)] for place in places]
+        with model.plain() as plain:
+            places = [probe[:2] for probe in stored.get("probes", ())] or _places(plain)
+            identity["probes"] = [[*place, _probe(plain, *place)] for place in places]
     return identity
 
 

@@ -13,14 +13,14 @@ from mifem_dolfinx.sampling.model import ExtendedModel
 
 @contextmanager
 def resumed(
-    path: Path, model: ExtendedModel, seed: int, sampler: str, pool: Pool
+    path: Path, model: ExtendedModel, seed: int, sampler: str, pool: Pool, tailored: bool
 ) -> Iterator[Folder]:
     """Opens a run's folder, and saves its ledgers often until the block is left. It is collective.
 
     Raises:
         InputError: The folder holds another run, is in use, or cannot be written.
     """
-    with closing(Folder(path)) as folder:
+    with closing(Folder(path, tailored)) as folder:
         stored = pool.on_root(lambda: folder.open(model.name, seed, sampler))
 
         def in_first_group() -> list[dict[str, Any]]:

@@ -11,18 +11,19 @@ from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
-from mifem_dolfinx.checkpoint.folder import Folder, stored_identity
+from mifem_dolfinx.checkpoint.archive import Samples
+from mifem_dolfinx.checkpoint.folder import Folder, Precedent, precedent
 from mifem_dolfinx.errors import SolverError, blame
 from mifem_dolfinx.estimator.admission import admit
 from mifem_dolfinx.fem.fingerprint import has_waves
-from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry
+from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry, suitable_degree
 from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
 from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.parallel.signals import Signals
-from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.problem.definition import Problem, file_details, states_degree
 from mifem_dolfinx.report.progress import show_progress
 from mifem_dolfinx.sampling.differences import Plan
 from mifem_dolfinx.sampling.model import ExtendedModel, Model, extended
@@ -44,6 +45,8 @@ class Context:
     progress: Progress
     spare_bytes: float
     """The memory that each rank has for the levels."""
+    tailored: bool
+    """Whether the run chooses its own degree, meshes and weights."""
 
     def admit(self, plan: Plan, sampler: str) -> None:
         """Raises `InputError` if a fixed plan is too large for these ranks."""
@@ -51,8 +54,11 @@ class Context:
 
     def sampling(self, sampler: str, seed: int, folder: Folder | None = None) -> Sampling:
         """Starts a run, which goes on from the samples in a folder if it is given one."""
-        ledger = folder.contents.tallies if folder else None
-        return Sampling(self.model, SAMPLERS[sampler], seed, self.pool, self.progress, ledger)
+        stored = folder.samples if folder else Samples()
+        if self.tailored and self.elements:
+            stored.choices["degree"] = int(self.elements.problem.degree)
+        parties = self.model, SAMPLERS[sampler], seed, self.pool, self.progress
+        return Sampling(*parties, stored.tallies, stored.choices)
 
 
 @contextmanager
@@ -72,35 +78,46 @@ def open_context(
         stack.enter_context(blame(file_details(problem).source))
         shown = stack.enter_context(show_progress(problem.name, progress and pool.rank == 0))
         model: ExtendedModel
+        tailored = False
         if isinstance(problem, Problem):
-            model = elements = _open_elements(problem, options, pool, stack)
+            before = Precedent()
+            if options.output is not None:
+                before = pool.on_root(partial(precedent, Path(options.output)))
+            tailored = options.adaptive and before.may_tailor
+            model = elements = _open_elements(problem, options, before, tailored, pool, stack)
         else:
             model, elements = extended(problem), None
         spare_bytes = spare_memory(pool, 1e9 * (options.max_memory or inf))
         model.check_memory(spare_bytes)
         try:
-            yield Context(model, elements, pool, shown, spare_bytes)
+            yield Context(model, elements, pool, shown, spare_bytes, tailored)
         except LevelChangedError as error:
             raise SolverError(f"{error} Has the version of Gmsh changed?") from None
 
 
 def _open_elements(
-    problem: Problem, options: Options, pool: Pool, stack: ExitStack
+    problem: Problem,
+    options: Options,
+    before: Precedent,
+    tailored: bool,
+    pool: Pool,
+    stack: ExitStack,
 ) -> FiniteElementModel:
     if options.degree:
         problem = replace(problem, degree=options.degree)
-    geometry, waves = read_geometry(problem, pool), None
-    if options.output is not None and problem.coefficient.covariance:
-        # A stored run goes on with the kind of modes that it began with.
-        stored = pool.on_root(partial(stored_identity, Path(options.output)))
-        waves = has_waves(stored) if stored else None
+    geometry, degree = read_geometry(problem, pool), None
+    # A stored run goes on with the kind of modes and the degree that it began with.
+    waves = has_waves(before.identity) if before.identity else None
+    if tailored:
+        stored = None if states_degree(problem) else before.degree
+        degree = stored or suitable_degree(problem, geometry)
     opened: list[FiniteElementModel] = []
 
     def build() -> None:
         with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
-            hierarchy = build_hierarchy(problem, geometry)
+            hierarchy = build_hierarchy(problem, geometry, adapt=tailored)
             model = FiniteElementModel(
-                problem, hierarchy, options.solver, options.terms, pool.group, waves
+                problem, hierarchy, options.solver, options.terms, pool.group, waves, degree
             )
             opened.append(stack.enter_context(closing(model)))
 

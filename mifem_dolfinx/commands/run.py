@@ -59,11 +59,13 @@ def run(
         if options.adaptive and stated.method is None and model.diagonal:
             options = replace(options, method="mlmc")  # it is the faster one along a diagonal
         if options.adaptive and context.elements:  # the settings say which degree ran
-            options = replace(options, degree=context.elements.problem.degree)
+            options = replace(options, degree=int(context.elements.problem.degree))
         plan = None if options.adaptive else _fixed_plan(context, options)
         folder = fields = None
         if options.output is not None:
-            opening = resumed(Path(options.output), model, options.seed, sampler, pool)
+            opening = resumed(
+                Path(options.output), model, options.seed, sampler, pool, context.tailored
+            )
             folder = stack.enter_context(opening)
         sampling = context.sampling(sampler, options.seed, folder)
         before_sampling = perf_counter() - start - model.setup_seconds()
@@ -119,6 +121,9 @@ def _estimate(
 ) -> Outcome:
     """Draws the plan if there is one, and else samples to the tolerance or the deadline."""
     if plan:
+        if len(plan) > 1:  # a single solve has no estimate of its bias
+            first = min(plan, key=lambda difference: difference.index)
+            sampling.prepare(max(difference.level for difference in plan), first.terms)
         outcome = run_plan(sampling, plan)
     else:
         extrapolate = not options.fields  # they are only as accurate as the finest level

@@ -5,6 +5,7 @@ plans for all, so the other ranks are spared the look at the coefficient.
 """
 
 from functools import partial
+from itertools import count
 from math import inf
 
 import numpy as np
@@ -44,17 +45,23 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
     """
     on_root, search = sampling.workers.on_root, _search(sampling, method, goal)
     budget = Budget(sampling, goal.deadline)
-    indices = search.first(_FIRST_SHARE * budget.seconds_left())
+    indices = _first_set(search, _FIRST_SHARE * budget.seconds_left())
     _require_memory(search, indices)
+    if sampling.model.tail_terms:
+        sampling.weigh_the_tails()
     step, best, zero_watch = Round({}, [], 0), None, ZeroWatch()
     stored = sampling.stored()
     if goal.deadline < inf:  # the clock decides, so there are no rounds to repeat
         step = _all_stored(search, indices, stored)
     while True:
-        larger = search.grown(indices, step.indices)
-        counts = _rounded_up({**search.pilots(larger), **step.counts}, sampling, stored)
+        larger, may_stop = search.grown(indices, step.indices), best is not None
         try:
-            budget.extend(counts, may_stop=best is not None)
+            with budget.timing():
+                _prepare(search, larger, budget.limit(may_stop))
+                if not search.fits(larger):  # an adapted level can be larger than was expected
+                    larger = indices
+                counts = _rounded_up({**search.pilots(larger), **step.counts}, sampling, stored)
+                sampling.extend(counts, budget.limit(may_stop))
         except (StoppedError, OutOfTimeError) as stop:
             if best is None:
                 raise
@@ -100,6 +107,24 @@ def _search(sampling: Sampling, method: Method, goal: Goal) -> Search:
     return IndexSets(sampling, method, goal.memory, goal.extrapolate, Truncations(sampling.model))
 
 
+def _first_set(search: Search, seconds: float) -> frozenset[Index]:
+    """Returns the first set. Its levels are prepared in turn, since each may change the next."""
+    for level in count():
+        indices = search.first(seconds)
+        if level > _finest(indices) or not search.fits(indices):
+            break
+        search.sampling.prepare((level,), search.pilot_terms)
+    return indices
+
+
+def _prepare(search: Search, indices: frozenset[Index], seconds: float) -> None:
+    search.sampling.prepare((_finest(indices),), search.pilot_terms, seconds)
+
+
+def _finest(indices: frozenset[Index]) -> int:
+    return max(level for index in indices for level in (0, *index[:-1]))
+
+
 def _require_memory(search: Search, first: frozenset[Index]) -> None:
     if not search.fits(first):
         raise InputError(
@@ -112,9 +137,9 @@ def _require_memory(search: Search, first: frozenset[Index]) -> None:
 def _rounded_up(counts: Plan, sampling: Sampling, stored: Stored) -> Plan:
     """Raises each count to the next that an earlier run has reached, which costs nothing."""
     return {
-        difference: next((n for n in stored.get(difference, ()) if n >= count), count)
-        for difference, count in counts.items()
-        if count > sampling.count(difference)
+        difference: next((n for n in stored.get(difference, ()) if n >= wanted), wanted)
+        for difference, wanted in counts.items()
+        if wanted > sampling.count(difference)
     }
 
 
@@ -122,7 +147,7 @@ def _all_stored(search: Search, first: frozenset[Index], stored: Stored) -> Roun
     """Returns the round that takes up all the samples of an earlier run."""
     indices = search.stored_indices(stored)
     used = search.pilots(search.grown(first, indices))
-    return Round({d: max([count, *stored.get(d, ())]) for d, count in used.items()}, indices, 0)
+    return Round({d: max([pilots, *stored.get(d, ())]) for d, pilots in used.items()}, indices, 0)
 
 
 def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, np.ndarray]:

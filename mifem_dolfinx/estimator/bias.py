@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Index, Terms, shifted
-from mifem_dolfinx.sampling.model import Model, Outlook
+from mifem_dolfinx.sampling.model import ExtendedModel, LevelStep, MeshError, Model, Outlook
 from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats, quotient
 
@@ -89,25 +89,39 @@ class Tail(NamedTuple):
         return self._replace(forecasts=[*self.forecasts, Forecast(self.last, bias, bias)])
 
 
-def tails(grid: Grid, model: Model, terms: Terms, extrapolate_from: float = inf) -> list[Tail]:
+def tails(
+    grid: Grid, model: ExtendedModel, terms: Terms, extrapolate_from: float = inf
+) -> list[Tail]:
     """Returns all tails of a grid, first those of the levels and then those of the truncations.
 
     Tails that start after the level `extrapolate_from`, or a later one, may be extrapolated.
     """
     *finest, last = max(grid)
-    q, outlook = model.best_ratio, model.outlook
+    q, outlook, scale = model.best_ratio, model.outlook, _scale(grid)
     known_ratio = outlook.known_ratio(tuple(finest), terms(last)) if outlook else 0
-    levels = [
-        _with_hidden_slow_term(tail, grid, q)
-        for direction in range(model.directions)
-        for tail in _geometric_tails(grid, direction, q, known_ratio)
-    ]
-    if _has_an_error_expansion(model, known_ratio):
-        levels = [_extrapolated(t, grid, q) if t.last[0] >= extrapolate_from else t for t in levels]
+    levels = []
+    for direction in range(model.directions):
+        for tail in _geometric_tails(grid, direction, q, known_ratio):
+            level, measured = (
+                tail.last[0],
+                model.step_to(tail.last[0]) if not tail.last[-1] else None,
+            )
+            extrapolate = level >= extrapolate_from and model.continuous
+            if not model.is_adapted(level):
+                tail = _with_hidden_slow_term(tail, grid, q)
+                if extrapolate and _has_an_error_expansion(model, known_ratio):
+                    tail = _extrapolated(tail, grid, q)
+            elif measured:
+                tail = _calibrated(tail, grid, model, extrapolate)
+            if measured:
+                tail = _checked(tail, grid, measured.after)
+                tail = tail.with_forecast(scale * model.switch_effect(level))
+            elif outlook:
+                tail = tail.with_forecast(scale * _unresolved_modes(tail.last, outlook, terms))
+            levels.append(tail)
     if outlook is None:
         truncations = list(_geometric_tails(grid, model.directions, _BEST_TRUNCATION_RATIO))
     else:
-        levels = _with_unresolved_modes(levels, grid, outlook, terms)
         truncations = list(_tails_of_omitted_modes(grid, model.directions, outlook, terms))
     return levels + [tail for tail in truncations if terms(tail.last[-1]) != model.length]
 
@@ -286,17 +300,106 @@ def _measured_response(grid: Grid, last: Index, outlook: Outlook, terms: Terms) 
     return [Forecast(noisiest.source, bias, significant)]
 
 
-def _with_unresolved_modes(
-    levels: list[Tail], grid: Grid, outlook: Outlook, terms: Terms
-) -> list[Tail]:
-    """Adds the effect of modes that average out in the cells, and so leave no difference yet."""
-    scale = np.maximum(np.abs(sum(tally.mean for tally in grid.values())), grid[min(grid)].size)
-    found = []
-    for tail in levels:
-        level, nu = tail.last[:-1], tail.last[-1]
-        earlier = outlook.unresolved(level, terms(nu - 1)) if nu else 0
-        found.append(tail.with_forecast(scale * (outlook.unresolved(level, terms(nu)) - earlier)))
-    return found
+def _unresolved_modes(last: Index, outlook: Outlook, terms: Terms) -> float:
+    """Returns the effect of modes that average out in the cells, and so leave no difference yet."""
+    level, nu = last[:-1], last[-1]
+    earlier = outlook.unresolved(level, terms(nu - 1)) if nu else 0
+    return outlook.unresolved(level, terms(nu)) - earlier
+
+
+def _scale(grid: Grid) -> Floats:
+    """Returns the size of the quantities, to which relative effects refer."""
+    return np.maximum(np.abs(_total(grid)), grid[min(grid)].size)
+
+
+def _total(grid: Grid) -> Floats:
+    return np.asarray(sum(tally.mean for tally in grid.values()))
+
+
+# What the error indicator measures
+#
+# It is known for the first truncation alone, and from a few pilot samples.
+
+_PILOT_FACTORS = (1 / 4, 16)
+_UNRESOLVED_SAFETY = 2
+_INDICATOR_ERROR = 0.2
+_LEAST_GAIN = 0.1
+_LEAST_EFFECTIVITY = 0.2
+_LEAST_REMAINDER = 0.1
+_DISAGREEMENT = 2
+_STUCK_SAFETY = 3
+
+
+def _pilot_factor(grid: Grid, error: MeshError) -> Floats:
+    """Returns the factor that takes an error of the pilot samples to one of the mean."""
+    factor = quotient(np.abs(_total(grid)), error.size, 1).clip(*_PILOT_FACTORS)
+    return np.where(error.size > 0, factor, _scale(grid))
+
+
+def _checked(tail: Tail, grid: Grid, error: MeshError) -> Tail:
+    """Follows the indicator where it finds a larger error than the differences suggest."""
+    factor = _pilot_factor(grid, error)
+    measured = factor * np.abs(error.signed)
+    expected = np.abs(tail.weight) * grid[tail.last].size + tail.bias
+    agree = measured <= _DISAGREEMENT * expected + _INDICATOR_ERROR * factor * error.resolved
+    tail = tail.with_forecast(np.where((tail.weight != 0) & agree, 0, SAFETY * measured))
+    hidden = _UNRESOLVED_SAFETY * factor * error.unresolved
+    return tail._replace(
+        forecasts=[Forecast(at, bias + hidden, sure + hidden) for at, bias, sure in tail.forecasts]
+    )
+
+
+def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool) -> Tail:
+    """Returns the tail of an adapted level, which falls like the indicator's bound."""
+    levels = range(tail.last[0], max(tail.last[0] - 2, 0), -1)
+    steps = {(k, 0): step for k in levels if (step := model.step_to(k))}
+    left = steps[tail.last].after
+    ratios = {at: quotient(left.bound, _gain(step), 0) for at, step in steps.items()}
+    floor = _pilot_factor(grid, left) * left.resolved
+    forecasts = [_forecast(grid, at, ratio, ratio) for at, ratio in ratios.items()]
+    if not model.continuous:
+        forecasts += tail.forecasts
+    plain = tail._replace(forecasts=forecasts).with_forecast(_LEAST_EFFECTIVITY * floor)
+    if not extrapolate or len(steps) < 2:
+        return plain
+    (last, w), (before, v) = ratios.items()
+    tallies = grid[last], grid[before]
+    drift = np.abs(w * tallies[0].mean - v * tallies[1].mean)
+    noise = np.hypot(w * tallies[0].half_width, v * tallies[1].half_width)
+    added_noise = w * tallies[0].half_width
+    least = _LEAST_REMAINDER * np.maximum(floor, w * np.abs(tallies[0].mean))
+    noisier = (
+        last if (w * tallies[0].half_width).max() >= (v * tallies[1].half_width).max() else before
+    )
+    remainder = tail._replace(
+        forecasts=[
+            Forecast(
+                noisier,
+                least + SAFETY * (drift + noise / 2) + added_noise,
+                least + SAFETY * np.maximum(drift - noise, 0),
+            )
+        ]
+    )
+    chosen = remainder.bias < plain.bias
+    return _either(plain, remainder, chosen, remainder.significant, w)
+
+
+def stuck_bias(grid: Grid, model: ExtendedModel) -> Floats | float:
+    """Returns the error that is left at a singularity whose cells cannot be made smaller.
+
+    The indicator sees a small part of it, and the steps that were dominated by it tell which.
+    """
+    line = [index for index in grid if len(index) == 2 and index[0] > 0 and index[1] == 0]
+    steps = {index: step for index in line if (step := model.step_to(index[0]))}
+    if not steps:
+        return 0.0
+    factors = [quotient(np.abs(grid[at].mean), _gain(step), 0) for at, step in steps.items()]
+    return np.asarray(_STUCK_SAFETY * np.max(factors, axis=0) * steps[max(steps)].after.stuck)
+
+
+def _gain(step: LevelStep) -> Floats:
+    """Returns by how much a step has lowered the indicator's bound."""
+    return np.maximum(step.before.bound - step.after.bound, _LEAST_GAIN * step.after.bound)
 
 
 # Richardson extrapolation
@@ -341,12 +444,22 @@ def _extrapolated(tail: Tail, grid: Grid, q: float) -> Tail:
     chosen = clear.all(axis=0) & _leaves_less_bias(remainder, tail)
     # Where only noise stands in the way, more samples are worth a try before a finer level.
     attainable = np.where(clear[1:].all(axis=0), remainder.significant, np.inf)
+    return _either(tail, remainder, chosen, attainable, q / (1 - q))
+
+
+def _either(
+    tail: Tail, remainder: Tail, chosen: np.ndarray, attainable: Floats, weight: Floats | float
+) -> Tail:
+    """Returns the `remainder` with its `weight` for the `chosen` quantities, and else the tail.
+
+    No more than `attainable` counts as significant, which more samples could bring the bias to.
+    """
     forecasts = [
         Forecast(source, np.where(used, bias, 0), np.where(used, np.minimum(sure, attainable), 0))
         for used, version in ((~chosen, tail), (chosen, remainder))
         for source, bias, sure in version.forecasts
     ]
-    return tail._replace(forecasts=forecasts, weight=np.where(chosen, q / (1 - q), 0))
+    return tail._replace(forecasts=forecasts, weight=np.where(chosen, weight, 0))
 
 
 def _leaves_less_bias(remainder: Tail, tail: Tail) -> np.ndarray:

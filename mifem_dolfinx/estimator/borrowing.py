@@ -10,6 +10,7 @@ from itertools import combinations
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Index, shifted
+from mifem_dolfinx.sampling.model import ExtendedModel
 from mifem_dolfinx.sampling.noise import Noise
 from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats, quotient
@@ -18,9 +19,10 @@ _TRUSTED_SAMPLES = 5  # a variance of fewer is under a quarter of the true one t
 # A borrowed variance is off by a factor of about 2, as one from eight samples is. With its own few
 # degrees of freedom, the quantile would be infinite or several times too large.
 _BORROWED_FREEDOM = 7.0
+_UNSEEN = 3  # events: with so many expected, n samples meet none 5 times in 100
 
 
-def index_noise(tallies: Mapping[Index, Tally]) -> dict[Index, Noise]:
+def index_noise(tallies: Mapping[Index, Tally], model: ExtendedModel) -> dict[Index, Noise]:
     """Returns the noise of each mean, raised where its own samples cannot be believed."""
     variances: dict[Index, Floats] = {}
     jumps: dict[Index, Floats] = {}
@@ -43,7 +45,25 @@ def index_noise(tallies: Mapping[Index, Tally]) -> dict[Index, Noise]:
             variances[index] = own + unseen
             variance = tally.noise.variance + unseen / tally.count
             noise[index] = tally.noise._replace(variance=variance)
-    return noise
+    return _with_unseen_values(noise, tallies, model)
+
+
+def _with_unseen_values(
+    noise: dict[Index, Noise], tallies: Mapping[Index, Tally], model: ExtendedModel
+) -> dict[Index, Noise]:
+    """Raises the noise of a quantity whose samples are all equal, though it may have other values.
+
+    By the rule of three, those have a probability of up to 3 / n. Nothing tells their size, which
+    is taken to be that of the value seen, or 1 if that is 0.
+    """
+    first, *others = (tallies[index] for index in sorted(tallies))
+    nothing_else = np.all([tally.size == 0 for tally in others], axis=0)
+    flat = model.may_be_flat() & (first.samples.m2 == 0) & (nothing_else | (not model.continuous))
+    if not flat.any():
+        return noise
+    half_width = np.where(first.mean == 0, 1, np.abs(first.mean)) * _UNSEEN / first.count
+    unseen = Noise((half_width / 1.96) ** 2, np.full_like(half_width, 1e6), 0 * half_width)
+    return noise | {min(tallies): Noise(*np.where(flat, unseen, noise[min(tallies)]))}
 
 
 def borrowed_variance(variances: Mapping[Index, Floats], index: Index) -> Floats | None:

@@ -1,10 +1,11 @@
 """Turns the time that is left of a budget into modelled work, at the speeds measured so far."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import inf
 from time import perf_counter
 
 from mifem_dolfinx.estimator.allocation import Allowance
-from mifem_dolfinx.sampling.differences import Plan
 from mifem_dolfinx.sampling.sampling import Sampling
 
 # Modelled seconds. A shorter set-up is mostly the loading of code, and says little about the next.
@@ -29,15 +30,16 @@ class Budget:
             return inf
         return self._sampling.workers.on_root(lambda: self._deadline - perf_counter())
 
-    def extend(self, counts: Plan, may_stop: bool) -> None:
-        """Draws a round, and times its set-up.
+    def limit(self, may_stop: bool) -> float:
+        """Returns the seconds after which the present work is given up, if it `may_stop`."""
+        return self.seconds_left() + self._grace if may_stop else inf
 
-        Raises:
-            OutOfTimeError: It `may_stop`, and the time ran out. The samples so far are kept.
-        """
+    @contextmanager
+    def timing(self) -> Iterator[None]:
+        """Times the set-up of the round in the block."""
         sampling, left = self._sampling, self.seconds_left()
         sampled, built = self._sample_seconds(), sampling.work.setup_cost(sampling.tallies)
-        sampling.extend(counts, left + self._grace if may_stop else inf)
+        yield
         modelled = sampling.work.setup_cost(sampling.tallies) - built
         if left < inf and modelled >= _TELLING_SETUP:
             drawing = (self._sample_seconds() - sampled) / sampling.workers.size

@@ -23,7 +23,7 @@ import numpy as np
 
 from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.assessment import Assessment
-from mifem_dolfinx.estimator.bias import SAFETY, tails
+from mifem_dolfinx.estimator.bias import SAFETY, Grid, tails
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.search import DEAR_SECONDS, Search
 from mifem_dolfinx.estimator.summary import Summary
@@ -66,6 +66,10 @@ class DiagonalSearch(Search):
     @property
     def keeps_samples(self) -> bool:
         return self.method.telescopes_levels
+
+    @property
+    def pilot_terms(self) -> int:
+        return 0  # the errors that the waves cause are measured by their responses
 
     def first(self, seconds: float = inf) -> frozenset[Index]:
         """Returns enough levels to compare two measurements of the responses."""
@@ -159,7 +163,9 @@ class _Means:
         self._tallies = [tallies[d] for d in self.differences]
         self._means = np.array([tally.mean for tally in self._tallies])
         noise = {d: tallies[d].noise for d in self.differences}
-        borrowed = index_noise({index: tallies[d] for index, d in summed.items()})
+        borrowed = index_noise(
+            {index: tallies[d] for index, d in summed.items()}, search.sampling.model
+        )
         self._noise = list((noise | {summed[i]: part for i, part in borrowed.items()}).values())
 
     def sum_of(self, differences: Iterable[Difference]) -> Floats:
@@ -230,10 +236,15 @@ class _MeanField(NamedTuple):
     """The bias that this estimate leaves."""
 
 
+def _mean_field_line(search: DiagonalSearch, finest: int) -> Grid:
+    steps = map(mean_field_step, range(finest + 1))
+    return {step.index: search.sampling.tallies[step] for step in steps}
+
+
 def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Floats) -> _MeanField:
     """Judges the solves with the mean coefficient like any other line of levels."""
     steps = [mean_field_step(level) for level in range(finest + 1)]
-    line = {step.index: search.sampling.tallies[step] for step in steps}
+    line = _mean_field_line(search, finest)
     tail = tails(line, search.sampling.model, lambda _: 0, extrapolate_from=0)[0]
     # A quantity that vanishes for the mean coefficient has no meaningful ratio.
     most = np.exp(_LARGEST_RESPONSE * search.diagonal.omitted_variance(0))
@@ -284,7 +295,7 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
     if search.fits(larger):
         growths = [Growth(max(larger), significant, search.extra_cost(indices, larger))]
         blocked = zero
-    rounding = sampling.model.accuracy * summary.scale
+    rounding = search.irreducible(summary, _mean_field_line(search, finest))
     return Assessment(
         indices,
         replace(summary, bias=bias + rounding, truncation_bias=truncation_bias),

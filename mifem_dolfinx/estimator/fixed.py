@@ -74,7 +74,7 @@ def _summary(sampling: Sampling, plan: Plan) -> Summary:
     places = {p: d for p, d in places.items() if not any(all(map(ge, p, gap)) for gap in lacking)}
     tallies = {difference: sampling.tallies[difference] for difference in places.values()}
     grid = {place: tallies[difference] for place, difference in places.items()}
-    noise = total_noise(index_noise(grid).values())
+    noise = total_noise(index_noise(grid, sampling.model).values())
     if len(grid) == 1:
         return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan))
     missing = tails(grid, sampling.model, terms.__getitem__)

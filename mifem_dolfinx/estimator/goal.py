@@ -57,5 +57,6 @@ class ZeroWatch:
         self._error = np.where(halved, error, self._error)
         self._work = np.where(halved, work, self._work)
         share = _NEGLIGIBLE if work > _PATIENT_SECONDS else _NEGLIGIBLE_AT_FIRST
-        negligible, stalled = error <= summary.scale * share, work > _STALLED * self._work
+        scale = np.where(summary.scale > 0, summary.scale, 1)  # all samples may be 0
+        negligible, stalled = error <= scale * share, work > _STALLED * self._work
         return (np.abs(summary.mean) <= error) & (negligible | stalled)

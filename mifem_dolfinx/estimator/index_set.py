@@ -35,6 +35,10 @@ class IndexSets(Search):
     def keeps_samples(self) -> bool:
         return self.method.telescopes_truncations
 
+    @property
+    def pilot_terms(self) -> int:
+        return self.terms(0)
+
     def terms_of(self, truncation: int) -> int:
         return self.terms(truncation)
 
@@ -94,10 +98,12 @@ class IndexSets(Search):
                 uncertain[mixed[source]] = uncertain[mixed[source]] + part
         growths, blocked = self._growths(indices, missing)
 
-        noise = index_noise({index: tallies[difference] for index, difference in summed.items()})
+        noise = index_noise(
+            {index: tallies[difference] for index, difference in summed.items()}, model
+        )
         used = {difference: tallies[difference] for difference in summed.values()}
         summary = Summary(used, total_noise(noise.values()), *total_bias(missing, model), *added)
-        rounding = model.accuracy * summary.scale
+        rounding = self.irreducible(summary, grid)
         variances = {summed[index]: part.variance for index, part in noise.items()}
         summary = replace(summary, bias=summary.bias + rounding)
         return Assessment(indices, summary, variances, uncertain, growths, blocked, rounding)

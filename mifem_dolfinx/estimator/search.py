@@ -5,10 +5,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from math import ceil, floor, inf, log2
 
+import numpy as np
+
 from mifem_dolfinx.estimator.assessment import Assessment
+from mifem_dolfinx.estimator.bias import Grid, stuck_bias
 from mifem_dolfinx.estimator.methods import Method
+from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.sampling.differences import Difference, Index, Plan
 from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.support.arrays import Floats
 
 _PILOT_SAMPLES = (4, 1024)
 _PILOT_SECONDS = 5e-4  # a cheap difference gets as many pilot samples as this buys
@@ -33,6 +38,11 @@ class Search(ABC):
     @abstractmethod
     def keeps_samples(self) -> bool:
         """Whether the method still adds up the same differences after the set has grown."""
+
+    @property
+    @abstractmethod
+    def pilot_terms(self) -> int:
+        """The number of terms of the samples on which the model measures its mesh error."""
 
     @abstractmethod
     def first(self, seconds: float = inf) -> frozenset[Index]:
@@ -64,6 +74,12 @@ class Search(ABC):
         old = self.pilots(indices) if indices else {}
         samples = sum(count * work.cost(d) for d, count in new.items() if d not in old)
         return samples + work.setup_cost({**old, **new}) - work.setup_cost(old)
+
+    def irreducible(self, summary: Summary, grid: Grid) -> Floats:
+        """Returns the bias that double precision leaves: in the solves, the cells and the points."""
+        model, stretch = self.sampling.model, self.sampling.sampler.stretch
+        beyond_reach = stretch.beyond_reach * np.abs(summary.mean) if stretch else 0
+        return model.accuracy * summary.scale + stuck_bias(grid, model) + beyond_reach
 
     def fits(self, indices: frozenset[Index]) -> bool:
         """Tells whether a rank can hold all levels of a set."""

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 
-from mifem_dolfinx.sampling.model import Model
+from mifem_dolfinx.sampling.model import ExtendedModel
 
 _REDUCTION = 16  # of the omitted effect by each truncation, where the outlook tells
 _MOST_FIRST_TERMS = 64
@@ -12,7 +12,7 @@ _LEAST_GROWTH = 1.5  # a truncation stops short at a cheap end only if it still 
 class Truncations:
     """The function ν ↦ s_ν. It grows by a factor of 4, or by 2 to 4 as the outlook suggests."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ExtendedModel) -> None:
         self._model = model
         self._terms: list[int] = []
 
@@ -42,4 +42,4 @@ class Truncations:
         first = bisect_left(choices, True, key=lambda choice: outlook.omitted(choice) <= goal)
         chosen = choices[min(first, len(choices) - 1)]
         end = outlook.cheap_end(chosen)
-        return end if end > _LEAST_GROWTH * terms else chosen
+        return max(end if end > _LEAST_GROWTH * terms else chosen, self._model.first_terms)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from mifem_dolfinx.errors import InputError, coordinates
@@ -125,9 +123,7 @@ def _check_pieces(discretisation: Discretisation) -> bool:
 def _check_own_form(discretisation: Discretisation) -> bool:
     """Checks that constants are not in a form's kernel, and tells whether it is symmetric."""
     discretisation.set_coefficient(discretisation.coefficient.typical())
-    matrix = csr_array(
-        fem.assemble_matrix(discretisation.matrix_form(discretisation.space)).to_scipy()
-    )
+    matrix = discretisation.assembled_matrix()
     if not np.isfinite(matrix.data).all():
         raise InputError("bilinear: its integral is not finite.")
     pieces = connected_components(matrix != 0, directed=False)[1]

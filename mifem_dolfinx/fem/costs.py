@@ -61,6 +61,11 @@ class Costs:
         per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
         return 0.02 + 1e-6 * per_cell * cells
 
+    def indicator_seconds(self, pilots: int, terms: int) -> float:
+        """Returns the time of the error indicator for each cell, which has the next degree."""
+        nodes = comb(self.degree + 1 + self.dim, self.dim)
+        return 1e-6 * nodes**2 * (0.15 + 0.12 * pilots + 0.01 * terms)
+
     def worth_splitting(self, cells: float) -> bool:
         """Tells whether to split a level. A small one needs little memory, and batches faster."""
         return cells * self._entries >= SPLIT_FROM

@@ -54,9 +54,9 @@ class Fields:
 
         def sums(chunk: Chunk) -> LevelSums:
             difference, samples = chunk
-            points = sample_points(sampling.sampler, sampling.seed, difference, samples)
+            points, weights = sample_points(sampling.sampler, sampling.seed, difference, samples)
             parts = (
-                LevelSums({level: sign * len(samples) * levels.moments(level, batch)})
+                LevelSums({level: sign * len(samples) * levels.moments(level, batch, weights)})
                 for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
             )
             return reduce(add, parts)
@@ -98,14 +98,19 @@ class _NodalValues:
         self.mesh, self._centre = cache(self._mesh), cache(self._solve_for_centre)
         self._evaluation = cache(self._locate)
 
-    def moments(self, level: int, points: Floats) -> Floats:
+    def moments(self, level: int, points: Floats, weights: Floats | None) -> Floats:
         """Returns the means of u − c and of its square over some samples.
 
         The layout is (free unknown, 2), or (point, 2) for a level that is split.
         """
         c, factors = self._centre(level), self._model.expansion.factors(points)
         blocks = self._model.levels[level,].solutions(factors)
-        means = reduce(add, (np.sum([u - c, (u - c) ** 2], axis=1) for u in blocks)).T / len(points)
+        weights = np.resize(1.0 if weights is None else weights, len(points))  # partners follow
+        sums, first = 0.0, 0
+        for u in blocks:
+            own, first = weights[first : first + len(u), None], first + len(u)
+            sums = sums + np.sum([own * (u - c), own * (u - c) ** 2], axis=1)
+        means = np.transpose(sums) / len(points)
         return self._evaluated(level, means) if self._model.is_split((level,)) else means
 
     def at_points(self, level: int, moments: Floats) -> Floats:

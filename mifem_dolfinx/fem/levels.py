@@ -17,7 +17,8 @@ from mifem_dolfinx.sampling.model import Level, LevelFacts
 from mifem_dolfinx.solve.batched.solver import batched_solver
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.evaluator import LevelEvaluator
-from mifem_dolfinx.solve.petsc import PetscSolver
+from mifem_dolfinx.solve.fallback import Fallback
+from mifem_dolfinx.solve.petsc import PetscSolver, has_own_options
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.solve.split import SplitEvaluator
 
@@ -57,8 +58,11 @@ class Splits:
 class Levels:
     """Builds a level when it is first asked for, and keeps it until `close`."""
 
-    def __init__(self, coarsest: Discrete, system: System, splits: Splits, solver: str) -> None:
+    def __init__(
+        self, coarsest: Discrete, system: System, splits: Splits, solver: str, high_contrast: bool
+    ) -> None:
         """Starts from level 0. The `solver` is the value of `--solver`."""
+        self._high_contrast = high_contrast
         self._coarsest, self._system, self._splits, self._choice = coarsest, system, splits, solver
         self._hierarchy = splits.hierarchy
         self._solves: Mapping[Level, int] = {}
@@ -109,7 +113,9 @@ class Levels:
         forms, quantities = self._coarsest
         if any(level):
             forms, quantities = discretise(problem, expansion, self._hierarchy.mesh(*level))
+        fallback = Fallback(forms, symmetric, self._high_contrast)
         if self.solver_of(level) == "petsc":
-            return LevelEvaluator(forms, quantities, PetscSolver(forms, symmetric, mild))
-        interpolations = self._hierarchy.interpolations(*level)
-        return LevelEvaluator(forms, quantities, batched_solver(forms, interpolations, mild))
+            petsc = PetscSolver(forms, symmetric, mild)
+            return LevelEvaluator(forms, quantities, petsc, None if has_own_options() else fallback)
+        batched = batched_solver(forms, self._hierarchy.interpolations(*level), mild)
+        return LevelEvaluator(forms, quantities, batched, fallback)

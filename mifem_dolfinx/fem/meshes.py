@@ -5,13 +5,16 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.fem.checks import check_point
+from mifem_dolfinx.mesh.adapted import Adapted
 from mifem_dolfinx.mesh.adopt import adopt
 from mifem_dolfinx.mesh.geometry import Geometry, load_geometry
 from mifem_dolfinx.mesh.grading import find_grading
 from mifem_dolfinx.mesh.hierarchy import Hierarchy, Remeshed
 from mifem_dolfinx.parallel.ranks import Ranks
-from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.problem.definition import Problem, file_details, states_degree
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
+
+_MOST_QUADRATIC_CELLS = 20_000  # of level 0, so that its first refinement takes seconds
 
 
 def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
@@ -24,8 +27,25 @@ def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
         return ranks.on_root(lambda: load_geometry(Path(problem.mesh)))
 
 
-def build_hierarchy(problem: Problem, geometry: Geometry) -> Hierarchy:
-    """Returns the levels, nested or remeshed, and graded towards the singular corners."""
+def suitable_degree(problem: Problem, geometry: Geometry) -> int:
+    """Returns the degree for a run to a tolerance, which is the problem's if it states one.
+
+    Linear tetrahedra need a thousand times the cells for two more digits, and quadratic ones thirty
+    times. A rough or broken coefficient takes that gain away, and a fine mesh does not need it.
+    """
+    mesh, coefficient = geometry.coarsest, problem.coefficient
+    if states_degree(problem) or mesh.dim == 2 or len(mesh.cells) > _MOST_QUADRATIC_CELLS:
+        return problem.degree
+    fields = [coefficient.mean_field, *coefficient.listed, coefficient.family_field]
+    rough = coefficient.covariance or any(field and field.jumps for field in fields)
+    return problem.degree if rough or problem.family == "dg" else 2
+
+
+def build_hierarchy(problem: Problem, geometry: Geometry, adapt: bool = False) -> Hierarchy:
+    """Returns the levels, nested or remeshed, and graded towards the singular corners.
+
+    With `adapt`, nested levels may be refined locally, unless the user has said how to grade them.
+    """
     mesh, towards = geometry.coarsest, None
     if problem.grade_towards != "auto":
         towards = [
@@ -42,4 +62,5 @@ def build_hierarchy(problem: Problem, geometry: Geometry) -> Hierarchy:
         raise InputError(
             f'mesh.{key}: nested tetrahedra are halved uniformly. It needs refinement = "remesh".'
         )
-    return Hierarchy(geometry, grading, problem.shrink)
+    kind = Adapted if adapt and towards is None else Hierarchy
+    return kind(geometry, grading, problem.shrink)

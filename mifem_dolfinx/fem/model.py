@@ -1,36 +1,58 @@
 """A finite element problem as the estimator sees it."""
 
-from collections.abc import Mapping
-from math import ceil
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
+from dataclasses import replace
+from functools import partial
+from math import ceil, inf
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.fem.adaptation import Adaptation, Indicator, Record
 from mifem_dolfinx.fem.checks import examine, likely_slips, require_finite_quantities
 from mifem_dolfinx.fem.costs import Costs
 from mifem_dolfinx.fem.fingerprint import fingerprint
+from mifem_dolfinx.fem.indicator import indicate
 from mifem_dolfinx.fem.levels import Levels, Splits, discretise
+from mifem_dolfinx.fem.meshes import build_hierarchy
+from mifem_dolfinx.fem.records import record_of, stored_form
 from mifem_dolfinx.inputs.bounds import check
 from mifem_dolfinx.inputs.outlook import ModeOutlook
+from mifem_dolfinx.inputs.pilots import pilot_factors
 from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.mesh.adapted import Adapted
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.covariance import KEY
 from mifem_dolfinx.problem.definition import Problem, file_details
-from mifem_dolfinx.sampling.model import ExtendedModel, Level, LevelFacts
+from mifem_dolfinx.sampling.model import (
+    Choices,
+    ExtendedModel,
+    Level,
+    LevelFacts,
+    LevelStep,
+    OnRoot,
+)
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
+from mifem_dolfinx.solve.fallback import MOST_ROUNDING
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.compiler import kernel_seconds
 
 _MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
+_HIGH_CONTRAST = 1e5  # in space: from here on, rounding in the matrix can matter on a fine level
 _OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _BEST_ORDER = 4  # even convex corners hold most solutions to h⁴, whatever the degree
 _PILOTS_PER_KURTOSIS = 8  # a law's rare values come once in about its kurtosis
+# The first truncation of a sum up to this length has all its terms, so that the meshes suit all.
+_SHORT_SUM = 16
+_TAIL_TERMS = 32  # Later terms matter too little to make a tail heavy.
+_ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its own size.
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
@@ -54,11 +76,16 @@ class FiniteElementModel(ExtendedModel):
         terms: int | None = None,
         group: Ranks | None = None,
         waves: bool | None = None,
+        degree: int | None = None,
     ) -> None:
         """Raises `InputError` for whatever can be seen to be wrong before any long work.
 
         The ranks of a `group` split the large levels. `terms` and `waves` go to the `Expansion`.
+        A run that tailors the model to its problem gives the `degree` that it has chosen.
         """
+        self._stated, self._arguments = problem, (solver, terms, group, waves)
+        if degree not in (None, problem.degree):
+            problem = replace(problem, degree=degree)
         self.problem, self.hierarchy = problem, hierarchy
         self.name, self.quantities = problem.name, tuple(problem.quantities)
         mesh = hierarchy.mesh(0)
@@ -88,7 +115,10 @@ class FiniteElementModel(ExtendedModel):
             assembled=sum(quantity.assembled for quantity in quantities),
         )
         self.splits = Splits(hierarchy, self._costs, group if group and group.size > 1 else None)
-        self.levels = Levels(coarsest, system, self.splits, solver)
+        high_contrast = self._bounds.contrast_in_space > _HIGH_CONTRAST
+        self.levels = Levels(coarsest, system, self.splits, solver, high_contrast)
+        if high_contrast:
+            self.accuracy += MOST_ROUNDING
         self._setup_seconds = 0.0
 
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
@@ -100,6 +130,18 @@ class FiniteElementModel(ExtendedModel):
             self._resolution = WaveResolution(field, hierarchy, problem.degree, self._modes)
             self.outlook = self.diagonal = self._resolution
             self.accuracy += field.accuracy * field.covariance.variance
+
+        self._records: list[Record] = []
+        self._adaptation: Adaptation | None = None
+        self._symmetric, self._switches = system.symmetric, switches
+        if degree and (self.length or inf) <= _SHORT_SUM:
+            self.first_terms = self.length or 0
+
+        # A linear quantity is analytic in the factors, so it cannot be constant on a part of them.
+        random = self.length != 0 and expansion.law.variance > 0
+        self._flat = random & np.array([G.assembled or not self.continuous for G in quantities])
+        if degree and random and (self._flat.any() or self._bounds.contrast > _MILD):
+            self.tail_terms = min(self.length or _TAIL_TERMS, _TAIL_TERMS)
 
         self._notes = [*mesh.notes, *sorted(forms.on.notes)]
         if switches:
@@ -132,6 +174,63 @@ class FiniteElementModel(ExtendedModel):
         self._setup_seconds += kernel_seconds() - loading
         return values
 
+    def prepare(
+        self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]
+    ) -> None:
+        def chosen(number: int) -> dict[str, Any]:
+            stored: list[dict[str, Any]] = choices.setdefault(f"levels with {terms} terms", [])
+            stored += map(stored_form, self._records[len(stored) :])  # of a model that ran before
+            if number == len(stored):
+                stored.append(stored_form(self._choose(number, terms, check)))
+            return stored[number]
+
+        start = perf_counter() - self._setup_seconds
+        try:
+            for number in range(len(self._records), level + 1):
+                self._records.append(record := record_of(on_root(partial(chosen, number))))
+                if record.steps and isinstance(self.hierarchy, Adapted):
+                    self.hierarchy.adapt(number, record.steps)
+        finally:
+            self._setup_seconds = perf_counter() - start
+
+    def _choose(self, level: int, terms: int, check: Callable[[], None]) -> Record:
+        if self._adaptation is None:
+            problem, expansion = self.problem, self.expansion
+            pilots = pilot_factors(expansion, terms, scales=problem.bilinear is None)
+
+            def evaluate(level: int) -> Floats | None:
+                if self.is_split((level,)):
+                    return None
+                return np.asarray(self.levels[level,].evaluate(pilots).mean(axis=0))
+
+            indicator = Indicator(
+                partial(indicate, problem, expansion, pilots=pilots, symmetric=self._symmetric),
+                self._costs.indicator_seconds(*pilots.shape),
+                problem.degree,
+                evaluate,
+            )
+            everywhere = self._switches or terms != self.length
+            self._adaptation = Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere)
+        return self._adaptation.record(level, self._records[-1] if level else None, check)
+
+    def step_to(self, level: int) -> LevelStep | None:
+        return self._records[level].errors if level < len(self._records) else None
+
+    def is_adapted(self, level: int) -> bool:
+        return self.hierarchy.nested and not self.hierarchy.prescribed(level)
+
+    def switch_effect(self, level: int) -> float:
+        return self._modes.switch_effect(level)
+
+    def may_be_flat(self) -> np.ndarray:
+        return self._flat
+
+    def plain(self) -> AbstractContextManager[ExtendedModel]:
+        if self.problem is self._stated and not self.is_adapted(DEEPEST):
+            return nullcontext(self)
+        hierarchy = build_hierarchy(self._stated, self.hierarchy.geometry)
+        return closing(FiniteElementModel(self._stated, hierarchy, *self._arguments))
+
     def setup_seconds(self) -> float:
         return self._setup_seconds
 
@@ -142,7 +241,11 @@ class FiniteElementModel(ExtendedModel):
         cells, modes = self.expected_cells(level), self.expansion.modes
         table = modes.seconds(terms, cells, self._points_per_cell)
         once = 0 if any(level) else modes.setup_effort(terms).seconds
-        return self._costs.setup_seconds(cells) + table + once
+        # A regular level is chosen by the indicator on the one before.
+        rounds = _ADAPTING_ROUNDS if self.is_adapted(*level) else 2**-self._costs.dim
+        rounds = rounds if self._records else 0
+        adapting = rounds * cells * self._costs.indicator_seconds(1, 0)
+        return self._costs.setup_seconds(cells) + table + once + adapting
 
     def memory(self, level: Level, terms: int) -> float:
         batched, tabled = (
@@ -170,7 +273,7 @@ class FiniteElementModel(ExtendedModel):
         return self.levels.checksums()
 
     def fingerprint(self) -> dict[str, dict[str, Any]]:
-        return fingerprint(self.problem, self.hierarchy, self.expansion)
+        return fingerprint(self._stated, self.hierarchy, self.expansion)
 
     def schedule(self, symmetrised: bool) -> Schedule:
         stated = file_details(self.problem).schedules.get("symmetric" if symmetrised else "plain")

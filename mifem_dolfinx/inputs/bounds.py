@@ -1,6 +1,6 @@
 """Refuses a coefficient whose series diverges, or that some ω makes non-positive."""
 
-from math import inf, log2
+from math import exp, inf, log2
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ _POINT_LIMITS = (512, 1 << 16)
 # terms j^(−1.04) have about this ratio.
 _DIVERGENT_RATIO = 0.97
 _SLOWEST_DECAY, _FASTEST_DECAY = 1.5, 8  # These limit the rate that a schedule is balanced for.
+_RARE_DEVIATIONS = 4  # log A is taken to stay within so many standard deviations of its mean.
 _LARGEST_EXPONENT = 700  # Not far beyond it, exp overflows or underflows.
 # Each vertex is approached to these two fractions of its cell. A vanishes at the vertex if its
 # lower bound falls by more than `_VANISHING_RATIO` from the first point to the second.
@@ -33,6 +34,8 @@ class Bounds(NamedTuple):
 
     contrast: float
     """The largest ratio of two values that A can take at one point. Under exp it is infinite."""
+    contrast_in_space: float
+    """About the largest ratio of the values of one sample at two points."""
     decay: float
     """The rate r in |φⱼ| ≲ j^(−r), to the nearest half. It serves only to balance a schedule."""
 
@@ -64,13 +67,15 @@ def check(expansion: Expansion) -> Bounds:
     if expansion.exponential:
         if np.abs(fields[0]).max() > _LARGEST_EXPONENT:
             raise InputError("coefficient.mean: its exponential is not finite, or is zero.")
-        return Bounds(inf, decay)
+        deviations = np.sqrt(expansion.law.variance * np.sum(sizes**2, axis=0))
+        spread = np.ptp(fields[0]) + 2 * _RARE_DEVIATIONS * deviations.max(initial=0)
+        return Bounds(inf, exp(min(spread, _LARGEST_EXPONENT)), decay)
 
     octaves = inf if expansion.length is None else log2(max(expansion.length, 1) / max(terms, 1))
     tail = octaves if ratio >= 1 else ratio * (1 - ratio**octaves) / (1 - ratio)
     lowest, highest = _extremes(expansion, fields, tail if terms != expansion.length else 0.0)
     _check_positive(expansion, places, lowest, np.abs(fields[0]).max(axis=0))
-    return Bounds(float(np.max(highest / lowest)), decay)
+    return Bounds(float(np.max(highest / lowest)), float(highest.max() / lowest.min()), decay)
 
 
 def _test_points(expansion: Expansion, terms: int) -> Places:

@@ -145,7 +145,7 @@ class ModeOutlook:
         if level[0] > 0:
             ratio = self._hierarchy.shrink ** (2 * self._degree)
             excess = (excess - ratio * self._variation_effect(level[0] - 1, terms)) / (1 - ratio)
-        return excess + self.cut_effect(level[0], terms) + self._switch_effect(level[0])
+        return excess + self.cut_effect(level[0], terms) + self.switch_effect(level[0])
 
     def known_ratio(self, level: tuple[int, ...], terms: int) -> float:
         """Returns the assumed error ratio per level if a jump or a switch cuts cells, else 0.
@@ -198,9 +198,10 @@ class ModeOutlook:
         holders = self._cells[np.repeat(np.arange(cells), per_cell)]
         return jumps_between(self._expansion.field(j), holders, ends).cells
 
-    def _switch_effect(self, level: int) -> float:
+    def switch_effect(self, level: int) -> float:
         """Returns the effect of a misplaced switch, which is proportional to the cell width."""
-        width = self._hierarchy.expected_cells(level) ** (-1 / self._expansion.mesh.dim)
+        mesh = self._expansion.mesh
+        width = len(mesh.cells) ** (-1 / mesh.dim) * self._hierarchy.shrink**level
         return _SWITCH_DISPLACEMENT * width if self._switches else 0.0
 
     def cut_effect(self, level: int, terms: int) -> float:

@@ -15,6 +15,7 @@ from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.support.arrays import Floats
 
 # A sum of up to `_SHORT_SUM` terms has all its factors centred, and a longer one the first few.
@@ -48,6 +49,7 @@ class Expansion:
             waves = terms is None or terms > KarhunenLoeve.horizon
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
         self._mean, self.covariance = coefficient.mean_field, coefficient.covariance
+        self._coefficient = coefficient
         self._last_factors: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
         self.waves = None
         """The modes if they are waves, and otherwise None."""
@@ -117,6 +119,15 @@ class Expansion:
             return self.modes.may_jump(j)
         return self._mean.may_jump or any(map(self.modes.may_jump, range(1, self.centred + 1)))
 
+    def varies(self, terms: int) -> bool:
+        """Tells whether φ₀ or one of the first `terms` modes may vary inside a cell."""
+        stated = self._stated(terms)
+        return any(field.varies for field in stated) or bool(self.covariance and terms)
+
+    def may_have_small_features(self, terms: int) -> bool:
+        """Tells whether one of those fields may have a feature much smaller than the domain."""
+        return any(f.may_jump if f.family else f.varies for f in self._stated(terms))
+
     def discrete(self, fields: range, cells: Cells, degree: int) -> Floats:
         """Returns the values by which the fields enter elements of this degree.
 
@@ -144,6 +155,12 @@ class Expansion:
                 sums[:] = tensors.exponential(flat, self.order).reshape(sums.shape)
         good = tensors.positive_definite(sums.reshape(groups, components, -1), self.order)
         return None if good.all() else good.reshape(groups, -1, samples).all(axis=1)
+
+    def _stated(self, terms: int) -> list[UserField]:
+        """Returns what the user gave for φ₀ and the first `terms` modes."""
+        terms, family = max(terms, self.centred), self._coefficient.family_field
+        modes = [family] if family else self._coefficient.listed
+        return [self._mean, *modes[:terms]]
 
     def _stack(self, mean: Floats | None, modes: list[Floats]) -> Floats:
         """Stacks the components of φ₀, if given, and of the modes.

@@ -83,6 +83,10 @@ class Hierarchy:
         growth = self.shrink ** (self.mesh(0).dim * (known - level))
         return len(self.mesh(known).cells) * growth * (_UNEVEN_GROWTH if 0 < known < level else 1)
 
+    def prescribed(self, level: int) -> bool:
+        """Tells whether a level follows from those before by a rule that any piece can apply."""
+        return self.nested
+
     @property
     def regular(self) -> bool:
         """Whether each level is the uniform refinement of the one before."""

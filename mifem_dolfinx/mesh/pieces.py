@@ -1,9 +1,9 @@
 """One rank's piece of a level that is too large for it.
 
-A coarser level is partitioned, and each rank refines its own cells. A remeshed level, or one with
-no coarser level large enough, is built whole and partitioned itself. A rank also holds ghost cells:
-those that touch its own, and those on the Dirichlet boundary, whose values are projected onto all
-of it at once.
+A coarser level is partitioned, and each rank refines its own cells. A remeshed or adapted level, or
+one with no coarser level large enough, is built whole and partitioned itself. A rank also holds
+ghost cells: those that touch its own, and those on the Dirichlet boundary, whose values are
+projected onto all of it at once.
 
 DOLFINx's distributed meshes are not used, for two reasons. A level has to be the same mesh whether
 it is split or whole, or the differences do not telescope, and DOLFINx refines by another rule. And
@@ -93,7 +93,7 @@ def build_piece(
     """
     ranks, groups = len(share(np.empty(0, dtype=int))), list(dirichlet)
     base = level
-    if hierarchy.nested:
+    if hierarchy.prescribed(level):
         enough = (n for n in count() if hierarchy.expected_cells(n) >= _CELLS_PER_PIECE * ranks)
         base = min(level, next(enough))
     whole = hierarchy.mesh(base)

@@ -16,14 +16,22 @@ from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
-type Patterns = Mapping[int, list[list[int]]]
-"""The children of a simplex, keyed by a bit mask of its halved edges.
+type Pattern = list[list[int]]
+"""The children of a simplex, each as a list of local nodes of the parent.
 
-A child lists local nodes of the parent, whose vertices are followed by the midpoints of its edges.
+The parent's vertices come first among those nodes, and then the midpoints of its edges.
+"""
+
+type Patterns = Mapping[int, Pattern]
+"""Patterns by their codes. In the tables below, a code is the bit mask of the halved edges."""
+
+type Division = Callable[[Ints], tuple[Ints, Patterns]]
+"""Takes the numbers among the halved edges of some simplices' edges, with −1 for a whole edge, as
+(simplex, edge). Returns a code for each simplex, and the patterns of the codes.
 """
 
 _SEGMENT: Patterns = {0: [[0, 1]], 1: [[0, 2], [2, 1]]}
-_REGULAR: dict[int, Patterns] = {
+REGULAR: dict[int, Patterns] = {
     1: _SEGMENT,
     2: {0b111: [[0, 5, 4], [5, 1, 3], [4, 3, 2], [3, 4, 5]]},
     # Bey's order, in which all descendants of a tetrahedron have one of three shapes.
@@ -57,7 +65,7 @@ class Refinement(NamedTuple):
 
 def refine_uniformly(coarse: Triangulation) -> Refinement:
     """Halves every edge, which gives a triangle four children and a tetrahedron eight."""
-    return _refine(coarse, np.unique(sx.edge_keys(coarse.cells)), _REGULAR)
+    return halve(coarse, np.unique(sx.edge_keys(coarse.cells)), _by_mask(REGULAR))
 
 
 def bisect(
@@ -76,25 +84,35 @@ def bisect(
     while len(marked) or not agree(keys, halved):
         halved[edges[marked, 0]] = True
         marked = np.flatnonzero(~halved[edges[:, 0]] & (halved[edges[:, 1]] | halved[edges[:, 2]]))
-    return _refine(coarse, keys[halved], _BISECTED)
+    return halve(coarse, keys[halved], _by_mask(_BISECTED))
 
 
-def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns]) -> Refinement:
+def _by_mask(tables: Mapping[int, Patterns]) -> Division:
+    """Returns the division that looks the patterns up in a table for each dimension."""
+
+    def division(found: Ints) -> tuple[Ints, Patterns]:
+        dim = next(dim for dim in tables if len(sx.EDGES[dim]) == found.shape[1])
+        return (found >= 0) @ (1 << np.arange(found.shape[1])), tables[dim]
+
+    return division
+
+
+def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement:
     """Halves the edges with the sorted keys `halved`, and divides each simplex by its pattern."""
     old, new = len(coarse.points), len(halved)
 
-    def nodes_of(simplices: Ints) -> tuple[Ints, Ints]:
-        """Returns each simplex's vertices and midpoints, and the bit mask of its halved edges."""
+    def divided(simplices: Ints) -> tuple[Ints, list[tuple[Ints, Pattern]]]:
+        """Returns each simplex's vertices and midpoints, and the simplices of each pattern."""
         found = sx.positions(halved, sx.edge_keys(simplices))
-        return np.hstack([simplices, old + found]), (found >= 0) @ (1 << np.arange(found.shape[1]))
+        return np.hstack([simplices, old + found]), _grouped(*division(found))
 
     def children(simplices: Ints) -> Ints:
         if simplices.size == 0 or simplices.min() < 0:  # a group that cannot be used
             return simplices
-        return _divide(*nodes_of(simplices), patterns[simplices.shape[1] - 1])[0]
+        return simplices if simplices.shape[1] == 1 else _children(*divided(simplices))
 
-    nodes, codes = nodes_of(coarse.cells)
-    cells, parents = _divide(nodes, codes, patterns[coarse.dim])
+    nodes, kinds = divided(coarse.cells)
+    parents = np.concatenate([np.repeat(chosen, len(pattern)) for chosen, pattern in kinds])
     ends = np.column_stack(sx.edge_ends(halved)).ravel()
     means = csr_array((np.full(2 * new, 0.5), ends, np.arange(0, 2 * new + 1, 2)), (new, old))
     interpolation = csr_array(vstack([eye_array(old, format="csr"), means]))
@@ -102,10 +120,7 @@ def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns
     if coarse.bulges is not None:
         midpoints = nodes[:, coarse.dim + 1 :]
         points[midpoints[midpoints >= old]] += coarse.bulges[midpoints >= old]
-        bulges = np.concatenate([
-            _child_bulges(coarse.bulges[codes == code], pattern)
-            for code, pattern in patterns[coarse.dim].items()
-        ])  # fmt: skip
+        bulges = np.concatenate([_child_bulges(coarse.bulges[c], pattern) for c, pattern in kinds])
 
     def inherited(group: Group) -> Group:
         if group.dim == coarse.dim:
@@ -115,35 +130,39 @@ def _refine(coarse: Triangulation, halved: Ints, patterns: Mapping[int, Patterns
     fine = replace(
         coarse,
         points=points,
-        cells=cells,
+        cells=_children(nodes, kinds),
         bulges=bulges,
         boundary=children(coarse.boundary),
         groups=tuple(map(inherited, coarse.groups)),
         patches=tuple(map(inherited, coarse.patches)),
     )
     shares = [
-        np.tile(np.abs(np.linalg.det(_child_vertices(pattern))), np.sum(codes == code))
-        for code, pattern in patterns[coarse.dim].items()
+        np.tile(np.abs(np.linalg.det(_child_vertices(pattern))), len(chosen))
+        for chosen, pattern in kinds
     ]
     return Refinement(fine, interpolation, parents, np.concatenate(shares))
 
 
-def _divide(nodes: Ints, codes: Ints, patterns: Patterns) -> tuple[Ints, Ints]:
-    """Returns the children, pattern by pattern, and the parent of each."""
-    children, parents = [], []
-    for code, pattern in patterns.items():
-        (chosen,) = np.nonzero(codes == code)
-        children.append(nodes[chosen][:, pattern].reshape(-1, len(pattern[0])))
-        parents.append(np.repeat(chosen, len(pattern)))
-    return np.concatenate(children), np.concatenate(parents)
+def _grouped(codes: Ints, patterns: Patterns) -> list[tuple[Ints, Pattern]]:
+    """Returns the numbers of the simplices that have each pattern, with that pattern."""
+    order = np.argsort(codes, kind="stable")
+    starts, stops = (codes[order].searchsorted(list(patterns), side) for side in ("left", "right"))
+    spans = zip(starts, stops, patterns.values(), strict=True)
+    return [(order[start:stop], pattern) for start, stop, pattern in spans]
 
 
-def _child_vertices(pattern: list[list[int]]) -> Floats:
+def _children(nodes: Ints, kinds: list[tuple[Ints, Pattern]]) -> Ints:
+    """Returns the children of simplices with these nodes, pattern by pattern."""
+    parts = (nodes[chosen][:, pattern].reshape(-1, len(pattern[0])) for chosen, pattern in kinds)
+    return np.concatenate(list(parts))
+
+
+def _child_vertices(pattern: Pattern) -> Floats:
     """Returns the children's barycentric coordinates as (child, its vertex, parent's vertex)."""
     return sx.quadratic_nodes(len(pattern[0]) - 1)[pattern]
 
 
-def _child_bulges(parents: Floats, pattern: list[list[int]]) -> Floats:
+def _child_bulges(parents: Floats, pattern: Pattern) -> Floats:
     """Returns the bulges of the children from their parents', both as (cell, edge, coordinate).
 
     In a quadratic cell, a segment that spans Δλ has the bulge −Σ Δλᵢ Δλⱼ bulgeᵢⱼ.

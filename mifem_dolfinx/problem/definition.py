@@ -40,6 +40,13 @@ class Flux:
 type Quantity = PointValue | Flux | Callable[[Expr, Expr, On], Form]
 
 
+class _Unstated(int):
+    """A default that is a number like any other, and can be told from the same number if stated."""
+
+
+_DEFAULT_DEGREE = _Unstated(1)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """A PDE with a random coefficient, and the quantities whose means `estimate` computes.
@@ -57,7 +64,8 @@ class Problem:
         dirichlet: The value of u on groups. By default u = 0 on the whole boundary.
         quantities: The quantities of interest by name. Each is a function (A, u, on) → form, a
             `PointValue` or a `Flux`.
-        degree: The polynomial degree of the elements, from 1 to 4.
+        degree: The polynomial degree of the elements, from 1 to 4. If it is left out it is 1, but
+            a run to a tolerance or a budget may choose 2.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
         grade_towards: "auto" for the singular corners of a 2D domain, or a list of points.
         refinement: "nested", or "remesh" to have Gmsh mesh every level of a `.geo` afresh.
@@ -72,7 +80,7 @@ class Problem:
     load: Callable[[Expr, On], Form] | None = None
     dirichlet: Mapping[Any, FieldLike] | None = None
     quantities: Mapping[str, Quantity]
-    degree: int = 1
+    degree: int = _DEFAULT_DEGREE
     family: str = "lagrange"
     grade_towards: str | Sequence[Sequence[float]] = "auto"
     refinement: str = "nested"
@@ -81,11 +89,12 @@ class Problem:
 
     def __post_init__(self) -> None:
         checked: dict[str, object] = {
-            "degree": whole_number("element.degree", self.degree, 1, 4),
             "family": choice("element.family", self.family, ("lagrange", "dg")),
             "refinement": choice("mesh.refinement", self.refinement, ("nested", "remesh")),
             "tags": tuple(self.tags) if isinstance(self.tags, Sequence) else (self.tags,),
         }
+        if states_degree(self):
+            checked["degree"] = whole_number("element.degree", self.degree, 1, 4)
         checked["shrink"] = shrink = positive("mesh.shrink", self.shrink)
         checked["grade_towards"] = _checked_corners(self.grade_towards)
         checked["quantities"] = _checked_quantities(self.quantities)
@@ -132,6 +141,11 @@ class FileDetails(NamedTuple):
     source: str = ""
     default_N: int | None = None
     schedules: Mapping[str, Schedule] = {}
+
+
+def states_degree(problem: Problem) -> bool:
+    """Tells whether the user has given the degree of the elements."""
+    return not isinstance(problem.degree, _Unstated)
 
 
 def file_details(problem: object) -> FileDetails:

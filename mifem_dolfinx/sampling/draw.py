@@ -14,10 +14,18 @@ from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats
 
 
-def sample_points(sampler: Sampler, seed: int, difference: Difference, samples: range) -> Floats:
-    """Returns the points of some samples. Each index has an independent stream of its own."""
-    stream = np.random.SeedSequence(seed, spawn_key=difference.index)
-    return sampler.points(stream, samples, difference.terms)
+def sample_points(
+    sampler: Sampler, seed: int, difference: Difference, samples: range
+) -> tuple[Floats, Floats | None]:
+    """Returns the points of some samples, and their weights if they have any.
+
+    Each index has an independent stream of its own.
+    """
+    stream, terms = np.random.SeedSequence(seed, spawn_key=difference.index), difference.terms
+    if sampler.stretch is None or terms == 0:
+        return sampler.points(stream, samples, terms), None
+    points = sampler.points(stream, samples, terms + 1)
+    return sampler.stretch.applied(points[:, :-1], points[:, -1])
 
 
 def draw(
@@ -29,7 +37,7 @@ def draw(
         SolverError: A sample failed. The message has what it takes to repeat it.
     """
     start = perf_counter() - model.setup_seconds()
-    points = sample_points(sampler, seed, difference, samples)
+    points, weights = sample_points(sampler, seed, difference, samples)
     try:
         values = evaluate(model, sampler, difference, points)
     except SampleError as error:
@@ -39,15 +47,24 @@ def draw(
             f"with seed {seed}: {error.cause}."
         ) from None
     pair_means = values.mean(axis=0)
+    hidden_squares = (values[0] - pair_means) ** 2
     rows = np.concatenate([signed_sum(difference, pair_means)[None], pair_means])
+    zeros = np.sum(rows[0] == 0, axis=-1)
+    if sampler.stretch and weights is not None:
+        centres = np.zeros((len(rows), len(model.quantities), 1))
+        centres[:] = sampler.stretch.centre[:, None]
+        centres[0] *= sum(solve.sign for solve in difference.solves)
+        distances = rows - centres
+        hidden_squares = weights * (hidden_squares + (1 - weights) * distances[1:] ** 2)
+        rows = centres + weights * distances
     stride = sampler.replicates
     replicates = [rows[..., (r - samples.start) % stride :: stride] for r in range(stride)]
     return Tally(
         Moments.of(rows),
-        within_pair_squares=np.sum((values[0] - pair_means) ** 2, axis=-1),
+        within_pair_squares=np.sum(hidden_squares, axis=-1),
         replicate_sums=np.stack([part.sum(axis=-1) for part in replicates], axis=-1),
         replicate_counts=np.array([part.shape[-1] for part in replicates]),
-        zeros=np.sum(rows[0] == 0, axis=-1),
+        zeros=zeros,
         seconds=perf_counter() - model.setup_seconds() - start,
         continuous=model.continuous,
         facts=model.facts(difference.level),

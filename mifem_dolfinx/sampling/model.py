@@ -6,8 +6,11 @@ kind, so nothing has to ask which model it has.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.sampling.fingerprint import CODE
@@ -18,6 +21,43 @@ type Level = tuple[int, ...]
 """One resolution for each direction in which the model can be refined."""
 
 _USUAL_DECAY = 2  # G_N assumes modes of size j^−2, as in the paper, where it cannot look at them
+
+
+class MeshError(NamedTuple):
+    """What an error indicator says of one level, for each quantity, from a few pilot samples."""
+
+    size: Floats
+    """The mean of the absolute values of the quantity itself, or 0 if the errors are relative."""
+    signed: Floats
+    """The estimate of what finer levels would add to it."""
+    resolved: Floats
+    """The same, with the absolute value taken in each cell, so that nothing cancels."""
+    unresolved: Floats
+    """The further effect of features of the coefficient that are too small for the cells."""
+    stuck: Floats
+    """The part of `resolved` in cells that are too small to be refined in double precision."""
+
+    @property
+    def bound(self) -> Floats:
+        """The sum of both parts, which falls steadily where the error itself is erratic."""
+        return self.resolved + self.unresolved
+
+
+class LevelStep(NamedTuple):
+    """The errors of a level and of the one before it. For level 0 they are the same."""
+
+    before: MeshError
+    after: MeshError
+    adapted: bool
+    """Whether the level is refined locally, so that its error is no series in one h."""
+
+
+type Choices = dict[str, Any]
+"""What a run has chosen for its model, as plain data and arrays that a checkpoint can store."""
+
+
+type OnRoot = Callable[[Callable[[], Any]], Any]
+"""A collective function that calls its argument on one rank, and gives all of them the result."""
 
 
 class Outlook(Protocol):
@@ -115,6 +155,40 @@ class ExtendedModel(Model):
 
     diagonal: Diagonal | None = None
     """If it is set, a run to a tolerance refines the mesh and the truncation together."""
+
+    first_terms: int = 0
+    """The first truncation of a run to a tolerance has at least so many terms."""
+    tail_terms: int = 0
+    """A run to a tolerance looks for heavy tails and rare events in so many leading terms."""
+
+    def prepare(
+        self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]
+    ) -> None:
+        """Chooses the meshes up to a level, and measures their errors with so many terms.
+
+        It is collective. The root takes what its `choices` hold, and adds what they lack. Between
+        long steps it calls `check`, which may raise.
+        """
+
+    def step_to(self, level: int) -> LevelStep | None:
+        """Returns the measured errors of a level that has been prepared, if there are any."""
+        return None
+
+    def is_adapted(self, level: int) -> bool:
+        """Tells whether a level has been refined locally."""
+        return False
+
+    def switch_effect(self, level: int) -> float:
+        """Returns the relative error that a level makes by misplacing a threshold."""
+        return 0.0
+
+    def may_be_flat(self) -> np.ndarray:
+        """Tells for each quantity whether it may be constant for most points and not for all."""
+        return np.full(len(self.quantities), self.length != 0)
+
+    def plain(self) -> AbstractContextManager["ExtendedModel"]:
+        """Provides the model without anything that a run has chosen for it."""
+        return nullcontext(self)
 
     def facts(self, level: Level) -> LevelFacts | None:
         """Returns the size and the solver of a level that this rank has evaluated."""

@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Difference
+from mifem_dolfinx.sampling.importance import Stretch
 from mifem_dolfinx.sampling.sobol import MOST_SAMPLES, REPLICATES, sobol_points
 from mifem_dolfinx.support.arrays import Floats
 
@@ -54,6 +55,8 @@ class Sampler:
     """The number of points that the rule has."""
     points_for_many_terms: Points | None = None
     """Cheaper points, for a model with very many terms of which each matters little."""
+    stretch: Stretch | None = None
+    """The law to which the points are moved, if a run samples by importance."""
 
     @property
     def symmetrised(self) -> bool:

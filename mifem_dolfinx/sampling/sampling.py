@@ -1,21 +1,28 @@
 """Draws the samples of many differences, and keeps their sums."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from math import inf
 from time import perf_counter
 
 from numpy.random import SeedSequence
 
-from mifem_dolfinx.errors import OutOfTimeError, StoppedError
+from mifem_dolfinx.errors import OutOfTimeError, SampleError, StoppedError
 from mifem_dolfinx.sampling.chunks import Chunk
 from mifem_dolfinx.sampling.differences import Difference, Plan
 from mifem_dolfinx.sampling.draw import draw
+from mifem_dolfinx.sampling.importance import Stretch, find_stretch
 from mifem_dolfinx.sampling.ledger import Ledger, Sum, empty_ledger
-from mifem_dolfinx.sampling.model import Model, extended
+from mifem_dolfinx.sampling.model import Choices, Level, Model, extended
 from mifem_dolfinx.sampling.samplers import Sampler
 from mifem_dolfinx.sampling.scheduler import Progress, Scheduler, Workers
 from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.sampling.work import WorkModel
+from mifem_dolfinx.support.arrays import Floats
+
+_PROBES, _PROBING_SECONDS = 512, 0.2  # the solves that look for heavy tails, and their usual time
 
 
 class Sampling:
@@ -32,8 +39,10 @@ class Sampling:
         workers: Workers,
         progress: Progress,
         ledger: Ledger[Tally] | None = None,
+        choices: Choices | None = None,
     ) -> None:
-        """Starts a run, which goes on from the root's `ledger` if an earlier one has left that."""
+        """Starts a run, which goes on from the root's `ledger` and `choices` of an earlier one."""
+        self._choices = {} if choices is None else choices
         self.model, self.seed = extended(model), seed
         self.sampler = sampler.for_many_terms() if self.model.diagonal else sampler
         self.workers, self.progress = workers, progress
@@ -61,6 +70,46 @@ class Sampling:
     def stored(self) -> dict[Difference, list[int]]:
         """Returns for each difference the counts that the ledger can give without drawing."""
         return self.workers.on_root(lambda: {d: sorted(a.reached) for d, a in self._ledger.items()})
+
+    def prepare(self, level: Level, terms: int, seconds: float = inf) -> None:
+        """Has the model choose its meshes up to a level, for the first truncation of `terms`.
+
+        Raises:
+            OutOfTimeError: The `seconds` ran out.
+            StoppedError: A signal came.
+        """
+        deadline, first_round = perf_counter() + seconds, not self.tallies
+
+        def on_root[R](function: Callable[[], R]) -> R:
+            def stoppable() -> R:
+                with self.workers.stoppable(patient=first_round):
+                    return function()
+
+            return self.workers.on_root(stoppable)
+
+        def check() -> None:
+            if perf_counter() > deadline:
+                raise OutOfTimeError
+
+        self.model.prepare(max(level, default=0), terms, on_root, self._choices, check)
+        self.work.forget()
+
+    def weigh_the_tails(self) -> None:
+        """Has all later samples drawn by importance, if a quantity has a heavy tail."""
+        model, terms = self.model, self.model.tail_terms
+        # Level 0 may have too few unknowns to show how a quantity varies.
+        level = (1,) if _PROBES * model.cost((1,), terms) < _PROBING_SECONDS else (0,)
+        solves = max(int(_PROBING_SECONDS / model.cost(level, terms)), _PROBES // 4)
+
+        def found() -> list[Floats]:
+            if "stretch" not in self._choices:
+                with self.workers.stoppable(patient=True), suppress(SampleError):
+                    stretch = find_stretch(partial(model.evaluate, level), terms, solves)
+                    self._choices["stretch"] = list(stretch or ())
+            return list(self._choices.setdefault("stretch", []))
+
+        if stored := self.workers.on_root(found):
+            self.sampler = replace(self.sampler, stretch=Stretch(*stored))
 
     def extend(self, counts: Plan, seconds: float = inf) -> None:
         """Brings each difference up to its count, keeping the samples that it has.

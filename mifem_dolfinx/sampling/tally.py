@@ -27,7 +27,10 @@ class Tally:
     moments: Moments
     """The moments of the samples, as (row, quantity)."""
     within_pair_squares: Floats
-    """The sum over the antithetic pairs of the variance within each, as (solve, quantity)."""
+    """The part of each solve's squares that its samples do not show, as (solve, quantity).
+
+    It is the variance within the antithetic pairs, and what weights take from that between them.
+    """
     replicate_sums: Floats
     """The sum of each replicate's samples, as (row, quantity, replicate)."""
     replicate_counts: Ints

@@ -29,6 +29,10 @@ class WorkModel:
             )
         return self._costs[difference]
 
+    def forget(self) -> None:
+        """Drops the costs that it has kept, since the model's levels have changed their sizes."""
+        self._costs.clear()
+
     def setup_cost(self, differences: Iterable[Difference]) -> float:
         """Returns the seconds that it takes to build the finest level of each difference."""
         return sum(self.model.setup_cost(*pair) for pair in most_terms(differences).items())

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, la
 from scipy.sparse import csr_array
 from ufl import dx, grad, inner
 from ufl.core.expr import Expr
@@ -85,6 +85,18 @@ class Discretisation:
         form = self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
         with blame("bilinear"):
             return self.on.subdomains.compile(form)
+
+    def assembled_matrix(self) -> csr_array:
+        """Assembles the matrix on all unknowns for the present A. The next call overwrites it."""
+        form, matrix = self._form_and_matrix
+        matrix.data[:] = 0
+        fem.assemble_matrix(matrix, form)
+        return csr_array((matrix.data, matrix.indices, matrix.indptr), (self.size, self.size))
+
+    @cached_property
+    def _form_and_matrix(self) -> tuple[fem.Form, la.MatrixCSR]:
+        form = self.matrix_form(self.space)
+        return form, fem.create_matrix(form)
 
     def lifting(self, v: Expr) -> ufl.Form:
         """Returns the linear form that the Dirichlet values add to the load."""

@@ -8,6 +8,7 @@ import numpy as np
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.support.arrays import Floats
 
@@ -21,7 +22,9 @@ class Solver(Protocol):
     """The batch width: the number of samples in a group, which are solved together."""
 
     def solve(self, A: Floats, u: Floats) -> None:
-        """Writes the solution for each sample of A into u, or raises `SampleError`.
+        """Writes the solution for each sample of A into u.
+
+        If some fail, it writes NaN for those, and ends with a `SampleError` for the first.
 
         Layout: A (group, value, lane) ends with a row of ones; u (group, free unknown, lane) has a
         last row that is left alone.
@@ -35,8 +38,13 @@ class LevelEvaluator:
     """The map from the factors of samples to their quantities on one level."""
 
     def __init__(
-        self, discretisation: Discretisation, quantities: Sequence[LevelQuantity], solver: Solver
+        self,
+        discretisation: Discretisation,
+        quantities: Sequence[LevelQuantity],
+        solver: Solver,
+        fallback: Fallback | None = None,
     ) -> None:
+        self._fallback = fallback
         self.discretisation, self.solver, self._quantities = discretisation, solver, quantities
         rows = discretisation.coefficient.size + 1, len(discretisation.free) + 1
         groups = max(1, _BLOCK_ROWS // sum(rows))
@@ -89,7 +97,19 @@ class LevelEvaluator:
                         "the coefficient is not positive and finite in every cell",
                     )
                 if u.shape[1] > 1:
-                    self.solver.solve(A, u)
+                    self._solve(A, u, samples - first * lanes)
             except SampleError as error:
                 raise SampleError(first * lanes + error.row, error.cause) from None
             yield A, u
+
+    def _solve(self, A: Floats, u: Floats, samples: int) -> None:
+        """Solves a block, of whose lanes only the first `samples` matter."""
+        failed = False
+        try:
+            self.solver.solve(A, u)
+        except SampleError:
+            if self._fallback is None:
+                raise
+            failed = True
+        if self._fallback:
+            self._fallback.mend(A, u, samples, failed)

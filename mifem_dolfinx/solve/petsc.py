@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import dolfinx.fem.petsc
+import numpy as np
 import ufl
 from dolfinx import fem
 from petsc4py import PETSc
@@ -15,9 +16,9 @@ from mifem_dolfinx.support.arrays import Floats
 PREFIX = "mifem_"
 RTOL = 1e-12  # on the preconditioned residual, which keeps G within 1e-9
 _MAX_ITERATIONS = 1000
-# A solve that PETSc has not tested, such as a direct one, must reach this relative residual or the
-# KSP's own tolerance, whichever is larger.
-_UNTESTED_RTOL = 1e-8
+# PETSc tests a preconditioned residual, or none. The true one, divided by the diagonal, must be
+# below this share of u, unless the user's options ask for less.
+_TRUE_RTOL = 1e-8
 # Unsplit systems of up to this many unknowns are factorised, because GAMG's eigenvalue estimate
 # reads stray memory when its own CG ends after a few steps.
 _TINY = 100
@@ -58,6 +59,7 @@ class PetscSolver:
         """Creates the PETSc objects, and sets up the KSP for the `typical` coefficient."""
         self._matrix = self._create_matrix()
         self._u, self._load = self._matrix.createVecs()
+        self._work, self._loose = self._matrix.createVecs(), bool(loose_tolerances())
         self._mean, self._ksp = PETSc.Mat(), PETSc.KSP().create(self._matrix.comm)
         try:
             self._assemble(typical)
@@ -70,16 +72,20 @@ class PetscSolver:
             raise InputError(f"PETSc rejects the options for {PREFIX}: {_cause(error)}") from None
 
     def solve(self, A: Floats, u: Floats) -> None:
+        failures = []
         for row, coefficient in enumerate(A[:, :-1, 0]):
             self._assemble(coefficient)
             self._u.zeroEntries()  # even if the options ask for a non-zero initial guess
             self._ksp.solve(self._load, self._u)
-            if failure := self._failure():
-                raise SampleError(row, f"PETSc did not converge: {failure}")
             self._read_solution(u[row, :-1, 0])
+            if failure := self._failure():
+                failures.append(SampleError(row, f"PETSc did not converge: {failure}"))
+                u[row, :-1] = np.nan
+        if failures:
+            raise failures[0]
 
     def close(self) -> None:
-        for owned in (self._ksp, self._matrix, self._mean, self._u, self._load):
+        for owned in (self._ksp, self._matrix, self._mean, self._u, self._load, *self._work):
             owned.destroy()
 
     def _configure(self, symmetric: bool, shared: bool) -> None:
@@ -147,13 +153,22 @@ class PetscSolver:
         if reason < 0:
             names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()}
             return f"{names.get(reason, reason)} after {self._ksp.getIterationNumber()} iterations"
-        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS:  # PETSc has tested nothing
-            residual = self._ksp.buildResidual()
-            relative = residual.norm() / (self._load.norm() or 1)
-            residual.destroy()
-            if not relative <= max(self._ksp.rtol, _UNTESTED_RTOL):
-                return f"the relative residual is {relative:.1e}"
+        if reason != PETSc.KSP.ConvergedReason.CONVERGED_ITS and self._loose:
+            return None
+        residual, diagonal = self._work
+        self._matrix.mult(self._u, residual)
+        residual.axpy(-1, self._load)
+        self._matrix.getDiagonal(diagonal)
+        residual.pointwiseDivide(residual, diagonal)
+        relative = residual.norm() / (self._u.norm() or 1)
+        if not relative <= max(self._ksp.rtol, _TRUE_RTOL):
+            return f"the relative residual is {relative:.1e}"
         return None
+
+
+def has_own_options() -> bool:
+    """Tells whether the user has chosen how PETSc solves, so that no other solver may step in."""
+    return bool(PETSc.Options(PREFIX).getAll())
 
 
 def loose_tolerances() -> list[str]:

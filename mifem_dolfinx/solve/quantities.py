@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 import ufl
 from dolfinx import fem
-from scipy.sparse import coo_array
+from scipy.sparse import coo_array, csr_array
+from ufl.algorithms import expand_derivatives
 
 from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.problem.definition import Flux, PointValue, Quantity
@@ -31,10 +32,14 @@ class LevelQuantity:
         self._discretisation, self._quantity = discretisation, quantity
         self.key = f"quantities.{name}"
         self._form = ufl.Form([])
+        self.lifting: Floats | float = 0.0
+        """The Dirichlet values of its adjoint solution, which only a flux has."""
         if isinstance(quantity, Flux):
             with blame(f"{self.key}.flux"):
                 facets = _dirichlet_part(discretisation, quantity.through)
-            self._form = _flux_form(discretisation, facets)
+            weight = fem.Function(discretisation.space)
+            weight.x.array[facet_nodes(discretisation.mesh, discretisation.space, facets)[2]] = 1
+            self._form, self.lifting = _flux_form(discretisation, facets, weight), weight.x.array
         elif not isinstance(quantity, PointValue):
             self._form = discretisation.user_form(
                 self.key, quantity, discretisation.coefficient.A, discretisation.u
@@ -49,6 +54,17 @@ class LevelQuantity:
     def homogenises(self) -> bool:
         """Tells whether G depends on the fine scales of A only as a mean of u or a flux does."""
         return isinstance(self._quantity, Flux) or self._powers <= {(0, 0), (1, 0)}
+
+    def linearised(self, u: Floats) -> tuple[float, Floats]:
+        """Returns G and its gradient at the function with these unknowns, for the present A."""
+        discretisation = self._discretisation
+        if isinstance(self._quantity, PointValue):
+            return float((self._point_row @ u)[0]), self._point_row.toarray()[0]
+        discretisation.u.x.array[:] = u
+        gradient = np.zeros(len(u))
+        if self._gradient_form is not None:
+            gradient = fem.assemble_vector(self._gradient_form).array
+        return float(fem.assemble_scalar(self._compiled)), gradient
 
     def prepare(self) -> None:
         """Compiles the form or builds the matrix, ahead of the first sample."""
@@ -79,6 +95,22 @@ class LevelQuantity:
             return self._discretisation.on.subdomains.compile(self._form)
 
     @cached_property
+    def _gradient_form(self) -> fem.Form | None:
+        """The derivative with respect to u, or None if it vanishes."""
+        discretisation = self._discretisation
+        test = ufl.TestFunction(discretisation.space)
+        form = expand_derivatives(ufl.derivative(self._form, discretisation.u, test))
+        with blame(self.key):
+            return None if form.empty() else discretisation.on.subdomains.compile(form)
+
+    @cached_property
+    def _point_row(self) -> csr_array:
+        """The matrix that takes all unknowns to the value at the quantity's point."""
+        assert isinstance(self._quantity, PointValue)
+        coordinates = self._discretisation.mesh.triangulation.points.shape[1]
+        return self._discretisation.evaluation(np.array([self._quantity.point[:coordinates]]))
+
+    @cached_property
     def _matrix(self) -> tuple[Ints, Ints, Floats]:
         """The rows, the columns and the entries of the matrix M in G = Aᵀ M u."""
         discretisation = self._discretisation
@@ -106,9 +138,7 @@ class LevelQuantity:
         discretisation = self._discretisation
         size, one = discretisation.size, discretisation.coefficient.size
         if isinstance(self._quantity, PointValue):
-            coordinates = discretisation.mesh.triangulation.points.shape[1]
-            point = np.array([self._quantity.point[:coordinates]])
-            row = discretisation.evaluation(point)
+            row = self._point_row
             return np.full(row.nnz, one), row.indices, row.data
 
         discretisation.coefficient.set(np.zeros(one))
@@ -148,18 +178,16 @@ def _dirichlet_part(discretisation: Discretisation, name: str | int) -> Ints:
     return facets
 
 
-def _flux_form(discretisation: Discretisation, facets: Ints) -> ufl.Form:
+def _flux_form(discretisation: Discretisation, facets: Ints, w: fem.Function) -> ufl.Form:
     """Returns the form of the flux out of these Dirichlet facets.
 
-    It is the residual, tested with a function w that is 1 on the facets, which makes it as accurate
+    It is the residual, tested with the function w that is 1 on the facets, which makes it as accurate
     as an integral of u. With DG it is the integral of the numerical flux.
     """
     mesh, on, u = discretisation.mesh, discretisation.on, discretisation.u
     if discretisation.penalty:
         outflow = discretisation.penalty.outflow(u, discretisation.g)
         return outflow * on.subdomains.measure("exterior_facet", facets)
-    w = fem.Function(discretisation.space)
-    w.x.array[facet_nodes(mesh, discretisation.space, facets)[2]] = 1
     form = discretisation.load_form(w) - discretisation.bilinear(u, w)
     # w reaches one cell into the Dirichlet parts next to this one, whose flux is taken out again.
     others = np.intersect1d(np.setdiff1d(discretisation.dirichlet, facets), mesh.boundary)

@@ -12,7 +12,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from benchmarks.models import Exponential
 from mifem_dolfinx.estimator import bias, borrowing
+from mifem_dolfinx.sampling.model import extended
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.tally import Tally
 
@@ -55,7 +57,18 @@ class Line:
     best_ratio: float = 0.25
     continuous: bool = True
     outlook: object = None
+    steps: dict = field(default_factory=dict)
+    """What the error indicator says of each level."""
     quantities = ("G",)
+
+    def step_to(self, level):
+        return self.steps.get(level)
+
+    def is_adapted(self, level):
+        return level in self.steps and self.steps[level].adapted
+
+    def switch_effect(self, level):
+        return 0
 
     @property
     def length(self):
@@ -177,7 +190,7 @@ RULES = {
     ),
     "the outlook covers a mode that the cells average out": Rule(
         Line(np.append(CLEAN, [0, 0.05]), 5, outlook=outlook(unresolved=0.05)),
-        {"_with_unresolved_modes": lambda levels, *_: levels},
+        {"_unresolved_modes": nothing},
     ),
     "a clean rate is extrapolated": Rule(
         Line(H2, 5, extrapolate=True, at_most=0.01), or_with={"extrapolate": False}
@@ -236,7 +249,7 @@ def test_a_rule_of_the_bias_has_a_case_that_fails_without_it(name, monkeypatch):
 def relative_half_width(tallies, deviation):
     """Returns that of the last tally, over what it should be for samples with this deviation."""
     index = max(tallies)
-    found = borrowing.index_noise(tallies)[index].half_width.item()
+    found = borrowing.index_noise(tallies, extended(Exponential()))[index].half_width.item()
     return found / (1.96 * deviation / tallies[index].count ** 0.5)
 
 

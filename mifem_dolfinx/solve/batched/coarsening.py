@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.matrices import petsc_matrix
 
 _COARSEST = 300  # unknowns: up to here, a solve with a factor costs less than further grids would
 _AGGREGATED = 1000  # unknowns: beyond this, a grid with no coarser mesh is worth aggregating
@@ -59,9 +60,7 @@ def prolongations(
 
 def _aggregates(matrix: csr_array) -> list[csr_array]:
     """Returns the prolongations of PETSc's smoothed aggregation, from the finest down."""
-    rows = (matrix / matrix.diagonal().max()).sorted_indices()
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    operator = PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF)
+    operator = petsc_matrix(matrix / matrix.diagonal().max())
     pc = PETSc.PC().create(MPI.COMM_SELF)
     try:
         operator.setOption(PETSc.Mat.Option.SPD, True)

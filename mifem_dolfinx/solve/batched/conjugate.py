@@ -53,8 +53,10 @@ def subtract_guess(
 
 
 @kernel
-def begin(scale: Floats, unit: Floats, u: Floats, r: Floats, p: Floats, z: Floats) -> None:
-    """Starts the iteration with u = p = 0 and z = r ← scale · r / unit.
+def begin(
+    scale: Floats, unit: Floats, u: Floats, r: Floats, p: Floats, z: Floats, first: Floats
+) -> None:
+    """Starts the iteration with u = p = 0 and z = first = r ← scale · r / unit.
 
     It sets `unit` to the norm of scale · r, which keeps z within single precision.
     """
@@ -67,6 +69,7 @@ def begin(scale: Floats, unit: Floats, u: Floats, r: Floats, p: Floats, z: Float
     for i in range(len(r)):
         store(r, i, load(r, i) * load(scale, i) * inverse)
         store(z, i, load(r, i))
+        store(first, i, load(r, i))
         store(u, i, 0)
         store(p, i, 0)
 
@@ -99,6 +102,23 @@ def advance(alpha: Floats, p: Floats, q: Floats, u: Floats, r: Floats, z: Floats
         store(u, i, load(u, i) + step * load(p, i))
         store(r, i, residual)
         store(z, i, residual)
+
+
+@kernel
+def true_residual(triangle: Triangle, lower: Floats, u: Floats, r: Floats, out: Floats) -> None:
+    """Sets r ← r − K u and out = rᵀr, with the result of `normalise`."""
+    start, column = triangle
+    total = broadcast(0, r)
+    for i in range(len(r) - 1, -1, -1):  # backwards, so that a row is complete when it is reached
+        own = load(u, i)
+        rest = load(r, i) - own
+        for e in range(item(start, i), item(start, i + 1) - 1):
+            j, entry = item(column, e), load(lower, e - i)
+            rest -= entry * load(u, j)
+            store(r, j, load(r, j) - entry * own)
+        store(r, i, rest)
+        total += rest * rest
+    store(out, 0, total)
 
 
 @kernel

@@ -19,7 +19,10 @@ from mifem_dolfinx.support.arrays import Floats
 # to 0, so a lifting needs a tighter one.
 _RTOL, _RTOL_IF_LIFTED = 1e-10, 1e-12
 _GUESS_SLACK = 1e6  # loosens the tolerance for the initial guess, which each sample corrects anyway
-_MAX_ITERATIONS = 2000
+_MAX_ITERATIONS = 400  # By then the fallback's factorisation would have been quicker.
+# The iteration knows its residual only through a recurrence and a cycle in single precision. The
+# true one, scaled by the diagonal, must be below this share of the solution's energy norm.
+_TRUE_RTOL = 1e-7
 
 
 class IterativeSolver:
@@ -51,7 +54,7 @@ class IterativeSolver:
         self._fill, self._load = compressed(fill), compressed(load)
         self._entries = lane_array(len(entries))
         self._direction = lane_array(size, dtype=np.float32)
-        self._residual, self._product, self._scale = lane_array(3, size)
+        self._residual, self._product, self._scale, self._first_residual = lane_array(4, size)
         self._guess: Floats = np.zeros(size)
         self._rtol = _RTOL_IF_LIFTED if lifting.any() else _RTOL
         # The initial guess is the typical solution. But the response to a load scales with 1/A, so
@@ -61,16 +64,17 @@ class IterativeSolver:
             self._residual[:] = (load @ typical if mild else lifting)[:, None]
             u = lane_array(size)
             self._conjugate_gradients(u, _GUESS_SLACK * self._rtol)
-            self._guess = u[:, 0].copy()
+            self._guess = np.nan_to_num(u[:, 0], nan=0, posinf=0, neginf=0)
 
     def solve(self, A: Floats, u: Floats) -> None:
+        converged = np.empty((len(A), LANES), dtype=bool)
         for group in range(len(A)):
             multiply(self._fill, A[group], self._entries)
             multiply(self._load, A[group], self._residual)
-            converged = self._conjugate_gradients(u[group, :-1], self._rtol)
-            if not converged.all():
-                row = group * LANES + int(converged.argmin())
-                raise SampleError(row, "the batched solver did not converge")
+            converged[group] = self._conjugate_gradients(u[group, :-1], self._rtol)
+        if not converged.all():
+            u[:, :-1].transpose(0, 2, 1)[~converged] = np.nan
+            raise SampleError(int(converged.argmin()), "the batched solver did not converge")
 
     def close(self) -> None:
         """Does nothing, as all memory belongs to NumPy."""
@@ -86,7 +90,7 @@ class IterativeSolver:
         cycle.prepare(self._entries)
         conjugate.subtract_guess(*matrix, self._guess, r, energy)
         conjugate.normalise(*matrix, self._entries, scale)
-        conjugate.begin(scale, unit, u, r, p, z)
+        conjugate.begin(scale, unit, u, r, p, z, self._first_residual)
         rho = np.zeros((1, LANES))
         cycle.descend(rho)
         energy /= unit**2
@@ -104,8 +108,10 @@ class IterativeSolver:
             previous, rho = rho, np.zeros((1, LANES))
             cycle.descend(rho)
             beta[:] = _active_ratio(rho, previous, active)
+        squares = np.zeros((1, LANES))
+        conjugate.true_residual(*matrix, u, self._first_residual, squares)
         conjugate.finish(scale, unit, self._guess, u)
-        return ((rho >= 0) & (rho <= target))[0]
+        return ((rho >= 0) & (rho <= target) & (squares <= max(_TRUE_RTOL, rtol) ** 2 * energy))[0]
 
 
 def _active_ratio(a: Floats, b: Floats, active: np.ndarray) -> Floats:

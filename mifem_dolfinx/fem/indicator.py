@@ -1,0 +1,223 @@
+"""A goal-oriented indicator of the mesh error: the residual, weighted with the adjoint's error.
+
+The problem's own forms are assembled with degree p + 1. Its solution u and each quantity's adjoint
+solution z are computed in the subspace of degree p. Their residuals r then have high frequencies
+only, so a few steps of conjugate gradients give their errors e. A quantity's error is r(u) · e(z),
+and a cell's share in it is at most √(ε(u) ε(z)), where ε is the cell's share in r · e.
+
+That sees what degree p + 1 sees. What it misses of the coefficient is a second, *unresolved* part.
+"""
+
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy.sparse import csr_array
+
+from mifem_dolfinx.errors import SolverError
+from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.inputs.variation import unresolved_variation
+from mifem_dolfinx.mesh.adapted import divisible
+from mifem_dolfinx.mesh.simplices import volumes
+from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.definition import Problem
+from mifem_dolfinx.sampling.model import MeshError
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.matrices import EPSILON, Matrix
+from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.support.arrays import Floats, quotient
+
+# Conjugate gradients stop when a step adds less than this share to r · e. Flat cells and
+# anisotropic coefficients take the most steps.
+_SETTLED, _MOST_STEPS = 0.005, 60
+_RTOL = 1e-8  # of the solves
+_NOISE = 1e-13  # of the energy: a smaller squared error may be the solves' own
+_NEGLIGIBLE = 1e-12  # a shape function up to this size is zero but for rounding
+
+
+class Indication(NamedTuple):
+    """The indicator on one mesh, as the mean over the pilot samples."""
+
+    total: MeshError
+    in_cells: Floats
+    """Each cell's share in `total.bound`, as (quantity, cell)."""
+    improved: Floats
+    """The quantities with their estimated errors removed."""
+
+
+def indicate(
+    problem: Problem, expansion: Expansion, mesh: Triangulation, pilots: Floats, symmetric: bool
+) -> Indication:
+    """Returns the indicator for the samples with the factors `pilots`, given as (sample, term).
+
+    Raises:
+        SolverError: A sample cannot be solved.
+    """
+    spaces = _Spaces(problem, expansion, mesh, symmetric)
+    cells, rich = spaces.rich.mesh.cells, spaces.rich
+    variations = np.zeros((len(pilots), len(cells)))
+    sums = rich.coefficient.sums(pilots)
+    if expansion.varies(pilots.shape[1]):
+        variations = unresolved_variation(expansion, pilots, cells, sums, problem.degree + 1)
+    if expansion.transform(sums.reshape(*sums.shape[:2], -1, 1)) is not None:
+        raise SolverError("the coefficient is not positive and finite in every cell.")
+    samples = zip(sums.reshape(len(sums), -1), variations, strict=True)
+    values, signed, resolved, unresolved = zip(
+        *(spaces.errors(A, variation) for A, variation in samples), strict=True
+    )
+    resolved, unresolved = np.mean(resolved, axis=0), np.mean(unresolved, axis=0)
+    in_cells = np.empty_like(resolved)
+    in_cells[:, cells.numbers] = resolved + unresolved
+    total = MeshError(
+        np.where(spaces.switches, 0, np.abs(values).mean(axis=0)),
+        np.where(spaces.switches, 0, np.mean(signed, axis=0)),
+        resolved.sum(axis=1),
+        unresolved.sum(axis=1),
+        resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
+    )
+    return Indication(total, in_cells, np.mean(values, axis=0) + total.signed)
+
+
+class _Spaces:
+    """The forms of degree p + 1 on one mesh, and the subspace of degree p.
+
+    Both are continuous. The errors of discontinuous elements lie in the same cells.
+    """
+
+    def __init__(
+        self, problem: Problem, expansion: Expansion, mesh: Triangulation, symmetric: bool
+    ) -> None:
+        enriched = copy(problem)  # `replace` would refuse degree 5
+        vars(enriched).update(degree=problem.degree + 1, family="lagrange")
+        self.rich = rich = Discretisation(enriched, expansion, mesh)
+        self._symmetric = symmetric
+        self._quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]
+        self.switches = [G.switches for G in self._quantities]
+        space = fem.functionspace(rich.mesh.mesh, ("Lagrange", problem.degree))
+        embedding, self._restriction = (
+            _interpolation(space, rich.space),
+            _interpolation(rich.space, space),
+        )
+        self._embedding = embedding
+        self._coarse_free = np.flatnonzero(abs(embedding[rich.fixed]).sum(axis=0) == 0)
+        self._free = np.zeros(rich.size)
+        self._free[rich.free] = 1
+        self._lifting = self._continued(rich.g.x.array)
+        liftings = [G.lifting * np.ones(rich.size) for G in self._quantities]
+        self._adjoint_offsets = [self._continued(w) - w for w in liftings]
+        self._dofs = rich.space.dofmap.list
+        self._cells_of_dof = np.bincount(self._dofs.ravel(), minlength=rich.size)
+
+    def errors(self, A: Floats, variation: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """Returns for one sample the quantities, their errors, and the two parts in each cell."""
+        rich = self.rich
+        rich.set_coefficient(A)
+        K = Matrix(rich.assembled_matrix(), rich.free, rich.mesh.dim, self._symmetric, _RTOL)
+        u, values, adjoints, residuals = self._solve(K)
+        smoother = K.entries if self._symmetric else csr_array(K.entries + K.entries.T) / 2
+        errors = [_smoothed(smoother, self._free, r) for r in residuals]
+        primal, *duals = map(self._shares, residuals, errors)
+        energy = abs(u @ (K @ u))
+        if primal.sum() <= _NOISE * energy + (_NOISE * EPSILON) * (K.entries.diagonal() @ u**2):
+            primal[:] = errors[0][:] = 0
+        resolved = np.sqrt(primal * np.array(duals))
+
+        unresolved = np.zeros_like(resolved)
+        if variation.any():
+            energies = self._energies(u)
+            for n, (G, z) in enumerate(zip(self._quantities, adjoints, strict=True)):
+                unresolved[n] = variation * np.sqrt(energies * self._energies(z + G.lifting))
+        # The adjoint leaves out how a quantity depends on the errors of u and A to second order,
+        # and a threshold has no derivative. Such a quantity is taken to err like the energy does.
+        for n, G in enumerate(self._quantities):
+            if not G.homogenises:
+                size = 1 if G.switches else abs(values[n])
+                if G.switches:
+                    resolved[n] = unresolved[n] = 0
+                shares = self._volume_shares
+                if variation.any():
+                    shares = np.maximum(shares, quotient(energies, energies.sum(), 0))
+                resolved[n] += size * quotient(primal, np.array(energy), 0)
+                unresolved[n] += size * variation * shares
+        values = values + np.array(adjoints) @ residuals[0]
+        return values, np.array(residuals[1:]) @ errors[0], resolved, unresolved
+
+    def _solve(self, K: Matrix) -> tuple[Floats, Floats, list[Floats], list[Floats]]:
+        """Returns u of degree p, its quantities, their adjoints, and the residuals of u and those."""
+        rich, P = self.rich, self._embedding
+        galerkin = csr_array(P.T @ (K.entries @ P))
+        small = Matrix(galerkin, self._coarse_free, rich.mesh.dim, self._symmetric, _RTOL)
+        with small, small.transposed() as small_transposed:
+            u = self._lifting + P @ small.solve(P.T @ (rich.load - K @ self._lifting))
+            values, goals = zip(*(G.linearised(u) for G in self._quantities), strict=True)
+            transposed, adjoints, residuals = K.transposed(), [], [rich.load - K @ u]
+            for goal, z in zip(goals, self._adjoint_offsets, strict=True):
+                adjoints.append(z + P @ small_transposed.solve(P.T @ (goal - transposed @ z)))
+                residuals.append(goal - transposed @ adjoints[-1])
+        return u, np.array(values), adjoints, [self._free * r for r in residuals]
+
+    def _shares(self, residual: Floats, error: Floats) -> Floats:
+        """Returns each cell's share in r · e. It is local once e has lost its part of degree p."""
+        products = residual * (error - self._embedding @ (self._restriction @ error))
+        return np.abs((products / self._cells_of_dof)[self._dofs].sum(axis=1))
+
+    def _continued(self, w: Floats) -> Floats:
+        """Returns the function that has the Dirichlet values of w, and degree p elsewhere."""
+        return np.where(self._free, self._embedding @ (self._restriction @ w), w)
+
+    def _energies(self, w: Floats) -> Floats:
+        """Returns for each cell the part of a(w, w) that is proportional to A there."""
+        self.rich.u.x.array[:] = w
+        return np.abs(fem.assemble_vector(self._energy_form).array)
+
+    @cached_property
+    def _energy_form(self) -> fem.Form:
+        rich, A = self.rich, self.rich.coefficient.function
+        energy = ufl.Form(rich.stated_bilinear(rich.u, rich.u).integrals_by_type("cell"))
+        in_one_cell = ufl.TestFunction(rich.on.broken_space(0)) * A
+        return rich.on.subdomains.compile(ufl.derivative(energy, A, in_one_cell))
+
+    @cached_property
+    def _volume_shares(self) -> Floats:
+        sizes = volumes(self.rich.mesh.cells.vertices)
+        return sizes / sizes.sum()
+
+
+def _interpolation(source: fem.FunctionSpace, target: fem.FunctionSpace) -> csr_array:
+    """Returns the matrix that interpolates between two Lagrange spaces on one mesh."""
+    table = source.element.basix_element.tabulate(0, target.element.basix_element.points)[0, ..., 0]
+    dofs, size = target.dofmap.list, target.dofmap.index_map.size_local
+    cell, node = np.empty((2, size), dtype=np.int32)
+    cell[dofs], node[dofs] = np.arange(len(dofs))[:, None], np.arange(dofs.shape[1])
+    weights = np.where(np.abs(table) > _NEGLIGIBLE, table, 0)[node]
+    rows = weights.ravel(), source.dofmap.list[cell].ravel(), np.arange(size + 1) * table.shape[1]
+    matrix = csr_array(rows, (size, source.dofmap.index_map.size_local))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _smoothed(K: csr_array, free: Floats, load: Floats) -> Floats:
+    """Returns about K⁻¹ load, by conjugate gradients with Jacobi's method.
+
+    `free` is 1 at the free unknowns, and 0 at the fixed ones.
+    """
+    inverse = quotient(free, np.abs(K.diagonal()), 0)
+    r, e, p, gained = load.copy(), np.zeros_like(load), inverse * load, 0.0
+    rho = r @ p
+    for _ in range(_MOST_STEPS):
+        q = K @ p
+        if not (curvature := p @ q) > 0:
+            break
+        alpha = rho / curvature
+        e += alpha * p
+        gained += alpha * rho
+        if alpha * rho < _SETTLED * gained:
+            break
+        r -= alpha * q
+        z = inverse * r
+        previous, rho = rho, r @ z
+        p = z + rho / previous * p
+    return e

@@ -1,0 +1,142 @@
+"""Solves a few systems with one assembled matrix, whatever its contrast.
+
+Rounding gives each row of a diffusion matrix a sum of about ε times its diagonal, in place of zero.
+That acts like a reaction term, and in a good conductor it can outweigh the flow through the
+material around it. With a contrast of 1e12 on 5,000 cells, an exact solve is off by 4 %. So such a
+matrix is applied as Σⱼ Kᵢⱼ (uⱼ − uᵢ), and its factorisation serves only as a preconditioner.
+"""
+
+from functools import cached_property
+from typing import Self
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.linalg import norm
+from petsc4py import PETSc
+from scipy.sparse import csc_array, csr_array, diags_array
+from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
+
+from mifem_dolfinx.errors import SolverError
+from mifem_dolfinx.support.arrays import Floats, Ints
+
+EPSILON = float(np.finfo(float).eps)
+
+# Up to so many unknowns, by dimension, a factorisation is faster than algebraic multigrid.
+_DIRECT_LIMIT = {2: 300_000, 3: 4000}
+_MAX_ITERATIONS = 300
+_ROUNDED_SUM = 16 * EPSILON  # of a row's absolute sum: a smaller sum is taken to be zero
+_WORST_RESIDUAL = 1e-8  # with which a solve still counts, if rounding keeps it from its tolerance
+_RESTART, _RESTARTS = 30, 4  # GMRES takes about one step for each floating conductor
+
+
+class Matrix:
+    """A matrix on all unknowns, of which some are fixed. A `with` block frees PETSc's part."""
+
+    def __init__(
+        self, entries: csr_array, free: Ints, dim: int, symmetric: bool, rtol: float
+    ) -> None:
+        """Solves will have about the relative error `rtol`."""
+        self.entries, self._free, self._symmetric, self._rtol = entries, free, symmetric, rtol
+        diagonal = np.abs(entries.diagonal())
+        self._delicate = EPSILON * diagonal.sum() > rtol * diagonal.min()
+        self._iterates = len(free) > _DIRECT_LIMIT[dim]
+        self._dim, self._ksp = dim, PETSc.KSP()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._ksp.destroy()
+
+    def transposed(self) -> "Matrix":
+        """Returns the transpose, which is this very matrix if it is symmetric."""
+        if self._symmetric:
+            return self
+        return Matrix(csr_array(self.entries.T), self._free, self._dim, False, self._rtol)
+
+    def __matmul__(self, u: Floats) -> Floats:
+        if not self._delicate:
+            return np.asarray(self.entries @ u)
+        rows, sums = self._rows_and_sums
+        flows = self.entries.data * (u[self.entries.indices] - u[rows])
+        return np.bincount(rows, flows, len(u)) + sums * u
+
+    def solve(self, load: Floats) -> Floats:
+        """Returns the solution that vanishes at the fixed unknowns, or raises `SolverError`."""
+        free, u = self._free, np.zeros(len(load))
+
+        def preconditioned(x: Floats) -> Floats:
+            u[free] = x
+            return self._approximately((self @ u)[free])
+
+        x = self._approximately(load[free]) if len(free) else load[free]
+        if self._delicate and x.any():
+            operator = LinearOperator((len(x), len(x)), preconditioned, dtype=float)
+            first = x
+            x, short = gmres(operator, x, x, rtol=self._rtol, restart=_RESTART, maxiter=_RESTARTS)
+            if short and not norm(first - preconditioned(x)) <= _WORST_RESIDUAL * norm(first):
+                raise SolverError("its contrast is too high for double precision")
+        if not np.isfinite(x).all():
+            raise SolverError("its matrix is singular")
+        u[free] = x
+        return u
+
+    @cached_property
+    def _rows_and_sums(self) -> tuple[Ints, Floats]:
+        """The row of each entry, and the sums of the rows, which are 0 unless they are real."""
+        sums, sizes = self.entries.sum(axis=1), abs(self.entries).sum(axis=1)
+        rows = np.repeat(np.arange(len(sums)), np.diff(self.entries.indptr))
+        return rows, np.where(np.abs(sums) > _ROUNDED_SUM * sizes, sums, 0)
+
+    @cached_property
+    def _block(self) -> csr_array:
+        """The block of the free unknowns, with a diagonal that outweighs any rounding."""
+        block = self.entries[self._free][:, self._free]
+        return (
+            csr_array(block + diags_array(_ROUNDED_SUM * block.diagonal()))
+            if self._delicate
+            else block
+        )
+
+    def _approximately(self, load: Floats) -> Floats:
+        """Solves with `_block`: by multigrid if it is large, and else or then by its factors."""
+        if self._iterates and (u := self._by_multigrid(load)) is not None:
+            return u
+        self._iterates = False
+        return self._factor.solve(load)
+
+    @cached_property
+    def _factor(self) -> SuperLU:
+        pivots = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+        try:
+            return splu(
+                csc_array(self._block), "MMD_AT_PLUS_A", **pivots if self._symmetric else {}
+            )
+        except RuntimeError:
+            raise SolverError("its matrix is singular") from None
+
+    def _by_multigrid(self, load: Floats) -> Floats | None:
+        """Returns the solution by a Krylov method with GAMG, or None if that does not converge."""
+        unit = self._block.diagonal().max()
+        if not self._ksp:
+            operator = petsc_matrix(self._block / unit)
+            operator.setOption(PETSc.Mat.Option.SPD, self._symmetric)
+            self._ksp.create(MPI.COMM_SELF).setOperators(operator)
+            operator.destroy()  # the KSP keeps it
+            self._ksp.setType("cg" if self._symmetric else "gmres")
+            self._ksp.setTolerances(rtol=self._rtol, atol=0, max_it=_MAX_ITERATIONS)
+            self._ksp.pc.setType("gamg")
+        u = np.zeros(len(load))
+        b, x = (PETSc.Vec().createWithArray(v, comm=MPI.COMM_SELF) for v in (load / unit, u))
+        self._ksp.solve(b, x)
+        b.destroy()
+        x.destroy()
+        return u if self._ksp.getConvergedReason() > 0 else None
+
+
+def petsc_matrix(matrix: csr_array) -> PETSc.Mat:
+    """Returns a copy of a matrix for PETSc, on this rank alone. The caller destroys it."""
+    rows = matrix.sorted_indices()
+    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+    return PETSc.Mat().createAIJ(rows.shape, csr=csr, comm=MPI.COMM_SELF)
