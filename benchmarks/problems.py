@@ -131,12 +131,13 @@ def barrier(draw):
 
 def channel(draw):
     """A thin layer along the flow, smooth or sharp, which conducts like the integral of A."""
-    c, width, place = draw.factor(), draw.spread(1e-3, 0.03), draw.uniform(0.2, 0.8)
-    contrast = draw.spread(3, 1000)
-    shape, area = draw.choice(
-        (f"exp(-((y - {place}) / {width})^2)", sqrt(pi) * width),
-        (f"(abs(y - {place}) < {width})", 2 * width),
-    )
+    c, place = draw.factor(), draw.uniform(0.2, 0.8)
+    if draw.choice(True, True, False):
+        width, contrast = draw.spread(1e-3, 0.03), draw.spread(3, 1000)
+        shape, area = f"exp(-((y - {place}) / {width})^2)", sqrt(pi) * width
+    else:
+        width, contrast = draw.spread(3e-3, 0.03), draw.spread(2, 20)
+        shape, area = f"(abs(y - {place}) < {width})", 2 * width
     A, mean = f"1 + {contrast} * {shape}", c.mean(lambda c: c) * (1 + contrast * area)
     rtol = draw.spread(2e-2, 0.2)
     return draw.case(draw.box(2), draw.choice(1, 2), c.keys.format(A), FLOW, mean, rtol=rtol)

@@ -148,6 +148,7 @@ class MeshOptions:
     levels: int | None = None
     degree: int | None = None
     output: str | None = None
+    regular: bool = False
 
     def __post_init__(self) -> None:
         _whole_number("levels", self.levels or 0, 0)

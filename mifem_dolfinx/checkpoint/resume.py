@@ -13,7 +13,7 @@ from mifem_dolfinx.sampling.model import ExtendedModel
 
 @contextmanager
 def resumed(
-    path: Path, model: ExtendedModel, seed: int, sampler: str, pool: Pool, tailored: bool
+    path: Path, model: ExtendedModel, seed: int, sampler: str, pool: Pool, tailored: bool = False
 ) -> Iterator[Folder]:
     """Opens a run's folder, and saves its ledgers often until the block is left. It is collective.
 

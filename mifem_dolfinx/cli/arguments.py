@@ -60,6 +60,9 @@ def _add_mesh_flags(mesh: ArgumentParser) -> None:
     _add_problem_flags(mesh)
     add = mesh.add_argument
     add("--levels", type=int, metavar="L", help="the finest level (default: 2,000 cells or more)")
+    add(
+        "--regular", action="store_true", help="the levels of -N and --level, which are not adapted"
+    )
     add("--output", metavar="DIR", help="default: the problem's name, followed by -levels")
 
 

@@ -7,7 +7,7 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from shlex import quote
 from time import perf_counter
@@ -59,8 +59,10 @@ def mesh(arguments: Namespace, stdout: TextIO | None) -> int:
     from mifem_dolfinx.commands.mesh import bare_problem, export_levels
     from mifem_dolfinx.report.levels import print_levels
 
-    problem = bare_problem(Path(arguments.problem)) or load_problem(arguments.problem)
-    found = export_levels(problem, options)
+    if bare := bare_problem(Path(arguments.problem)):  # there is nothing to adapt a mesh to
+        found = export_levels(bare, replace(options, regular=True))
+    else:
+        found = export_levels(load_problem(arguments.problem), options)
     if stdout:
         (_print_json if arguments.json else print_levels)(found, stdout)
     return 0

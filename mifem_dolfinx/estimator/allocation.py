@@ -16,6 +16,7 @@ _NEXT_LAYER = 10  # the index behind a new one is so many times less profitable
 # A quantity counts with the inverse of its target, so that all approach theirs together. But a
 # target of zero, as under a budget, must not take all the work: it counts as its excess over this.
 _LARGEST_EXCESS = 8
+_ROOM = 0.2  # of the target: no round lowers the sampling error further to make up for the bias
 _RANDOM_STEP, _RANDOM_MULTIPLE = 1.2, 4  # random points grow by this factor, to a multiple of this
 _FITTED_FROM, _USUAL_RATE = 4, 1.5  # with fewer points in a replicate, a net is given this rate
 
@@ -84,7 +85,10 @@ def plan_round(
         weights = quotient(np.sign(excess), np.maximum(target, excess / _LARGEST_EXCESS), 0)
         # What overshoots the target is no gain, but a bias above it has to go in any case.
         useful = np.where(significant_bias > target, inf, excess)
-        gains = np.vstack([np.minimum(samples.gains(), excess), np.minimum(growth_gains, useful)])
+        wanted = excess
+        if allowance.most == inf:  # the bias will go, and samples need only leave room for its rest
+            wanted = np.minimum(excess, np.maximum(samples.error() - _ROOM * target, 0))
+        gains = np.vstack([np.minimum(samples.gains(), wanted), np.minimum(growth_gains, useful)])
         costs = np.concatenate([samples.costs() / allowance.ranks, growth_costs])
         profits = np.where(spent + costs <= allowance.most, gains @ weights / costs, 0)
         best = int(profits.argmax())

@@ -6,6 +6,7 @@ largest of several *forecasts*:
 
 - geometric series from the last few differences, with a fitted ratio;
 - what the model's outlook knows and no difference can show;
+- what its error indicator measures, which also replaces the series on adapted levels;
 - for a tail of levels that follows the elements' rate, the error left by Richardson extrapolation.
 
 docs/method.md has the formulas. Each rule is a constant or a function here, and
@@ -43,6 +44,19 @@ _DEFECTS = 2  # a series starts from each of them, since one may vanish by chanc
 _EXTRAPOLATED_FROM = 3  # the first level with so many defects: level 0 is a value, not a difference
 _SLOW_ORDER = 1 / 3  # of the elements' order: a singularity this slow can hide behind a clean rate
 _LEAST_BIAS = 0.01  # of what extrapolation adds, since even two defects can both be small by chance
+
+# The error of the pilot samples is scaled to the size of the mean, but by no more than these
+# factors: the quantity may vanish in the pilots or in the mean, while its error does not.
+_PILOT_FACTORS = (1 / 4, 16)
+# The indicator contradicts an extrapolation if it is larger by this factor, and by more than its
+# own error, which is this share of the bound.
+_DISAGREEMENT, _INDICATOR_ERROR = 2, 0.2
+_CALIBRATING_STEPS = 2  # One difference may vanish by chance, and an older one is out of date.
+_LEAST_FALL = (
+    0.1  # of the bound: a step that does not lower it gives a large bias, and no negative one
+)
+_LEAST_UNCANCELLED = 0.2  # of the bound: cancellation on one adapted level says little of the next
+_LEAST_REMAINDER = 0.1  # of what is added on adapted levels, since all estimates may err alike
 
 type Grid = Mapping[Index, Tally]
 """The tallies on a downward-closed set of indices."""
@@ -97,33 +111,43 @@ def tails(
     Tails that start after the level `extrapolate_from`, or a later one, may be extrapolated.
     """
     *finest, last = max(grid)
-    q, outlook, scale = model.best_ratio, model.outlook, _scale(grid)
+    outlook = model.outlook
     known_ratio = outlook.known_ratio(tuple(finest), terms(last)) if outlook else 0
     levels = []
     for direction in range(model.directions):
-        for tail in _geometric_tails(grid, direction, q, known_ratio):
-            level, measured = (
-                tail.last[0],
-                model.step_to(tail.last[0]) if not tail.last[-1] else None,
-            )
-            extrapolate = level >= extrapolate_from and model.continuous
-            if not model.is_adapted(level):
-                tail = _with_hidden_slow_term(tail, grid, q)
-                if extrapolate and _has_an_error_expansion(model, known_ratio):
-                    tail = _extrapolated(tail, grid, q)
-            elif measured:
-                tail = _calibrated(tail, grid, model, extrapolate)
-            if measured:
-                tail = _checked(tail, grid, measured.after)
-                tail = tail.with_forecast(scale * model.switch_effect(level))
-            elif outlook:
-                tail = tail.with_forecast(scale * _unresolved_modes(tail.last, outlook, terms))
-            levels.append(tail)
+        for tail in _geometric_tails(grid, direction, model.best_ratio, known_ratio):
+            extrapolate = tail.last[0] >= extrapolate_from
+            levels.append(_tail_of_levels(tail, grid, model, terms, extrapolate, known_ratio))
     if outlook is None:
         truncations = list(_geometric_tails(grid, model.directions, _BEST_TRUNCATION_RATIO))
     else:
         truncations = list(_tails_of_omitted_modes(grid, model.directions, outlook, terms))
     return levels + [tail for tail in truncations if terms(tail.last[-1]) != model.length]
+
+
+def _tail_of_levels(
+    tail: Tail,
+    grid: Grid,
+    model: ExtendedModel,
+    terms: Terms,
+    extrapolate: bool,
+    known_ratio: float,
+) -> Tail:
+    """Joins a tail's geometric series with all else that is known of the mesh error."""
+    level, q = tail.last[0], model.best_ratio
+    step = model.step_to(level) if tail.last[-1] == 0 else None
+    if not model.is_adapted(level):
+        tail = _with_hidden_slow_term(tail, grid, q)
+        if extrapolate and _has_an_error_expansion(model, known_ratio):
+            tail = _extrapolated(tail, grid, q)
+    elif step:
+        tail = _calibrated(tail, grid, model, extrapolate and model.continuous)
+    if step:
+        switches = _scale(grid) * model.switch_effect(level)
+        return _checked(tail, grid, step.after).with_forecast(switches)
+    if model.outlook:
+        return tail.with_forecast(_scale(grid) * _unresolved_modes(tail.last, model.outlook, terms))
+    return tail
 
 
 def total_bias(missing: list[Tail], model: Model) -> tuple[Floats, Floats]:
@@ -318,16 +342,8 @@ def _total(grid: Grid) -> Floats:
 
 # What the error indicator measures
 #
-# It is known for the first truncation alone, and from a few pilot samples.
-
-_PILOT_FACTORS = (1 / 4, 16)
-_UNRESOLVED_SAFETY = 2
-_INDICATOR_ERROR = 0.2
-_LEAST_GAIN = 0.1
-_LEAST_EFFECTIVITY = 0.2
-_LEAST_REMAINDER = 0.1
-_DISAGREEMENT = 2
-_STUCK_SAFETY = 3
+# It is known for the first truncation, from a few pilot samples. Its *bound* adds up the absolute
+# errors of the cells. On adapted levels the differences fall in step with it, and not with one h.
 
 
 def _pilot_factor(grid: Grid, error: MeshError) -> Floats:
@@ -337,69 +353,89 @@ def _pilot_factor(grid: Grid, error: MeshError) -> Floats:
 
 
 def _checked(tail: Tail, grid: Grid, error: MeshError) -> Tail:
-    """Follows the indicator where it finds a larger error than the differences suggest."""
+    """Follows the indicator where it finds a larger error than the differences suggest.
+
+    An extrapolated tail claims a far smaller bias than the error, so there the indicator counts
+    only if it contradicts the extrapolation. What no element resolves comes on top in any case.
+    """
     factor = _pilot_factor(grid, error)
     measured = factor * np.abs(error.signed)
-    expected = np.abs(tail.weight) * grid[tail.last].size + tail.bias
+    expected = tail.weight * grid[tail.last].size + tail.bias
     agree = measured <= _DISAGREEMENT * expected + _INDICATOR_ERROR * factor * error.resolved
     tail = tail.with_forecast(np.where((tail.weight != 0) & agree, 0, SAFETY * measured))
-    hidden = _UNRESOLVED_SAFETY * factor * error.unresolved
-    return tail._replace(
-        forecasts=[Forecast(at, bias + hidden, sure + hidden) for at, bias, sure in tail.forecasts]
-    )
+    hidden = _unresolved_features(factor, error)
+    forecasts = [Forecast(at, bias + hidden, sure + hidden) for at, bias, sure in tail.forecasts]
+    return tail._replace(forecasts=forecasts)
+
+
+def _unresolved_features(factor: Floats, error: MeshError) -> Floats:
+    """Returns the effect of what leaves no trace in any difference, such as a thin barrier."""
+    return SAFETY * factor * error.unresolved
 
 
 def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool) -> Tail:
-    """Returns the tail of an adapted level, which falls like the indicator's bound."""
-    levels = range(tail.last[0], max(tail.last[0] - 2, 0), -1)
-    steps = {(k, 0): step for k in levels if (step := model.step_to(k))}
+    """Returns the tail of an adapted level, in place of the geometric one.
+
+    Each of the last steps tells how much error a unit of the bound stands for. That is several
+    units at a strong singularity, and a fraction of one where the cells' errors cancel.
+    """
+    levels = range(tail.last[0], max(tail.last[0] - _CALIBRATING_STEPS, 0), -1)
+    steps: dict[Index, LevelStep] = {(k, 0): step for k in levels if (step := model.step_to(k))}
     left = steps[tail.last].after
-    ratios = {at: quotient(left.bound, _gain(step), 0) for at, step in steps.items()}
-    floor = _pilot_factor(grid, left) * left.resolved
-    forecasts = [_forecast(grid, at, ratio, ratio) for at, ratio in ratios.items()]
-    if not model.continuous:
+    weights = {at: quotient(left.bound - left.stuck, _fall(step), 0) for at, step in steps.items()}
+    forecasts = [_forecast(grid, at, weight, weight) for at, weight in weights.items()]
+    if not model.continuous:  # the indicator does not know the error of a threshold
         forecasts += tail.forecasts
-    plain = tail._replace(forecasts=forecasts).with_forecast(_LEAST_EFFECTIVITY * floor)
-    if not extrapolate or len(steps) < 2:
-        return plain
-    (last, w), (before, v) = ratios.items()
-    tallies = grid[last], grid[before]
-    drift = np.abs(w * tallies[0].mean - v * tallies[1].mean)
-    noise = np.hypot(w * tallies[0].half_width, v * tallies[1].half_width)
-    added_noise = w * tallies[0].half_width
-    least = _LEAST_REMAINDER * np.maximum(floor, w * np.abs(tallies[0].mean))
-    noisier = (
-        last if (w * tallies[0].half_width).max() >= (v * tallies[1].half_width).max() else before
+    factor = _pilot_factor(grid, left)
+    tail = Tail(tail.last, 0, forecasts).with_forecast(_LEAST_UNCANCELLED * factor * left.resolved)
+    if not extrapolate or len(weights) < 2:
+        return tail
+    remainder = Tail(tail.last, 0, [_calibrated_remainder(grid, weights, factor, left)])
+    chosen = _leaves_less_bias(remainder, tail)
+    return _either(tail, remainder, chosen, remainder.significant, weights[tail.last])
+
+
+def _calibrated_remainder(
+    grid: Grid, weights: Mapping[Index, Floats], factor: Floats, left: MeshError
+) -> Forecast:
+    """Returns the bias that is left once the last step's estimate of the tail is added.
+
+    The step before gives a second estimate, and the indicator an independent third.
+    """
+    sources = list(weights)
+    added, earlier, *_ = (weights[at] * grid[at].mean for at in sources)
+    noise, earlier_noise, *_ = (weights[at] * grid[at].half_width for at in sources)
+    gap = np.maximum(np.abs(added - earlier), _gap_to_the_indicator(added, factor, left))
+    least = _LEAST_REMAINDER * np.maximum(factor * left.resolved, np.abs(added))
+    both = np.hypot(noise, earlier_noise)
+    return Forecast(
+        sources[0] if noise.max() >= earlier_noise.max() else sources[1],
+        least + SAFETY * _with_standard_error(gap, both) + noise,
+        least + SAFETY * np.maximum(gap - both, 0),
     )
-    remainder = tail._replace(
-        forecasts=[
-            Forecast(
-                noisier,
-                least + SAFETY * (drift + noise / 2) + added_noise,
-                least + SAFETY * np.maximum(drift - noise, 0),
-            )
-        ]
-    )
-    chosen = remainder.bias < plain.bias
-    return _either(plain, remainder, chosen, remainder.significant, w)
+
+
+def _gap_to_the_indicator(added: Floats, factor: Floats, left: MeshError) -> Floats:
+    """Returns how far the differences are from the indicator. Two steps can agree by chance."""
+    return np.abs(added - factor * left.signed)
+
+
+def _fall(step: LevelStep) -> Floats:
+    """Returns by how much a step has lowered the bound, which may also have risen."""
+    return np.maximum(step.before.bound - step.after.bound, _LEAST_FALL * step.after.bound)
 
 
 def stuck_bias(grid: Grid, model: ExtendedModel) -> Floats | float:
     """Returns the error that is left at a singularity whose cells cannot be made smaller.
 
-    The indicator sees a small part of it, and the steps that were dominated by it tell which.
+    The indicator sees a small part of it, and the steps that it has dominated tell which.
     """
     line = [index for index in grid if len(index) == 2 and index[0] > 0 and index[1] == 0]
     steps = {index: step for index in line if (step := model.step_to(index[0]))}
     if not steps:
         return 0.0
-    factors = [quotient(np.abs(grid[at].mean), _gain(step), 0) for at, step in steps.items()]
-    return np.asarray(_STUCK_SAFETY * np.max(factors, axis=0) * steps[max(steps)].after.stuck)
-
-
-def _gain(step: LevelStep) -> Floats:
-    """Returns by how much a step has lowered the indicator's bound."""
-    return np.maximum(step.before.bound - step.after.bound, _LEAST_GAIN * step.after.bound)
+    units = [quotient(np.abs(grid[at].mean), _fall(step), 0) for at, step in steps.items()]
+    return np.asarray(SAFETY * np.max(units, axis=0) * steps[max(steps)].after.stuck)
 
 
 # Richardson extrapolation

@@ -76,7 +76,7 @@ class Search(ABC):
         return samples + work.setup_cost({**old, **new}) - work.setup_cost(old)
 
     def irreducible(self, summary: Summary, grid: Grid) -> Floats:
-        """Returns the bias that double precision leaves: in the solves, the cells and the points."""
+        """Returns the bias that double precision leaves in the solves, cells and points."""
         model, stretch = self.sampling.model, self.sampling.sampler.stretch
         beyond_reach = stretch.beyond_reach * np.abs(summary.mean) if stretch else 0
         return model.accuracy * summary.scale + stuck_bias(grid, model) + beyond_reach

@@ -62,9 +62,12 @@ class Costs:
         return 0.02 + 1e-6 * per_cell * cells
 
     def indicator_seconds(self, pilots: int, terms: int) -> float:
-        """Returns the time of the error indicator for each cell, which has the next degree."""
-        nodes = comb(self.degree + 1 + self.dim, self.dim)
-        return 1e-6 * nodes**2 * (0.15 + 0.12 * pilots + 0.01 * terms)
+        """Returns the time of the error indicator for each cell."""
+        return 1e-6 * self._next_nodes**2 * (0.1 + 0.1 * pilots + 0.005 * terms)
+
+    def indicator_bytes(self, cells: float) -> float:
+        """Returns the memory that the error indicator takes for a while."""
+        return (500 + 25 * self._next_nodes**2) * cells
 
     def worth_splitting(self, cells: float) -> bool:
         """Tells whether to split a level. A small one needs little memory, and batches faster."""
@@ -90,6 +93,11 @@ class Costs:
     def _nodes(self) -> int:
         """The number of unknowns of one cell."""
         return comb(self.degree + self.dim, self.dim)
+
+    @property
+    def _next_nodes(self) -> int:
+        """The number of unknowns of one cell with the next degree, which the indicator has."""
+        return comb(self.degree + 1 + self.dim, self.dim)
 
     @property
     def _local(self) -> int:

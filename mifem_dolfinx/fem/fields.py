@@ -106,11 +106,11 @@ class _NodalValues:
         c, factors = self._centre(level), self._model.expansion.factors(points)
         blocks = self._model.levels[level,].solutions(factors)
         weights = np.resize(1.0 if weights is None else weights, len(points))  # partners follow
-        sums, first = 0.0, 0
+        sums, first = np.zeros((2, len(c))), 0
         for u in blocks:
             own, first = weights[first : first + len(u), None], first + len(u)
-            sums = sums + np.sum([own * (u - c), own * (u - c) ** 2], axis=1)
-        means = np.transpose(sums) / len(points)
+            sums += np.sum([own * (u - c), own * (u - c) ** 2], axis=1)
+        means = sums.T / len(points)
         return self._evaluated(level, means) if self._model.is_split((level,)) else means
 
     def at_points(self, level: int, moments: Floats) -> Floats:

@@ -8,6 +8,7 @@ and a cell's share in it is at most √(ε(u) ε(z)), where ε is the cell's sha
 That sees what degree p + 1 sees. What it misses of the coefficient is a second, *unresolved* part.
 """
 
+from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -17,10 +18,11 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.errors import SolverError
+from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.inputs.variation import unresolved_variation
 from mifem_dolfinx.mesh.adapted import divisible
+from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
@@ -48,37 +50,56 @@ class Indication(NamedTuple):
     """The quantities with their estimated errors removed."""
 
 
+class IndicatorError(Exception):
+    """The indicator cannot be computed for a problem, whose own solves may still work."""
+
+
+class _Errors(NamedTuple):
+    """The indicator of one sample. The two parts have the layout (quantity, cell)."""
+
+    values: Floats
+    signed: Floats
+    resolved: Floats
+    unresolved: Floats
+
+
 def indicate(
     problem: Problem, expansion: Expansion, mesh: Triangulation, pilots: Floats, symmetric: bool
 ) -> Indication:
-    """Returns the indicator for the samples with the factors `pilots`, given as (sample, term).
-
-    Raises:
-        SolverError: A sample cannot be solved.
-    """
-    spaces = _Spaces(problem, expansion, mesh, symmetric)
-    cells, rich = spaces.rich.mesh.cells, spaces.rich
-    variations = np.zeros((len(pilots), len(cells)))
-    sums = rich.coefficient.sums(pilots)
-    if expansion.varies(pilots.shape[1]):
-        variations = unresolved_variation(expansion, pilots, cells, sums, problem.degree + 1)
-    if expansion.transform(sums.reshape(*sums.shape[:2], -1, 1)) is not None:
-        raise SolverError("the coefficient is not positive and finite in every cell.")
-    samples = zip(sums.reshape(len(sums), -1), variations, strict=True)
-    values, signed, resolved, unresolved = zip(
-        *(spaces.errors(A, variation) for A, variation in samples), strict=True
-    )
-    resolved, unresolved = np.mean(resolved, axis=0), np.mean(unresolved, axis=0)
-    in_cells = np.empty_like(resolved)
-    in_cells[:, cells.numbers] = resolved + unresolved
+    """Returns the indicator for the samples with the factors `pilots`, given as (sample, term)."""
+    try:
+        spaces = _Spaces(problem, expansion, mesh, symmetric)
+        cells = spaces.rich.mesh.cells
+        coefficients = _coefficients(expansion, pilots, cells, problem.degree + 1)
+        samples = [spaces.errors(A, variation) for A, variation in coefficients]
+    except (ValueError, RuntimeError) as error:  # the package's own errors, and those of UFL
+        raise IndicatorError(str(error).rstrip(".")) from error
+    mean = _Errors(*(np.mean(parts, axis=0) for parts in zip(*samples, strict=True)))
+    if not all(np.isfinite(part).all() for part in mean):
+        raise IndicatorError("it is not finite")
+    in_cells = np.empty_like(mean.resolved)
+    in_cells[:, cells.numbers] = mean.resolved + mean.unresolved
     total = MeshError(
-        np.where(spaces.switches, 0, np.abs(values).mean(axis=0)),
-        np.where(spaces.switches, 0, np.mean(signed, axis=0)),
-        resolved.sum(axis=1),
-        unresolved.sum(axis=1),
-        resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
+        size=np.where(spaces.switches, 0, np.abs([s.values for s in samples]).mean(axis=0)),
+        signed=np.where(spaces.switches, 0, mean.signed),
+        resolved=mean.resolved.sum(axis=1),
+        unresolved=mean.unresolved.sum(axis=1),
+        stuck=mean.resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
     )
-    return Indication(total, in_cells, np.mean(values, axis=0) + total.signed)
+    return Indication(total, in_cells, mean.values + total.signed)
+
+
+def _coefficients(
+    expansion: Expansion, pilots: Floats, cells: Cells, degree: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """Yields the values of each sample of A for this degree, and what they miss in each cell."""
+    sums = expansion.sums(pilots, cells, coefficient_rule(cells.mesh.dim, degree)[0])
+    variations: Floats = np.zeros((len(pilots), len(cells)))
+    if expansion.varies(pilots.shape[1]):
+        variations = unresolved_variation(expansion, pilots, cells, sums, degree)
+    if expansion.transform(sums.reshape(*sums.shape[:2], -1, 1)) is not None:
+        raise IndicatorError("the coefficient is not positive and finite everywhere")
+    yield from zip(sums.reshape(len(sums), -1), variations, strict=True)
 
 
 class _Spaces:
@@ -96,57 +117,54 @@ class _Spaces:
         self._symmetric = symmetric
         self._quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]
         self.switches = [G.switches for G in self._quantities]
-        space = fem.functionspace(rich.mesh.mesh, ("Lagrange", problem.degree))
-        embedding, self._restriction = (
-            _interpolation(space, rich.space),
-            _interpolation(rich.space, space),
-        )
-        self._embedding = embedding
-        self._coarse_free = np.flatnonzero(abs(embedding[rich.fixed]).sum(axis=0) == 0)
+        self._dofs = rich.space.dofmap.list
+        self._cells_of_dof = np.bincount(self._dofs.ravel(), minlength=rich.size)
         self._free = np.zeros(rich.size)
         self._free[rich.free] = 1
+
+        space = fem.functionspace(rich.mesh.mesh, ("Lagrange", problem.degree))
+        self._embedding = _interpolation(space, rich.space)
+        self._restriction = _interpolation(rich.space, space)
+        self._coarse_free = np.flatnonzero(abs(self._embedding[rich.fixed]).sum(axis=0) == 0)
         self._lifting = self._continued(rich.g.x.array)
         liftings = [G.lifting * np.ones(rich.size) for G in self._quantities]
         self._adjoint_offsets = [self._continued(w) - w for w in liftings]
-        self._dofs = rich.space.dofmap.list
-        self._cells_of_dof = np.bincount(self._dofs.ravel(), minlength=rich.size)
 
-    def errors(self, A: Floats, variation: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        """Returns for one sample the quantities, their errors, and the two parts in each cell."""
+    def errors(self, A: Floats, variation: Floats) -> _Errors:
+        """Returns the indicator of one sample, of which the values `A` miss this `variation`."""
         rich = self.rich
         rich.set_coefficient(A)
         K = Matrix(rich.assembled_matrix(), rich.free, rich.mesh.dim, self._symmetric, _RTOL)
-        u, values, adjoints, residuals = self._solve(K)
+        u, values, adjoints, (residual, *adjoint_residuals) = self._solve(K)
         smoother = K.entries if self._symmetric else csr_array(K.entries + K.entries.T) / 2
-        errors = [_smoothed(smoother, self._free, r) for r in residuals]
-        primal, *duals = map(self._shares, residuals, errors)
-        energy = abs(u @ (K @ u))
-        if primal.sum() <= _NOISE * energy + (_NOISE * EPSILON) * (K.entries.diagonal() @ u**2):
-            primal[:] = errors[0][:] = 0
-        resolved = np.sqrt(primal * np.array(duals))
+        error = _smoothed(smoother, self._free, residual)
+        energy, resolved = abs(u @ (K @ u)), np.zeros((len(values), len(variation)))
+        if residual @ error <= _NOISE * (energy + EPSILON * K.entries.diagonal() @ u**2):
+            error[:] = 0
+        primal, unresolved = self._shares(residual, error), np.zeros_like(resolved)
+        energies = self._energies(u) if variation.any() else variation
 
-        unresolved = np.zeros_like(resolved)
-        if variation.any():
-            energies = self._energies(u)
-            for n, (G, z) in enumerate(zip(self._quantities, adjoints, strict=True)):
-                unresolved[n] = variation * np.sqrt(energies * self._energies(z + G.lifting))
-        # The adjoint leaves out how a quantity depends on the errors of u and A to second order,
-        # and a threshold has no derivative. Such a quantity is taken to err like the energy does.
         for n, G in enumerate(self._quantities):
+            if error.any() and not G.switches:
+                r = adjoint_residuals[n]
+                resolved[n] = np.sqrt(primal * self._shares(r, _smoothed(smoother, self._free, r)))
+            if variation.any() and not G.switches:
+                adjoint_energies = self._energies(adjoints[n] + G.lifting)
+                unresolved[n] = variation * np.sqrt(energies * adjoint_energies)
+            # The adjoint leaves out what a quantity owes to A itself, and to the squared error of
+            # u. A threshold has no adjoint at all. So those also err like the energy does.
             if not G.homogenises:
                 size = 1 if G.switches else abs(values[n])
-                if G.switches:
-                    resolved[n] = unresolved[n] = 0
-                shares = self._volume_shares
-                if variation.any():
-                    shares = np.maximum(shares, quotient(energies, energies.sum(), 0))
+                shares = np.maximum(
+                    self._volume_shares, quotient(energies, np.array(energies.sum()), 0)
+                )
                 resolved[n] += size * quotient(primal, np.array(energy), 0)
                 unresolved[n] += size * variation * shares
-        values = values + np.array(adjoints) @ residuals[0]
-        return values, np.array(residuals[1:]) @ errors[0], resolved, unresolved
+        values = values + np.array(adjoints) @ residual  # what a solve of degree p leaves
+        return _Errors(values, np.array(adjoint_residuals) @ error, resolved, unresolved)
 
     def _solve(self, K: Matrix) -> tuple[Floats, Floats, list[Floats], list[Floats]]:
-        """Returns u of degree p, its quantities, their adjoints, and the residuals of u and those."""
+        """Returns u, its quantities, their adjoints, and the residuals of u and the adjoints."""
         rich, P = self.rich, self._embedding
         galerkin = csr_array(P.T @ (K.entries @ P))
         small = Matrix(galerkin, self._coarse_free, rich.mesh.dim, self._symmetric, _RTOL)
@@ -171,7 +189,8 @@ class _Spaces:
     def _energies(self, w: Floats) -> Floats:
         """Returns for each cell the part of a(w, w) that is proportional to A there."""
         self.rich.u.x.array[:] = w
-        return np.abs(fem.assemble_vector(self._energy_form).array)
+        form = self._energy_form
+        return np.abs(fem.assemble_vector(form).array[form.function_spaces[0].dofmap.map()[:, 0]])
 
     @cached_property
     def _energy_form(self) -> fem.Form:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from math import inf
 from zlib import crc32
 
+import numpy as np
+
 from mifem_dolfinx.fem.checks import System
 from mifem_dolfinx.fem.costs import Costs, automatic_solver
 from mifem_dolfinx.inputs.series import Expansion
@@ -21,6 +23,7 @@ from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.petsc import PetscSolver, has_own_options
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.solve.split import SplitEvaluator
+from mifem_dolfinx.support.arrays import Floats
 
 type Discrete = tuple[Discretisation, list[LevelQuantity]]
 """The forms and the quantities of a problem on one mesh."""
@@ -73,6 +76,12 @@ class Levels:
             self._built[level] = self._build(level)
         return self._built[level]
 
+    def mean_unless_split(self, factors: Floats, level: int) -> Floats | None:
+        """Returns the mean quantities of some samples, if one rank can solve them alone."""
+        if self._splits.is_split(level):
+            return None
+        return np.asarray(self[level,].evaluate(factors).mean(axis=0))
+
     def expect(self, solves: Mapping[Level, int]) -> None:
         """Tells `auto` how many solves each level will have. Otherwise it assumes many."""
         self._solves = solves
@@ -117,5 +126,8 @@ class Levels:
         if self.solver_of(level) == "petsc":
             petsc = PetscSolver(forms, symmetric, mild)
             return LevelEvaluator(forms, quantities, petsc, None if has_own_options() else fallback)
-        batched = batched_solver(forms, self._hierarchy.interpolations(*level), mild)
+        hierarchy = self._hierarchy
+        batched = batched_solver(
+            forms, hierarchy.interpolations(*level), mild, hierarchy.is_adapted(*level)
+        )
         return LevelEvaluator(forms, quantities, batched, fallback)

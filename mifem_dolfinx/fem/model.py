@@ -11,20 +11,19 @@ from typing import Any
 import numpy as np
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.fem.adaptation import Adaptation, Indicator, Record
+from mifem_dolfinx.fem.adaptation import Adaptation, Indicator
 from mifem_dolfinx.fem.checks import examine, likely_slips, require_finite_quantities
 from mifem_dolfinx.fem.costs import Costs
+from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
 from mifem_dolfinx.fem.indicator import indicate
 from mifem_dolfinx.fem.levels import Levels, Splits, discretise
 from mifem_dolfinx.fem.meshes import build_hierarchy
-from mifem_dolfinx.fem.records import record_of, stored_form
 from mifem_dolfinx.inputs.bounds import check
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.pilots import pilot_factors
 from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.mesh.adapted import Adapted
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.covariance import KEY
@@ -56,6 +55,9 @@ _ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its o
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
+)
+_UNCHECKED = (
+    "from level {} on, the bias rests on the differences alone, without the error indicator: {}."
 )
 _SWITCH = (
     "a condition in a form switches inside cells, so the error falls slowly. In Python, on.field "
@@ -131,9 +133,7 @@ class FiniteElementModel(ExtendedModel):
             self.outlook = self.diagonal = self._resolution
             self.accuracy += field.accuracy * field.covariance.variance
 
-        self._records: list[Record] = []
-        self._adaptation: Adaptation | None = None
-        self._symmetric, self._switches = system.symmetric, switches
+        self._system, self._examination = system, Examination(hierarchy)
         if degree and (self.length or inf) <= _SHORT_SUM:
             self.first_terms = self.length or 0
 
@@ -177,47 +177,31 @@ class FiniteElementModel(ExtendedModel):
     def prepare(
         self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]
     ) -> None:
-        def chosen(number: int) -> dict[str, Any]:
-            stored: list[dict[str, Any]] = choices.setdefault(f"levels with {terms} terms", [])
-            stored += map(stored_form, self._records[len(stored) :])  # of a model that ran before
-            if number == len(stored):
-                stored.append(stored_form(self._choose(number, terms, check)))
-            return stored[number]
-
         start = perf_counter() - self._setup_seconds
         try:
-            for number in range(len(self._records), level + 1):
-                self._records.append(record := record_of(on_root(partial(chosen, number))))
-                if record.steps and isinstance(self.hierarchy, Adapted):
-                    self.hierarchy.adapt(number, record.steps)
+            self._examination.reach(level, terms, on_root, choices, check, self._adaptation)
         finally:
             self._setup_seconds = perf_counter() - start
 
-    def _choose(self, level: int, terms: int, check: Callable[[], None]) -> Record:
-        if self._adaptation is None:
-            problem, expansion = self.problem, self.expansion
-            pilots = pilot_factors(expansion, terms, scales=problem.bilinear is None)
-
-            def evaluate(level: int) -> Floats | None:
-                if self.is_split((level,)):
-                    return None
-                return np.asarray(self.levels[level,].evaluate(pilots).mean(axis=0))
-
-            indicator = Indicator(
-                partial(indicate, problem, expansion, pilots=pilots, symmetric=self._symmetric),
-                self._costs.indicator_seconds(*pilots.shape),
-                problem.degree,
-                evaluate,
-            )
-            everywhere = self._switches or terms != self.length
-            self._adaptation = Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere)
-        return self._adaptation.record(level, self._records[-1] if level else None, check)
+    def _adaptation(self, terms: int) -> Adaptation:
+        """Returns what chooses the levels, by pilot samples with so many terms."""
+        problem, expansion = self.problem, self.expansion
+        pilots = pilot_factors(expansion, terms, scales=problem.bilinear is None)
+        indicator = Indicator(
+            partial(indicate, problem, expansion, pilots=pilots, symmetric=self._system.symmetric),
+            partial(self.levels.mean_unless_split, pilots),
+            self._costs.indicator_seconds(*pilots.shape),
+            problem.degree,
+        )
+        everywhere = terms != self.length or not self.continuous
+        return Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere)
 
     def step_to(self, level: int) -> LevelStep | None:
-        return self._records[level].errors if level < len(self._records) else None
+        records = self._examination.records
+        return records[level].errors if level < len(records) else None
 
     def is_adapted(self, level: int) -> bool:
-        return self.hierarchy.nested and not self.hierarchy.prescribed(level)
+        return self.hierarchy.is_adapted(level)
 
     def switch_effect(self, level: int) -> float:
         return self._modes.switch_effect(level)
@@ -241,11 +225,14 @@ class FiniteElementModel(ExtendedModel):
         cells, modes = self.expected_cells(level), self.expansion.modes
         table = modes.seconds(terms, cells, self._points_per_cell)
         once = 0 if any(level) else modes.setup_effort(terms).seconds
-        # A regular level is chosen by the indicator on the one before.
-        rounds = _ADAPTING_ROUNDS if self.is_adapted(*level) else 2**-self._costs.dim
-        rounds = rounds if self._records else 0
-        adapting = rounds * cells * self._costs.indicator_seconds(1, 0)
+        adapting = (
+            _ADAPTING_ROUNDS * self._examined_cells(level) * self._costs.indicator_seconds(1, 0)
+        )
         return self._costs.setup_seconds(cells) + table + once + adapting
+
+    def _examined_cells(self, level: Level) -> float:
+        """Returns the cells on which a level needs the indicator, as far as that is known."""
+        return self.expected_cells(level) if self.is_adapted(*level) else 0
 
     def memory(self, level: Level, terms: int) -> float:
         batched, tabled = (
@@ -255,6 +242,7 @@ class FiniteElementModel(ExtendedModel):
         held = self._costs.level_bytes(self.expected_cells(level), tabled, batched)
         if self.splits.group and self.is_split(level):
             held *= _OVERLAP / self.splits.group.size
+        held += self._costs.indicator_bytes(self._examined_cells(level))
         return held + self.expansion.modes.setup_effort(terms).bytes
 
     def expected_cells(self, level: Level) -> float:
@@ -280,10 +268,14 @@ class FiniteElementModel(ExtendedModel):
         return stated or balanced_schedule(self._bounds.decay, self.best_ratio, symmetrised)
 
     def warnings(self, level: Level, terms: int) -> list[str]:
+        notes = list(self._notes)
         stated = 0 if self.expansion.covariance else terms  # the modes of a covariance never jump
         if self._modes.cut_effect(level[0], stated) > 0:
-            return [*self._notes, _CUT]
-        return list(self._notes)
+            notes.append(_CUT)
+        for number, record in enumerate(self._examination.records[: level[0] + 1]):
+            if record.obstacle:
+                return [*notes, _UNCHECKED.format(number, record.obstacle)]
+        return notes
 
     def check_terms(self, terms: int) -> None:
         """Accepts any number. The expansion has checked it, and knows which modes are just zero."""

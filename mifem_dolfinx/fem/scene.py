@@ -12,8 +12,9 @@ from mifem_dolfinx.mesh.grids import Grid, grid_of
 from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.support.arrays import Floats
 
-# The cells from which a level shows its grading, and from which a field on it looks smooth.
-_TELLING, _SMOOTH = 300, {2: 6000, 3: 20_000}
+# The cells from which a level shows its grading or where it is adapted, and from which a field on
+# it looks smooth.
+_TELLING, _ADAPTED, _SMOOTH = 300, 2500, {2: 6000, 3: 20_000}
 _MOST_CELLS, _MOST_TERMS, _MOST_WAVES = 500_000, 256, 4096
 _AT_ONCE = 4096  # cells
 
@@ -32,7 +33,9 @@ def scene(
     def first_with(cells: int, last: float) -> int:
         return next(n for n in count() if n >= last or hierarchy.expected_cells(n) >= cells)
 
-    coarse = hierarchy.mesh(first_with(_TELLING, finest))
+    coarse = hierarchy.mesh(
+        first_with(_ADAPTED if hierarchy.is_adapted(finest) else _TELLING, finest)
+    )
     fine = hierarchy.mesh(first_with(_SMOOTH[coarse.dim], np.inf if hierarchy.nested else finest))
     terms = min(terms, _MOST_WAVES if model.expansion.waves else _MOST_TERMS)
     A = _sample(model.expansion, Cells.of(fine), terms, seed)

@@ -67,7 +67,8 @@ def check(expansion: Expansion) -> Bounds:
     if expansion.exponential:
         if np.abs(fields[0]).max() > _LARGEST_EXPONENT:
             raise InputError("coefficient.mean: its exponential is not finite, or is zero.")
-        deviations = np.sqrt(expansion.law.variance * np.sum(sizes**2, axis=0))
+        varying = fields[1:] - fields[1:].mean(axis=-1, keepdims=True)
+        deviations = np.sqrt(expansion.law.variance * np.sum(varying**2, axis=0))
         spread = np.ptp(fields[0]) + 2 * _RARE_DEVIATIONS * deviations.max(initial=0)
         return Bounds(inf, exp(min(spread, _LARGEST_EXPONENT)), decay)
 

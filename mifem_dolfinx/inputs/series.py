@@ -21,6 +21,7 @@ from mifem_dolfinx.support.arrays import Floats
 # A sum of up to `_SHORT_SUM` terms has all its factors centred, and a longer one the first few.
 _SHORT_SUM = 256
 _CENTRED_OF_A_LONG_SUM = 16
+_AT_ONCE = 1 << 15  # points, so that the temporaries stay in cache
 _ASYMMETRY = 1e-12  # Rounding explains an asymmetry up to this fraction of the largest entry.
 
 
@@ -108,6 +109,19 @@ class Expansion:
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
         mean = self._mean(places) if 0 in fields else None
         return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
+
+    def sums(self, factors: Floats, cells: Cells, barycentric: Floats) -> Floats:
+        """Returns the series of a few samples at the same points of each cell, untransformed.
+
+        Layout: factors (sample, term) → (sample, component, cell, point).
+        """
+        weights, fields = np.insert(factors, 0, 1, axis=1), range(factors.shape[1] + 1)
+        step = max(_AT_ONCE // len(barycentric), 1)
+        parts = (
+            cells[first : first + step].at(barycentric) for first in range(0, len(cells), step)
+        )
+        sums = [np.tensordot(weights, self.values(fields, places), 1) for places in parts]
+        return np.concatenate(sums, axis=2)
 
     def field(self, j: int) -> Field:
         """Returns field j as a function of places, whose values are (component, cell, point)."""

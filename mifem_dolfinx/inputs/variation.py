@@ -38,7 +38,7 @@ def unresolved_variation(
 
     Layout: factors (sample, term) and sums (sample, component, cell, point) → (sample, cell).
     """
-    dim, fields = cells.mesh.dim, range(factors.shape[1] + 1)
+    dim = cells.mesh.dim
     points, weights = coefficient_rule(dim, degree)
     seen, tests = logarithms(expansion, sums), weights[:, None] * orthonormal(degree - 1, points)
     largest = seen.max(axis=-1, keepdims=True)
@@ -50,14 +50,14 @@ def unresolved_variation(
     sets = np.random.default_rng(0).integers(_POINT_SETS, size=len(cells))
     kinds = np.round(np.log2(counts)).astype(int) * _POINT_SETS + sets
 
-    factors, found = np.insert(factors, 0, 1, axis=1), np.empty((len(factors), len(cells)))
+    found = np.empty((len(factors), len(cells)))
     for kind in np.unique(kinds).tolist():
         points, basis = _scattered(dim, degree - 1, *divmod(kind, _POINT_SETS))
         (chosen,) = np.nonzero(kinds == kind)
         for part in np.array_split(
             chosen, min(1 + len(chosen) * len(points) // _CHUNK, len(chosen))
         ):
-            true = np.tensordot(factors, expansion.values(fields, cells[part].at(points)), 1)
+            true = expansion.sums(factors, cells[part], points)
             fit = np.log((arithmetic[:, :, part] @ basis.T).clip(np.finfo(float).tiny))
             fit = np.maximum(fit, geometric[:, :, part] @ basis.T)
             logs = logarithms(expansion, true) - largest[:, :, part]

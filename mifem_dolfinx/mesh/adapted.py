@@ -15,8 +15,8 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 # No cell is bisected once its edges are down to this fraction of its coordinates. Rounding then
-# moves its vertices by a ten-thousandth of its size.
-_SHORTEST_EDGE = 1e-12
+# moves its vertices by a thousandth of its size.
+_SHORTEST_EDGE = 1e-13
 # A grid of the V-cycle has at most this share of the points of the one above it, where it can.
 _COARSENING = 0.4
 
@@ -54,6 +54,10 @@ class Stage(NamedTuple):
             wanted = wanted[parents]
         return stage
 
+    def halved(self, geometry: Geometry) -> "Stage":
+        """Returns the stage with every cell halved in every direction."""
+        return self.deepened(self.depths + self.mesh.dim, geometry)
+
 
 class Adapted(Hierarchy):
     """Nested meshes that are those of a `Hierarchy` up to some level, and are adapted after it."""
@@ -64,23 +68,22 @@ class Adapted(Hierarchy):
         self._stages: dict[int, Stage] = {}
 
     def adapt(self, level: int, steps: Steps, built: Stage | None = None) -> None:
-        """Makes the level after the last one what these steps give. `built` saves repeating them."""
+        """Adds the level that these steps lead to. If it is `built`, they are not repeated."""
         self._steps[level] = steps
         if built:
             self._stages[level] = built._replace(steps=())
 
-    def prescribed(self, level: int) -> bool:
-        return not self._steps or level < min(self._steps)
+    def is_adapted(self, level: int) -> bool:
+        return any(level >= first for first in self._steps)
 
     def stage(self, level: int) -> Stage:
         """Returns a level with the depths of its cells. Beyond the last, every cell is halved."""
-        if self.prescribed(level):
+        if not self.is_adapted(level):
             mesh = super().mesh(level)
             uniform = np.full(len(mesh.cells), float(mesh.dim * level))
             return Stage(mesh, uniform if self.regular else -np.round(np.log2(self.shares(level))))
         if level not in self._steps:
-            stage = self.stage(level - 1)
-            return stage.deepened(stage.depths + stage.mesh.dim, self.geometry)._replace(steps=())
+            return self.stage(level - 1).halved(self.geometry)._replace(steps=())
         if level not in self._stages:
             stage = self.stage(level - 1)
             for ordered in self._steps[level]:
@@ -89,10 +92,10 @@ class Adapted(Hierarchy):
         return self._stages[level]
 
     def mesh(self, level: int) -> Triangulation:
-        return super().mesh(level) if self.prescribed(level) else self.stage(level).mesh
+        return self.stage(level).mesh if self.is_adapted(level) else super().mesh(level)
 
     def expected_cells(self, level: int) -> float:
-        if self.prescribed(level):
+        if not self.is_adapted(level):
             return super().expected_cells(level)
         known = min(level, max(self._steps))
         return len(self.mesh(known).cells) * self.shrink ** (self.mesh(0).dim * (known - level))
@@ -104,10 +107,10 @@ class Adapted(Hierarchy):
         a point lies between its parents, so any set of points that holds the parents of its members
         spans a subspace. Each grid drops the points that are nobody's parent any more.
         """
-        if self.prescribed(level):
+        if not self.is_adapted(level):
             return super().interpolations(level)
         parents = self._parents(level)
-        kept, found = np.ones(parents.shape[0], dtype=bool), []
+        kept, found = np.ones(parents.shape[0], dtype=bool), list[csr_array]()
         has_parents = np.diff(parents.indptr) > 0
         while True:
             size, step = kept.sum(), diags_array(kept.astype(float), format="csr")

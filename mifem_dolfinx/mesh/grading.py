@@ -89,6 +89,24 @@ def find_grading(
     return Grading(corners, np.minimum(1 - lambdas / degree, _STEEPEST_EXPONENT), reaches)
 
 
+def has_reentrant_edge(mesh: Triangulation) -> bool:
+    """Tells whether the tetrahedra around an edge of the boundary fill clearly more than 180°."""
+    if mesh.dim == 2:
+        return False
+    keys, edges = np.unique(sx.edge_keys(mesh.cells), return_inverse=True)
+    vertices, angles = mesh.points[mesh.cells], np.zeros(len(keys))
+    for edge, (a, b) in enumerate(sx.EDGES[3]):
+        along = vertices[:, b] - vertices[:, a]
+        first, second = (
+            np.cross(along, vertices[:, c] - vertices[:, a]) for c in sx.EDGES[3][5 - edge]
+        )
+        sines = np.linalg.norm(np.cross(first, second), axis=1)
+        angles += np.bincount(
+            edges[:, edge], np.arctan2(sines, np.sum(first * second, axis=1)), len(keys)
+        )
+    return bool(np.any(angles[np.isin(keys, sx.edge_keys(mesh.boundary))] > np.pi + _SMOOTH_ANGLE))
+
+
 def _corner_lambdas(mesh: Triangulation, dirichlet: Ints) -> Floats:
     """Returns the singular exponent λ of each point of a 2D mesh, which is infinite inside it.
 

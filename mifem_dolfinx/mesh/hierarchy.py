@@ -83,9 +83,9 @@ class Hierarchy:
         growth = self.shrink ** (self.mesh(0).dim * (known - level))
         return len(self.mesh(known).cells) * growth * (_UNEVEN_GROWTH if 0 < known < level else 1)
 
-    def prescribed(self, level: int) -> bool:
-        """Tells whether a level follows from those before by a rule that any piece can apply."""
-        return self.nested
+    def is_adapted(self, level: int) -> bool:
+        """Tells whether a level has been refined locally, and follows no rule."""
+        return False
 
     @property
     def regular(self) -> bool:

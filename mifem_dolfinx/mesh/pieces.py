@@ -93,7 +93,7 @@ def build_piece(
     """
     ranks, groups = len(share(np.empty(0, dtype=int))), list(dirichlet)
     base = level
-    if hierarchy.prescribed(level):
+    if hierarchy.nested and not hierarchy.is_adapted(level):
         enough = (n for n in count() if hierarchy.expected_cells(n) >= _CELLS_PER_PIECE * ranks)
         base = min(level, next(enough))
     whole = hierarchy.mesh(base)

@@ -32,7 +32,10 @@ class PointValue:
 
 @dataclass(frozen=True)
 class Flux:
-    """The outflow −∫ A∇u·n through a Dirichlet part, computed from the residual."""
+    """The outflow −∫ A∇u·n through a Dirichlet part, computed from the residual.
+
+    With a form of your own, what multiplies ∇v in its integrals over cells stands for A∇u.
+    """
 
     through: str | int
 

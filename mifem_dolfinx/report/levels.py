@@ -22,9 +22,11 @@ def print_levels(found: Mapping[str, Any], stream: TextIO) -> None:
         for group in found["groups"]
     ]
     corners = [coordinates(corner, 4) for corner in found["corners"]]
+    adapted = [row["level"] for row in found["levels"] if row["adapted"]]
     lines = [
         f"\ngroups: {', '.join(groups) or 'none'}",
         f"graded towards: {', '.join(corners) or 'nothing'}",
+        *(f"adapted to the error: from level {level} on" for level in adapted[:1]),
         *(f"warning: {warning}" for warning in found["warnings"]),
         f"wrote levels.png and a .vtu file for each level to {found['output']}",
     ]

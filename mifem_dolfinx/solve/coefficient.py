@@ -118,15 +118,6 @@ class LevelCoefficient:
             raise InputError("coefficient.mean: it is not positive in every cell.")
         return values
 
-    def sums(self, factors: Floats) -> Floats:
-        """Returns the series of a few samples, before any transform.
-
-        Layout: (sample, term) → (sample, component, cell, point).
-        """
-        weights = np.insert(factors, 0, 1, axis=1)
-        table = self.table(factors.shape[1])[:, : weights.shape[1]]
-        return (weights @ table.T).reshape(-1, *self.shape)
-
     def set(self, values: Floats) -> None:
         """Makes these the values of `A` in all forms."""
         by_cell = values.reshape(self.shape)

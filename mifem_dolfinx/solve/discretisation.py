@@ -20,6 +20,7 @@ from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.problem.integrals import names_its_own_keys
 from mifem_dolfinx.solve.boundary import boundary_values, dirichlet_groups
 from mifem_dolfinx.solve.coefficient import LevelCoefficient
+from mifem_dolfinx.solve.conormal import Conormal, has_gradients_between_cells
 from mifem_dolfinx.solve.domain import Domain
 from mifem_dolfinx.solve.penalty import Penalty
 from mifem_dolfinx.support.arrays import Floats, Ints
@@ -52,7 +53,8 @@ class Discretisation:
         self.penalty = None
         if problem.family == "dg":
             self.space = self.on.broken_space(degree)
-            self.penalty = Penalty(self.on, self.coefficient, self.mesh.cells, degree)
+            conormal = self._own_conormal if problem.bilinear else None
+            self.penalty = Penalty(self.on, self.coefficient, self.mesh.cells, degree, conormal)
             if not np.isin(self.dirichlet, self.mesh.boundary).all():
                 raise InputError('dirichlet: with family = "dg", it must lie on the boundary.')
         else:
@@ -77,6 +79,7 @@ class Discretisation:
         """Returns the bilinear form of the method, which for DG includes the facet terms."""
         form = self.stated_bilinear(u, v)
         if self.penalty:
+            form = self.on.off_dirichlet(form)
             form += self.penalty.interior(u, v) + self._weakly_imposed(self.penalty.boundary(u, v))
         return form
 
@@ -85,6 +88,20 @@ class Discretisation:
         form = self.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
         with blame("bilinear"):
             return self.on.subdomains.compile(form)
+
+    def flux(self, u: Expr) -> Expr:
+        """Returns the vector whose divergence is the leading term of the equation, such as A∇u."""
+        return self._own_conormal(u) if self.problem.bilinear else self.coefficient.A * grad(u)
+
+    @cached_property
+    def _own_conormal(self) -> Conormal:
+        form = self.stated_bilinear(ufl.TrialFunction(self.space), ufl.TestFunction(self.space))
+        if self.problem.family == "dg" and has_gradients_between_cells(form):
+            raise InputError(
+                'bilinear: it has gradients on interior facets. With family = "dg" those terms are '
+                "derived from the integrals over cells, so leave them out."
+            )
+        return Conormal(form, self.on)
 
     def assembled_matrix(self) -> csr_array:
         """Assembles the matrix on all unknowns for the present A. The next call overwrites it."""
@@ -101,7 +118,7 @@ class Discretisation:
     def lifting(self, v: Expr) -> ufl.Form:
         """Returns the linear form that the Dirichlet values add to the load."""
         if self.penalty:
-            return self._weakly_imposed(self.penalty.outflow(v, 0) * self.g)
+            return self._weakly_imposed(self.penalty.on_values(v) * self.g)
         return -self.bilinear(self.g, v)
 
     def load_form(self, v: Expr) -> ufl.Form:
@@ -111,7 +128,8 @@ class Discretisation:
     @cached_property
     def load(self) -> Floats:
         """The assembled load vector on all unknowns, without the lifting."""
-        return self.vector("load", self.load_form(ufl.TestFunction(self.space)))
+        form = self.load_form(ufl.TestFunction(self.space))
+        return self.vector("load", self.on.off_dirichlet(form) if self.penalty else form)
 
     def vector(self, key: str, form: ufl.Form) -> Floats:
         """Assembles a linear form on `space`. Errors are attributed to the problem's `key`."""

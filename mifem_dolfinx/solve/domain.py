@@ -97,6 +97,26 @@ class Domain(On):
             values[some] = moments @ orthonormal(degree, nodes @ corners.T).T
         return self.piecewise(degree, values)
 
+    def indicator(self, integral: ufl.Integral) -> Expr:
+        """Returns how often an integral over cells covers each, which is mostly 1 or 0."""
+        if integral.subdomain_id() == "everywhere":
+            return ufl.as_ufl(1)
+        counts = np.bincount(self.subdomains.covered(integral), minlength=len(self._tagged.cells))
+        return self.piecewise(0, counts[:, None].astype(float))
+
+    def off_dirichlet(self, form: ufl.Form) -> ufl.Form:
+        """Returns the form without the parts of its boundary integrals on Dirichlet facets."""
+        kept = ufl.Form([])
+        for integral in form.integrals():
+            if integral.integral_type() == "exterior_facet":
+                facets = self.subdomains.covered(integral)
+                if np.isin(facets, self._dirichlet).any() or self._tagged.piece:
+                    rest = np.setdiff1d(facets, self._dirichlet).astype(np.int32)
+                    measure = self.subdomains.measure("exterior_facet", rest)
+                    integral = integral.reconstruct(subdomain_id=measure.subdomain_id())
+            kept += ufl.Form([integral])
+        return kept
+
     def broken_space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         """Returns the discontinuous Lagrange space with the nodes of the continuous element."""
         return fem.functionspace(self.mesh, self._element(degree, shape))

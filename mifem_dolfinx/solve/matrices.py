@@ -23,11 +23,17 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 EPSILON = float(np.finfo(float).eps)
 
 # Up to so many unknowns, by dimension, a factorisation is faster than algebraic multigrid.
-_DIRECT_LIMIT = {2: 300_000, 3: 4000}
+_DIRECT_LIMIT = {2: 200_000, 3: 4000}
+_MANY_SOLVES = (
+    8  # Refinement takes many solves, which repay a factorisation so many times as large.
+)
 _MAX_ITERATIONS = 300
-_ROUNDED_SUM = 16 * EPSILON  # of a row's absolute sum: a smaller sum is taken to be zero
-_WORST_RESIDUAL = 1e-8  # with which a solve still counts, if rounding keeps it from its tolerance
-_RESTART, _RESTARTS = 30, 4  # GMRES takes about one step for each floating conductor
+_ROUNDED_SUM = 1e-12  # of a row's absolute sum: a smaller sum is taken to be zero
+_MARGIN = 8 * EPSILON  # of the diagonal: it keeps the rounded pivots of a conductor positive
+# Each refinement aims to lower the error by this factor, in at most so many steps of GMRES.
+_REFINEMENTS, _GAIN, _STEPS = 8, 1e-4, 40
+# A solve that rounding keeps from its tolerance still counts if its last correction was this small.
+_WORST_CORRECTION = 1e-8
 
 
 class Matrix:
@@ -40,7 +46,7 @@ class Matrix:
         self.entries, self._free, self._symmetric, self._rtol = entries, free, symmetric, rtol
         diagonal = np.abs(entries.diagonal())
         self._delicate = EPSILON * diagonal.sum() > rtol * diagonal.min()
-        self._iterates = len(free) > _DIRECT_LIMIT[dim]
+        self._iterates = len(free) > _DIRECT_LIMIT[dim] * (_MANY_SOLVES if self._delicate else 1)
         self._dim, self._ksp = dim, PETSc.KSP()
 
     def __enter__(self) -> Self:
@@ -58,46 +64,55 @@ class Matrix:
     def __matmul__(self, u: Floats) -> Floats:
         if not self._delicate:
             return np.asarray(self.entries @ u)
-        rows, sums = self._rows_and_sums
-        flows = self.entries.data * (u[self.entries.indices] - u[rows])
-        return np.bincount(rows, flows, len(u)) + sums * u
+        flows = self.entries.data * (u[self.entries.indices] - u[self._rows])
+        return np.bincount(self._rows, flows, len(u)) + self._sums[0] * u
 
     def solve(self, load: Floats) -> Floats:
         """Returns the solution that vanishes at the fixed unknowns, or raises `SolverError`."""
-        free, u = self._free, np.zeros(len(load))
+        u = np.zeros(len(load))
+        if len(self._free):
+            u[self._free] = self._approximately(load[self._free])
+        if not np.isfinite(u).all():
+            raise SolverError("its matrix is singular")
+        return self._refined(u, load) if self._delicate and u.any() else u
+
+    def _refined(self, u: Floats, load: Floats) -> Floats:
+        """Corrects u by iterative refinement. GMRES takes a step for each floating conductor."""
+        free, vector = self._free, np.zeros(len(u))
 
         def preconditioned(x: Floats) -> Floats:
-            u[free] = x
-            return self._approximately((self @ u)[free])
+            vector[free] = x
+            return self._approximately((self @ vector)[free])
 
-        x = self._approximately(load[free]) if len(free) else load[free]
-        if self._delicate and x.any():
-            operator = LinearOperator((len(x), len(x)), preconditioned, dtype=float)
-            first = x
-            x, short = gmres(operator, x, x, rtol=self._rtol, restart=_RESTART, maxiter=_RESTARTS)
-            if short and not norm(first - preconditioned(x)) <= _WORST_RESIDUAL * norm(first):
-                raise SolverError("its contrast is too high for double precision")
-        if not np.isfinite(x).all():
-            raise SolverError("its matrix is singular")
-        u[free] = x
+        operator = LinearOperator((len(free), len(free)), preconditioned, dtype=float)
+        for _ in range(_REFINEMENTS):
+            correction = self._approximately((load - self @ u)[free])
+            if norm(correction) <= self._rtol * norm(u):
+                return u
+            u[free] += gmres(operator, correction, rtol=_GAIN, restart=_STEPS, maxiter=1)[0]
+        if not norm(correction) <= _WORST_CORRECTION * norm(u):
+            raise SolverError("its contrast is too high for double precision")
         return u
 
     @cached_property
-    def _rows_and_sums(self) -> tuple[Ints, Floats]:
-        """The row of each entry, and the sums of the rows, which are 0 unless they are real."""
-        sums, sizes = self.entries.sum(axis=1), abs(self.entries).sum(axis=1)
-        rows = np.repeat(np.arange(len(sums)), np.diff(self.entries.indptr))
-        return rows, np.where(np.abs(sums) > _ROUNDED_SUM * sizes, sums, 0)
+    def _rows(self) -> Ints:
+        """The row of each entry."""
+        return np.repeat(np.arange(self.entries.shape[0]), np.diff(self.entries.indptr))
+
+    @cached_property
+    def _sums(self) -> tuple[Floats, Floats]:
+        """The sum of each row, split into what is real and what is rounding."""
+        sums = self.entries.sum(axis=1)
+        real = np.abs(sums) > _ROUNDED_SUM * abs(self.entries).sum(axis=1)
+        return np.where(real, sums, 0), np.where(real, 0, sums)
 
     @cached_property
     def _block(self) -> csr_array:
         """The block of the free unknowns, with a diagonal that outweighs any rounding."""
-        block = self.entries[self._free][:, self._free]
-        return (
-            csr_array(block + diags_array(_ROUNDED_SUM * block.diagonal()))
-            if self._delicate
-            else block
-        )
+        entries = self.entries
+        if self._delicate:
+            entries = entries + diags_array(_MARGIN * entries.diagonal() - self._sums[1])
+        return csr_array(entries)[self._free][:, self._free]
 
     def _approximately(self, load: Floats) -> Floats:
         """Solves with `_block`: by multigrid if it is large, and else or then by its factors."""

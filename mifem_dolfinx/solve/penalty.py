@@ -9,6 +9,7 @@ from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.solve.coefficient import LevelCoefficient
+from mifem_dolfinx.solve.conormal import Conormal
 from mifem_dolfinx.solve.domain import Domain
 from mifem_dolfinx.support.arrays import Floats
 
@@ -20,9 +21,15 @@ class Penalty:
     """
 
     def __init__(
-        self, on: Domain, coefficient: LevelCoefficient, cells: Cells, degree: int
+        self,
+        on: Domain,
+        coefficient: LevelCoefficient,
+        cells: Cells,
+        degree: int,
+        conormal: Conormal | None,
     ) -> None:
-        self._on, self._coefficient = on, coefficient
+        """The `conormal` is that of the user's own form, if there is one."""
+        self._on, self._coefficient, self._conormal = on, coefficient, conormal
         dim, vertices = cells.mesh.dim, cells.vertices
         sides = np.stack([sx.volumes(np.delete(vertices, i, axis=1)) for i in range(dim + 1)])
         # The sharp trace inequality for gradients, which have degree p − 1, on d + 1 facets.
@@ -51,14 +58,33 @@ class Penalty:
 
     def interior(self, u: Expr, v: Expr) -> ufl.Form:
         """Returns the penalty, consistency and symmetry terms on the interior facets."""
-        A, n = self._coefficient.A, self._on.normal
-        consistency = dot(avg(A * grad(u)), jump(v, n)) + dot(avg(A * grad(v)), jump(u, n))
-        return (avg(self._sigma) / 2 * jump(u) * jump(v) - consistency) * ufl.dS
+        n = self._on.normal
+        consistency = dot(avg(self._flux(u)), jump(v, n)) + dot(avg(self._adjoint(v)), jump(u, n))
+        return (avg(self._weight) / 2 * jump(u) * jump(v) - consistency) * ufl.dS
 
     def outflow(self, u: Expr, g: Expr) -> Expr:
         """Returns the numerical flux out of a facet on which u = g is imposed."""
-        return self._sigma * (u - g) - dot(self._coefficient.A * grad(u), self._on.normal)
+        return self._weight * (u - g) - dot(self._flux(u), self._on.normal)
+
+    def on_values(self, v: Expr) -> Expr:
+        """Returns what multiplies u − g on a Dirichlet facet."""
+        return self._weight * v - dot(self._adjoint(v), self._on.normal)
 
     def boundary(self, u: Expr, v: Expr) -> Expr:
         """Returns the integrand of the bilinear form on the Dirichlet facets."""
-        return self.outflow(v, 0) * u - dot(self._coefficient.A * grad(u), self._on.normal) * v
+        return self.on_values(v) * u - dot(self._flux(u), self._on.normal) * v
+
+    def _flux(self, u: Expr) -> Expr:
+        return self._conormal(u) if self._conormal else self._coefficient.A * grad(u)
+
+    def _adjoint(self, v: Expr) -> Expr:
+        """Returns the leading part of the adjoint equation's flux."""
+        return (self._conormal.matrix.T if self._conormal else self._coefficient.A) * grad(v)
+
+    @property
+    def _weight(self) -> Expr:
+        """The penalty σ, scaled by how much more than A the form conducts across the facet."""
+        if self._conormal is None:
+            return self._sigma
+        n = self._on.normal
+        return self._sigma * dot(self._conormal.matrix * n, n) / dot(self._coefficient.A * n, n)

@@ -64,6 +64,7 @@ class LevelQuantity:
         gradient = np.zeros(len(u))
         if self._gradient_form is not None:
             gradient = fem.assemble_vector(self._gradient_form).array
+        gradient[~np.isfinite(gradient)] = 0  # as for a root of u where that vanishes
         return float(fem.assemble_scalar(self._compiled)), gradient
 
     def prepare(self) -> None:
@@ -181,19 +182,19 @@ def _dirichlet_part(discretisation: Discretisation, name: str | int) -> Ints:
 def _flux_form(discretisation: Discretisation, facets: Ints, w: fem.Function) -> ufl.Form:
     """Returns the form of the flux out of these Dirichlet facets.
 
-    It is the residual, tested with the function w that is 1 on the facets, which makes it as accurate
-    as an integral of u. With DG it is the integral of the numerical flux.
+    It is the residual, tested with the function w that is 1 on the facets, which makes it as
+    accurate as an integral of u. With DG it is the integral of the numerical flux.
     """
     mesh, on, u = discretisation.mesh, discretisation.on, discretisation.u
     if discretisation.penalty:
         outflow = discretisation.penalty.outflow(u, discretisation.g)
         return outflow * on.subdomains.measure("exterior_facet", facets)
-    form = discretisation.load_form(w) - discretisation.bilinear(u, w)
+    form = on.off_dirichlet(discretisation.load_form(w) - discretisation.bilinear(u, w))
     # w reaches one cell into the Dirichlet parts next to this one, whose flux is taken out again.
     others = np.intersect1d(np.setdiff1d(discretisation.dirichlet, facets), mesh.boundary)
     if len(others):
         form += (
-            ufl.dot(discretisation.coefficient.A * ufl.grad(u), on.normal)
+            ufl.dot(discretisation.flux(u), on.normal)
             * w
             * on.subdomains.measure("exterior_facet", others)
         )

@@ -57,6 +57,12 @@ class Subdomains:
         """Returns the cells or facets that a measure covers."""
         return self._entities(measure.integral_type(), measure.subdomain_id())
 
+    def covered(self, integral: ufl.Integral) -> Ints:
+        """Returns the cells or facets of an integral, which may name several subdomains."""
+        given = integral.subdomain_id()
+        parts = given if isinstance(given, tuple) else [given]
+        return np.concatenate([self._entities(integral.integral_type(), part) for part in parts])
+
     def compile(self, form: ufl.Form) -> fem.Form:
         """Compiles a form, with its subdomains renumbered from 0.
 

@@ -213,7 +213,7 @@ def test_any_damage_to_a_checkpoint_falls_back_to_the_one_before(tmp_path):
 def test_checkpoints_that_cannot_be_used_are_left_alone(tmp_path):
     mifem.estimate(Exponential(), N=1, output=tmp_path)
     with ZipFile(tmp_path / "checkpoint.zip", "w") as archive:
-        archive.writestr("contents.json", '{"format": 2}')
+        archive.writestr("contents.json", '{"format": 3}')
     with pytest.raises(mifem.InputError, match="later version"):
         mifem.estimate(Exponential(), N=1, output=tmp_path)
     for path in tmp_path.glob("*.zip"):
@@ -264,7 +264,7 @@ def test_a_stored_field_goes_on_with_the_modes_that_it_began_with(tmp_path, name
 
     # The same samples, drawn afresh in a folder that has kept only the identity of its run.
     contents = archive.read(folder / "checkpoint.zip")
-    archive.write(folder / "checkpoint.zip", archive.Contents(contents.identity))
+    archive.write(folder / "checkpoint.zip", archive.Contents(contents.identity, tailored=None))
     fresh = mifem.estimate(problem, rtol=stored["settings"]["rtol"], output=folder)
     assert fresh.reused == 0
     for drawn, kept in zip(fresh.indices, again.indices, strict=True):

@@ -20,7 +20,8 @@ def wait_for_samples(process, folder, more_than=0):
     deadline = monotonic() + 200
     while process.poll() is None and monotonic() < deadline:
         try:
-            accounts = archive.read(folder / "checkpoint.zip").tallies.values()
+            contents = archive.read(folder / "checkpoint.zip")
+            accounts = [*contents.plain.tallies.values(), *contents.tailored.tallies.values()]
         except archive.DamagedError:  # not there yet
             accounts = []
         if (stored := sum(max([0, *a.reached, *a.begun]) for a in accounts)) > more_than:

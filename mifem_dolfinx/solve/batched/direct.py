@@ -5,7 +5,7 @@ import numpy as np
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
-from mifem_dolfinx.solve.batched.elimination import Pattern, analyse
+from mifem_dolfinx.solve.batched.elimination import Ordering, Pattern, analyse
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.sparse import Sparse, compressed, multiply, scatter
 from mifem_dolfinx.support.arrays import Floats, Ints
@@ -19,8 +19,8 @@ class DirectSolver:
 
     lanes = LANES
 
-    def __init__(self, system: SystemMap) -> None:
-        pattern, places = analyse(system.triangle)
+    def __init__(self, system: SystemMap, ordering: Ordering | None = None) -> None:
+        pattern, places = analyse(system.triangle, ordering)
         # The entries are filled block by block of the factor. Inside a block they are sorted by
         # the length of their rows in `fill`, so that the CPU predicts the ends of the loops.
         order = np.lexsort((places, np.diff(system.fill.indptr), places // _FILL_BLOCK))

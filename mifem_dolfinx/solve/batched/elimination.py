@@ -37,9 +37,23 @@ class Pattern(NamedTuple):
     """
 
 
-def analyse(triangle: Triangle) -> tuple[Pattern, Ints]:
+class Ordering(NamedTuple):
+    """An order of elimination, and the fill that it causes."""
+
+    factor: csc_array
+    """A matrix with the pattern of L."""
+    step: Ints
+    """The step that eliminates each unknown."""
+
+    @property
+    def updates_per_unknown(self) -> float:
+        """About the number of multiplications in the factorisation, over the unknowns."""
+        return float(np.mean(np.diff(self.factor.indptr).astype(float) ** 2) / 2)
+
+
+def analyse(triangle: Triangle, ordering: Ordering | None = None) -> tuple[Pattern, Ints]:
     """Returns the factor's pattern, and the place in it of each entry of the triangle."""
-    factor, step = _symbolic_factor(triangle)
+    factor, step = ordering or minimum_degree(triangle)
     start, row = factor.indptr.astype(np.uint32), factor.indices.astype(np.uint32)
     panels = _panels(factor)
     below = np.diff(factor.indptr)[panels[1:] - 1].astype(np.int64) - 1
@@ -54,8 +68,8 @@ def analyse(triangle: Triangle) -> tuple[Pattern, Ints]:
     return Pattern(start, unknown, panels, targets), places.astype(np.uint32)
 
 
-def _symbolic_factor(triangle: Triangle) -> tuple[csc_array, Ints]:
-    """Returns a matrix with the pattern of L, and the step that eliminates each unknown."""
+def minimum_degree(triangle: Triangle) -> Ordering:
+    """Returns an order that causes little fill."""
     # SuperLU finds a minimum-degree order and its fill. In an M-matrix nothing cancels.
     links = triangle.symmetric(np.ones(len(triangle.column)))
     dominant = csc_array(diags_array(links.sum(axis=1) + _DOMINANCE) - links)
@@ -67,7 +81,9 @@ def _symbolic_factor(triangle: Triangle) -> tuple[csc_array, Ints]:
     # Finishing each subtree of the elimination tree in turn keeps its updates in the cache.
     tree = csr_array((np.ones(size), (_parents(factor), np.arange(size))), (size + 1, size + 1))
     order = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
-    return csc_array(factor[order][:, order]).sorted_indices(), np.argsort(order)[lu.perm_c]
+    return Ordering(
+        csc_array(factor[order][:, order]).sorted_indices(), np.argsort(order)[lu.perm_c]
+    )
 
 
 def _parents(factor: csc_array) -> Ints:

@@ -8,6 +8,7 @@ from scipy.sparse import csr_array
 from mifem_dolfinx.solve.batched.assembly import system_map
 from mifem_dolfinx.solve.batched.coarsening import prolongations
 from mifem_dolfinx.solve.batched.direct import DirectSolver
+from mifem_dolfinx.solve.batched.elimination import minimum_degree
 from mifem_dolfinx.solve.batched.iterative import IterativeSolver
 from mifem_dolfinx.solve.discretisation import Discretisation
 
@@ -18,10 +19,16 @@ They were measured to be where multigrid overtakes the factorisation.
 """
 
 _HIGH_CONTRAST_FACTOR = 1.5  # multigrid overtakes later if each sample needs a V-cycle of its own
+# A mesh that is fine only along a line or at a point has little fill, and is hard for multigrid. It
+# is factorised if that takes so many multiplications an unknown, as 20,000 unknowns of a square do.
+_MOST_UPDATES, _MOST_ORDERED = 1000, 300_000
 
 
 def batched_solver(
-    discretisation: Discretisation, interpolations: Sequence[csr_array], mild: bool
+    discretisation: Discretisation,
+    interpolations: Sequence[csr_array],
+    mild: bool,
+    adapted: bool = False,
 ) -> DirectSolver | IterativeSolver:
     """Builds the direct solver for a small system, and the iterative one for a larger one.
 
@@ -31,6 +38,10 @@ def batched_solver(
     limit = DIRECT_LIMIT[discretisation.mesh.dim][degree - 1]
     if len(discretisation.free) <= limit * (1 if mild else _HIGH_CONTRAST_FACTOR):
         return DirectSolver(system)
+    if adapted and discretisation.mesh.dim == 2 and len(discretisation.free) <= _MOST_ORDERED:
+        ordering = minimum_degree(system.triangle)
+        if ordering.updates_per_unknown <= _MOST_UPDATES:
+            return DirectSolver(system, ordering)
     typical = np.append(discretisation.coefficient.typical(), 1)
     mean = system.triangle.symmetric(system.fill @ typical)
     transfers = prolongations(discretisation, interpolations, mean)
