@@ -5,7 +5,7 @@ MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 BENCHMARKS := budget builtins costs faults ranks replay scaling work
 
-.PHONY: run setup test test-all lint demos bench coverage $(BENCHMARKS)
+.PHONY: run setup test test-all lint demos bench coverage traps $(BENCHMARKS)
 
 run: setup
 	@$(MPIRUN) $(BIN)/python -m mifem_dolfinx.run $(ARGS)
@@ -36,8 +36,8 @@ bench: setup
 		$(BIN)/python -m benchmarks.$$name || status=1; \
 	done; exit $$status
 
-coverage: setup
-	$(MPIRUN) $(BIN)/python -m benchmarks.coverage $(ARGS)
+coverage traps: setup
+	$(MPIRUN) $(BIN)/python -m benchmarks.$@ $(ARGS)
 
 $(BENCHMARKS): setup
 	$(BIN)/python -m benchmarks.$@ $(ARGS)

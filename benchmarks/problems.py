@@ -1,7 +1,7 @@
 """A seeded generator of problems whose means have closed forms, each of a kind that can mislead.
 
 Every kind draws its own positions, contrasts, degree, tolerance, dimension and mesh. A problem is
-written as a user would write it: as a file and a `.geo` script, with UFL only for a form of its own.
+written as a user would: as a file and a `.geo` script, with UFL only for a form of its own.
 """
 
 from dataclasses import replace
@@ -17,6 +17,8 @@ from scipy.special import ndtri, roots_hermitenorm, roots_legendre
 import mifem_dolfinx as mifem
 
 FLOW = '[dirichlet]\nleft = 1\nright = 0\n[quantities.G]\nflux = "right"\n'
+ENDS, HEATED = "[dirichlet]\nleft = 0\nright = 0\n", "[[load]]\nvalue = 1\n[quantities.G]\n"
+LOGNORMAL = 'law = "normal"\ntransform = "exp"'
 OCC = 'SetFactory("OpenCASCADE"); e = 1e-4;\n'
 SIDES = """
 Physical {0}("left") = {0} In BoundingBox{{-e, -e, -e, e, 2, 2}};
@@ -67,14 +69,14 @@ class Draw:
     def factor(self):
         if self.choice(True, False):
             sigma, (points, weights) = self.uniform(0.05, 0.6), normal_rule(20)
-            keys = f'mean = "log({{0}})"\nmodes = [{sigma}]\nlaw = "normal"\ntransform = "exp"'
+            keys = f'mean = "log({{0}})"\nmodes = [{sigma}]\n{LOGNORMAL}'
             return Factor(keys, np.exp(sigma * points), weights)
         width, (points, weights) = self.uniform(0.1, 1.2), roots_legendre(20)
         keys = f'mean = "{{0}}"\nmodes = ["{width} * ({{0}})"]'
         return Factor(keys, 1 + width * points / 2, weights / 2)
 
     def box(self, dim):
-        """Returns a script for the unit square or cube with an unstructured mesh, or None."""
+        """Returns the unit square or cube: the built-in one, or a script for an irregular mesh."""
         if self.choice(True, False, False):
             return "square" if dim == 2 else "cube"
         shape = "Rectangle(1) = {0, 0, 0, 1, 1};" if dim == 2 else "Box(1) = {0, 0, 0, 1, 1, 1};"
@@ -148,10 +150,9 @@ def jump(draw):
     dim, place = draw.choice(2, 2, 2, 3), draw.uniform(0.1, 0.9)
     shift, sigma, (points, weights) = draw.uniform(-5, 5), draw.uniform(0.1, 1), normal_rule()
     beyond = f"(x > {place})"
-    keys = f'mean = "{shift} * {beyond}"\nmodes = ["{sigma} * {beyond}"]\nlaw = "normal"\n'
+    keys = f'mean = "{shift} * {beyond}"\nmodes = ["{sigma} * {beyond}"]\n{LOGNORMAL}'
     mean = weights @ (1 / (place + (1 - place) * np.exp(-shift - sigma * points)))
     rtol = draw.spread(3e-3 if dim == 2 else 5e-2, 0.1)
-    keys += 'transform = "exp"'
     return draw.case(draw.box(dim), draw.choice(1, 2), keys, FLOW, float(mean), rtol=rtol)
 
 
@@ -165,7 +166,7 @@ def checkerboard(draw):
     contrast, sigma = draw.spread(2, 200), draw.uniform(0.05, 0.6)
     modes = [f"{sigma} * inside('{name}')" for name in ("black", "white")]
     keys = f"mean = \"{log(contrast)} * inside('black')\"\nmodes = {modes}\n"
-    keys += 'law = "normal"\ntransform = "exp"'
+    keys += LOGNORMAL
     mean, rtol = sqrt(contrast) * exp(sigma**2 / 4), draw.spread(2e-2, 0.3)
     return draw.case(
         mesh + SIDES.format("Curve"), draw.choice(1, 2, 3), keys, FLOW, mean, rtol=rtol
@@ -264,26 +265,20 @@ def torsion_of_a_box(sides):
 
 def slab(draw):
     """A thin plate or strip in flat cells, with a boundary layer at its rim."""
-    dim, c = draw.choice(2, 2, 3), draw.factor()
-    thickness = draw.spread(0.005 if dim == 2 else 0.08, 0.3)
-    base, size = (
-        ("Line", draw.uniform(0.1, 0.3)) if dim == 2 else ("Surface", draw.uniform(0.25, 0.5))
-    )
-    mesh = OCC + (
-        "Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Line(1) = {1, 2};"
-        if dim == 2
-        else "Rectangle(1) = {0, 0, 0, 1, 1};"
-    )
-    towards = f"0, {thickness}, 0" if dim == 2 else f"0, 0, {thickness}"
-    mesh += f"MeshSize{{:}} = {size}; Extrude{{{towards}}}{{{base}{{1}}; Layers{{{draw.choice(2, 3, 6)}}};}}"
-    rest = '[[load]]\nvalue = 1\n[quantities.G]\nintegral = "u"\n'
+    dim, c, layers = draw.choice(2, 2, 3), draw.factor(), draw.choice(2, 3, 6)
+    if dim == 2:
+        thickness, size = draw.spread(0.005, 0.3), draw.uniform(0.1, 0.3)
+        base = "Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Line(1) = {1, 2};"
+        extrusion = f"Extrude{{0, {thickness}, 0}}{{Line{{1}}; Layers{{{layers}}};}}"
+        degree, rtol = draw.choice(1, 2), draw.spread(2e-3, 0.05)
+    else:
+        thickness, size = draw.spread(0.08, 0.3), draw.uniform(0.25, 0.5)
+        base = "Rectangle(1) = {0, 0, 0, 1, 1};"
+        extrusion = f"Extrude{{0, 0, {thickness}}}{{Surface{{1}}; Layers{{{layers}}};}}"
+        degree, rtol = None, draw.spread(1e-2, 0.05)
+    mesh = f"{OCC}{base} MeshSize{{:}} = {size}; {extrusion}"
     mean = torsion_of_a_box([1] * (dim - 1) + [thickness]) * c.mean(lambda c: 1 / c)
-    degree, rtol = (
-        (draw.choice(1, 2), draw.spread(2e-3, 0.05))
-        if dim == 2
-        else (None, draw.spread(1e-2, 0.05))
-    )
-    return draw.case(mesh, degree, c.keys.format(1), rest, mean, rtol=rtol)
+    return draw.case(mesh, degree, c.keys.format(1), f'{HEATED}integral = "u"', mean, rtol=rtol)
 
 
 def heavy_tail(draw):
@@ -296,7 +291,7 @@ def heavy_tail(draw):
         modes = [str(draw.choice(-1, 1) * sigma * sqrt(share)) for share in shares]
     mesh = f"""{OCC}Rectangle(1) = {{0, 0, 0, 1, 1}}; Transfinite Curve{{:}} = 5;
     Transfinite Surface{{1}};{SIDES.format("Curve")}"""
-    keys, rtol = f'modes = {modes}\nlaw = "normal"\ntransform = "exp"', draw.spread(1e-2, 0.2)
+    keys, rtol = f"modes = {modes}\n{LOGNORMAL}", draw.spread(1e-2, 0.2)
     sampler = draw.choice("sobol", "sobol", "plain", "symmetric")
     return draw.case(mesh, 1, keys, FLOW, exp(sigma**2 / 2), rtol=rtol, sampler=sampler)
 
@@ -307,7 +302,7 @@ def rare_event(draw):
     modes = [sigma * sqrt(share) for share in draw.random.dirichlet(np.ones(count)).tolist()]
     slope = draw.choice(0, draw.uniform(-2, 2))
     head = (1 - exp(-slope)) / slope if slope else 1
-    keys = f'mean = "{slope} * x"\nmodes = {modes}\nlaw = "normal"\ntransform = "exp"'
+    keys = f'mean = "{slope} * x"\nmodes = {modes}\n{LOGNORMAL}'
     rest = (
         '[dirichlet]\nleft = 0\n[[load]]\nvalue = 1\non = "right"\n[quantities.G]\nover = "right"\n'
     )
@@ -321,41 +316,43 @@ def rare_event(draw):
 def threshold(draw):
     """The area in which a parabola exceeds a limit."""
     sigma, limit = draw.uniform(0.1, 0.8), draw.uniform(0.02, 0.15)
-    keys = f'modes = [{sigma}]\nlaw = "normal"\ntransform = "exp"'
-    rest = f'[dirichlet]\nleft = 0\nright = 0\n[[load]]\nvalue = 1\n[quantities.G]\nintegral = "u > {limit}"\n'
-    last = -log(8 * limit) / sigma
-    mean = quad(
-        lambda s: sqrt(max(1 - 8 * limit * exp(sigma * s), 0)) * exp(-s * s / 2), -12, last
-    )[0]
-    atol = draw.spread(5e-3, 5e-2)
-    return draw.case(draw.box(2), draw.choice(1, 2), keys, rest, mean / sqrt(2 * pi), atol=atol)
+    keys, rest = f"modes = [{sigma}]\n{LOGNORMAL}", f'{ENDS}{HEATED}integral = "u > {limit}"'
+
+    def area(s):
+        return sqrt(max(1 - 8 * limit * exp(sigma * s), 0)) * exp(-s * s / 2) / sqrt(2 * pi)
+
+    mean, atol = quad(area, -12, -log(8 * limit) / sigma)[0], draw.spread(5e-3, 5e-2)
+    return draw.case(draw.box(2), draw.choice(1, 2), keys, rest, mean, atol=atol)
 
 
 def own_form(draw):
     """A scaled or anisotropic form, or one with a reaction or a drift, with either family."""
-    c, k, family = draw.factor(), draw.spread(0.2, 5), draw.choice("lagrange", "dg")
-    rate, drift = draw.spread(1, 3000), draw.uniform(-20, 20)
-    grad, dx = ufl.grad, ufl.dx
+    c, family = draw.factor(), draw.choice("lagrange", "dg")
+    along, across, rate, drift = 1.0, 1.0, 0.0, 0.0
+    match draw.choice("scaled", "anisotropic", "reaction", "drift"):
+        case "scaled":
+            along = across = draw.spread(0.2, 5)
+        case "anisotropic":
+            along = draw.spread(0.02, 50)
+        case "reaction":
+            rate = draw.spread(1, 3000)
+        case "drift":
+            drift = draw.uniform(-20, 20)
 
-    def with_reaction(A):
-        m = sqrt(rate / A)
-        return (1 - 2 * tanh(m / 2) / m) / rate
+    def form(A, u, v, on):
+        diffusion = on.field(along) * u.dx(0) * v.dx(0) + on.field(across) * u.dx(1) * v.dx(1)
+        return (A * diffusion + (on.field(rate) * u + on.field(drift) * u.dx(0)) * v) * ufl.dx
 
-    def with_drift(A):
-        peclet = drift / A
-        return (1 / 2 - 1 / peclet + 1 / np.expm1(peclet)) / drift
+    def integral(A):
+        if rate:
+            return (1 - 2 * tanh(sqrt(rate / A) / 2) / sqrt(rate / A)) / rate
+        if drift:
+            return (1 / 2 - A / drift + 1 / np.expm1(drift / A)) / drift
+        return 1 / (12 * along * A)
 
-    form, integral = draw.choice(
-        (lambda A, u, v, on: on.field(k) * A * ufl.dot(grad(u), grad(v)) * dx, lambda A: 1 / (12 * k * A)),
-        (lambda A, u, v, on: A * (on.field(k) * u.dx(0) * v.dx(0) + u.dx(1) * v.dx(1)) * dx, lambda A: 1 / (12 * k * A)),
-        (lambda A, u, v, on: (A * ufl.dot(grad(u), grad(v)) + on.field(rate) * u * v) * dx, with_reaction),
-        (lambda A, u, v, on: (A * ufl.dot(grad(u), grad(v)) + on.field(drift) * u.dx(0) * v) * dx, with_drift),
-    )  # fmt: skip
-    rest = '[dirichlet]\nleft = 0\nright = 0\n[[load]]\nvalue = 1\n[quantities.G]\nintegral = "u"\n'
-    rtol = draw.spread(3e-3, 5e-2)
-    case = draw.case(
-        draw.box(2), draw.choice(1, 2), c.keys.format(1), rest, c.mean(integral), rtol=rtol
-    )
+    rest, rtol = f'{ENDS}{HEATED}integral = "u"', draw.spread(3e-3, 5e-2)
+    mesh, degree = draw.box(2), draw.choice(1, 2)
+    case = draw.case(mesh, degree, c.keys.format(1), rest, c.mean(integral), rtol=rtol)
     return case._replace(problem=replace(case.problem, bilinear=form, family=family))
 
 
@@ -383,7 +380,7 @@ def inclusion(draw):
     if drawn:
         mesh += f'Disk(2) = {{0, 0, 0, {r}}}; Coherence; Physical Surface("core") = {{2}};'
         inside = "inside('core')"
-    keys = f'mean = "{shift} * {inside}"\nmodes = ["{sigma} * {inside}"]\nlaw = "normal"\ntransform = "exp"'
+    keys = f'mean = "{shift} * {inside}"\nmodes = ["{sigma} * {inside}"]\n{LOGNORMAL}'
     points, weights = normal_rule()
     k = np.exp(shift + sigma * points)
     mean = weights @ (2 / (k + 1 + (1 - k) * r * r)) * r / 2

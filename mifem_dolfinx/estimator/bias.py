@@ -139,7 +139,7 @@ def _tail_of_levels(
     if not model.is_adapted(level):
         tail = _with_hidden_slow_term(tail, grid, q)
         if extrapolate and _has_an_error_expansion(model, known_ratio):
-            tail = _extrapolated(tail, grid, q)
+            tail = _extrapolated(tail, grid, q, model.is_erratic())
     elif step:
         tail = _calibrated(tail, grid, model, extrapolate and model.continuous)
     if step:
@@ -362,9 +362,13 @@ def _checked(tail: Tail, grid: Grid, error: MeshError) -> Tail:
     measured = factor * np.abs(error.signed)
     expected = tail.weight * grid[tail.last].size + tail.bias
     agree = measured <= _DISAGREEMENT * expected + _INDICATOR_ERROR * factor * error.resolved
-    tail = tail.with_forecast(np.where((tail.weight != 0) & agree, 0, SAFETY * measured))
+    larger = np.where((tail.weight != 0) & agree, 0, SAFETY * measured)
+    # Where the two are alike, more samples may still allow an extrapolation.
+    alike = SAFETY * measured <= _DISAGREEMENT * tail.bias
+    share = np.where(alike, quotient(tail.significant, tail.bias, 1), 1)
+    forecasts = [*tail.forecasts, Forecast(tail.last, larger, share * larger)]
     hidden = _unresolved_features(factor, error)
-    forecasts = [Forecast(at, bias + hidden, sure + hidden) for at, bias, sure in tail.forecasts]
+    forecasts = [Forecast(at, bias + hidden, sure + hidden) for at, bias, sure in forecasts]
     return tail._replace(forecasts=forecasts)
 
 
@@ -470,13 +474,13 @@ def _has_an_error_expansion(model: Model, known_ratio: float) -> bool:
     return model.directions == 1 and model.continuous and not known_ratio
 
 
-def _extrapolated(tail: Tail, grid: Grid, q: float) -> Tail:
+def _extrapolated(tail: Tail, grid: Grid, q: float, erratic: np.ndarray) -> Tail:
     """Returns the tail, extrapolated for those quantities for which that leaves less bias."""
     if tail.last[tail.direction] < _EXTRAPOLATED_FROM:
         return tail
     line = _Line.before(tail, grid, q)
     remainder = tail._replace(forecasts=list(_forecasts_from_defects(line, q)))
-    clear = _clear_of_noise(line)
+    clear = _clear_of_noise(line) & ~erratic
     chosen = clear.all(axis=0) & _leaves_less_bias(remainder, tail)
     # Where only noise stands in the way, more samples are worth a try before a finer level.
     attainable = np.where(clear[1:].all(axis=0), remainder.significant, np.inf)

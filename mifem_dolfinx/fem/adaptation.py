@@ -14,18 +14,19 @@ import numpy as np
 from mifem_dolfinx.fem.indicator import Indication, IndicatorError
 from mifem_dolfinx.fem.marking import gain_of_adapting, halvings
 from mifem_dolfinx.mesh.adapted import Adapted, Stage, Steps, divisible
-from mifem_dolfinx.mesh.grading import has_reentrant_edge
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.sampling.model import LevelStep, MeshError
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 # Regular refinement ends where the best mesh would reach its error with so many times fewer cells,
-# or where its error falls with less than this share of the elements' order. Smooth solutions have
-# gains of 1.1 to 2.3, which are worth less than extrapolation.
-_WORTH_ADAPTING, _SLOW_ORDER = 3, 0.75
+# since smooth solutions have gains of 1.1 to 2.3, which are worth less than extrapolation.
+_WORTH_ADAPTING = 3
+# It also ends where the gain rises by this factor in a step, while the error falls with less than
+# this share of the elements' order.
+_RISING_GAIN, _SLOW_ORDER = 1.4, 0.75
 # Where that gain grows by less than this factor from level to level, nothing singular is coming.
-_STEADY_GAIN = 1.03
+_STEADY_GAIN = 1.08
 # The modelled seconds of an indicator that is always affordable, and of the dearest that is.
 _CHEAP_SECONDS, _MOST_SECONDS = 0.05, 30
 _ROUNDING = 1e-10  # of a quantity: a smaller indicator is noise, and must not steer the mesh
@@ -60,9 +61,18 @@ class Adaptation:
     """Works out the levels in order. Only the root does that, and the others get its records."""
 
     def __init__(
-        self, hierarchy: Hierarchy, indicator: Indicator, best_ratio: float, everywhere: bool
+        self,
+        hierarchy: Hierarchy,
+        indicator: Indicator,
+        best_ratio: float,
+        everywhere: bool,
+        singular: bool,
     ) -> None:
-        """If errors that the pilots lack may lie `everywhere`, cells keep up with regular ones."""
+        """If errors that the pilots lack may lie `everywhere`, cells keep up with regular ones.
+
+        If u or an adjoint is known to be `singular`, the levels are adapted from the first on.
+        """
+        self._singular = singular
         self._hierarchy, self._indicator = hierarchy, indicator
         self._best_ratio, self._everywhere = best_ratio, everywhere
         self._dim = hierarchy.mesh(0).dim
@@ -130,12 +140,14 @@ class Adaptation:
         )
 
     def _is_irregular(self, level: int) -> bool:
-        """Tells whether the error of a level is concentrated, or has fallen too slowly."""
+        """Tells whether the error of a level is concentrated, or is becoming so and falls slowly."""
         if self._gain(level) > _WORTH_ADAPTING:
             return True
         after = self._indication(level).total
-        if level == 0:  # on coarse tetrahedra, the smooth error hides that of an edge for long
-            return bool(_matters(after).any()) and has_reentrant_edge(self._hierarchy.mesh(0))
+        if level == 0:
+            return self._singular and bool(_matters(after).any())
+        if self._gain(level) < _RISING_GAIN * self._gain(level - 1):
+            return False  # a feature that fills the domain is best resolved by regular levels
         before = self._indication(level - 1).total
         slow = after.bound > self._best_ratio**_SLOW_ORDER * before.bound
         return bool(np.any(slow & _matters(after) & _matters(before)))

@@ -12,12 +12,13 @@ from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.locate import locate
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.problem.definition import PointValue
+from mifem_dolfinx.problem.definition import PointValue, Quantity
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.evaluator import LevelEvaluator
 from mifem_dolfinx.solve.forms import has_interior_facets, powers, switches
 
+_AT_A_VERTEX = 1e-9  # in barycentric coordinates
 _MANY_PATCHES = 2e4  # of a correlation length's size, each of which takes about a mode
 
 
@@ -102,6 +103,18 @@ def check_point(key: str, given: object, mesh: Triangulation) -> np.ndarray:
         where = "in a hole or a recess" if within and barycentric.min() < -slack else span
         raise InputError(f"{key}: {coordinates(point)} lies outside the mesh, {where}.")
     return point[:space]
+
+
+def lies_inside_cells(quantity: Quantity, mesh: Triangulation) -> bool:
+    """Tells whether a quantity is the value at a point that is no vertex of level 1.
+
+    Such a point has another place in its cell on every regular level, so its error is erratic.
+    """
+    if not isinstance(quantity, PointValue):
+        return False
+    point = np.array([quantity.point[: mesh.points.shape[1]]])
+    halves = 2 * locate(Cells.of(mesh), point).barycentric
+    return bool(np.abs(halves - np.round(halves)).max() > _AT_A_VERTEX)
 
 
 def _check_pieces(discretisation: Discretisation) -> bool:

@@ -12,7 +12,12 @@ import numpy as np
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.fem.adaptation import Adaptation, Indicator
-from mifem_dolfinx.fem.checks import examine, likely_slips, require_finite_quantities
+from mifem_dolfinx.fem.checks import (
+    examine,
+    lies_inside_cells,
+    likely_slips,
+    require_finite_quantities,
+)
 from mifem_dolfinx.fem.costs import Costs
 from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
@@ -24,6 +29,7 @@ from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.pilots import pilot_factors
 from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.mesh.grading import has_reentrant_edge
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.covariance import KEY
@@ -137,6 +143,7 @@ class FiniteElementModel(ExtendedModel):
         if degree and (self.length or inf) <= _SHORT_SUM:
             self.first_terms = self.length or 0
 
+        self._erratic = np.array([lies_inside_cells(G, mesh) for G in problem.quantities.values()])
         # A linear quantity is analytic in the factors, so it cannot be constant on a part of them.
         random = self.length != 0 and expansion.law.variance > 0
         self._flat = random & np.array([G.assembled or not self.continuous for G in quantities])
@@ -194,7 +201,9 @@ class FiniteElementModel(ExtendedModel):
             problem.degree,
         )
         everywhere = terms != self.length or not self.continuous
-        return Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere)
+        # On coarse meshes, the smooth error hides that of a point or an edge for long.
+        singular = bool(self._erratic.any()) or has_reentrant_edge(self.hierarchy.mesh(0))
+        return Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere, singular)
 
     def step_to(self, level: int) -> LevelStep | None:
         records = self._examination.records
@@ -205,6 +214,9 @@ class FiniteElementModel(ExtendedModel):
 
     def switch_effect(self, level: int) -> float:
         return self._modes.switch_effect(level)
+
+    def is_erratic(self) -> np.ndarray:
+        return self._erratic
 
     def may_be_flat(self) -> np.ndarray:
         return self._flat

@@ -182,6 +182,10 @@ class ExtendedModel(Model):
         """Returns the relative error that a level makes by misplacing a threshold."""
         return 0.0
 
+    def is_erratic(self) -> np.ndarray:
+        """Tells for each quantity whether its error on regular levels is no series in h."""
+        return np.zeros(len(self.quantities), dtype=bool)
+
     def may_be_flat(self) -> np.ndarray:
         """Tells for each quantity whether it may be constant for most points and not for all."""
         return np.full(len(self.quantities), self.length != 0)

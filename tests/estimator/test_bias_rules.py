@@ -57,6 +57,7 @@ class Line:
     best_ratio: float = 0.25
     continuous: bool = True
     outlook: object = None
+    erratic: bool = False
     steps: dict = field(default_factory=dict)
     """What the error indicator says of each level."""
     quantities = ("G",)
@@ -66,6 +67,9 @@ class Line:
 
     def is_adapted(self, level):
         return level in self.steps and self.steps[level].adapted
+
+    def is_erratic(self):
+        return np.array([self.erratic])
 
     def switch_effect(self, level):
         return 0
