@@ -347,7 +347,7 @@ def own_form(draw):
         if rate:
             return (1 - 2 * tanh(sqrt(rate / A) / 2) / sqrt(rate / A)) / rate
         if drift:
-            return (1 / 2 - A / drift + 1 / np.expm1(drift / A)) / drift
+            return (1 / 2 - A / drift + (1 / tanh(drift / A / 2) - 1) / 2) / drift
         return 1 / (12 * along * A)
 
     rest, rtol = f'{ENDS}{HEATED}integral = "u"', draw.spread(3e-3, 5e-2)

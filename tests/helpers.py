@@ -97,3 +97,51 @@ def tallies_of(model, sampler, counts):
 def slope(x, y):
     """The fitted exponent p in y ∝ x^p."""
     return np.polyfit(np.log(x), np.log(np.abs(y)), 1)[0]
+
+
+@contextmanager
+def adapted_model(problem, level):
+    """The model of a run to a tolerance, with its levels chosen up to this one."""
+    with Ranks(MPI.COMM_SELF) as ranks:
+        hierarchy = build_hierarchy(problem, read_geometry(problem, ranks), adapt=True)
+    with closing(FiniteElementModel(problem, hierarchy, degree=problem.degree)) as model:
+        model.prepare(level, model.length, lambda work: work(), {}, lambda: None)
+        yield model
+
+
+def checkerboard(folder, contrast, deviation=0.3, **changes):
+    """Four squares of two lognormal materials. By Keller's duality the outflow is √(A₁ A₂)."""
+    corners = [(x, y) for y in (0, 0.5) for x in (0, 0.5)]
+    squares = [
+        f"Rectangle({n}) = {{{x}, {y}, 0, 0.5, 0.5}};" for n, (x, y) in enumerate(corners, 1)
+    ]
+    (folder / "board.geo").write_text(f"""SetFactory("OpenCASCADE"); {" ".join(squares)}
+        Coherence; MeshSize{{:}} = 0.25; e = 0.01;
+        Physical Surface("black") = {{1, 4}}; Physical Surface("white") = {{2, 3}};
+        Physical Curve("left") = Curve In BoundingBox{{-e, -e, -e, e, 2, e}};
+        Physical Curve("right") = Curve In BoundingBox{{1 - e, -e, -e, 2, 2, e}};
+    """)
+    coefficient = mifem.Coefficient(
+        mean=f"log({contrast}) * inside('black')",
+        modes=[f"{deviation} * inside('{name}')" for name in ("black", "white") if deviation],
+        law="normal",
+        transform="exp",
+    )
+    return flow_problem(coefficient, mesh=folder / "board.geo", **changes)
+
+
+def flow_problem(coefficient, **changes):
+    """u = 1 on the left of the unit square and 0 on the right, with G the outflow."""
+    stated = {
+        "mesh": SQUARE.mesh,
+        "coefficient": coefficient,
+        "dirichlet": {"left": 1, "right": 0},
+        "quantities": {"G": mifem.Flux("right")},
+    }
+    return mifem.Problem(**stated | changes)
+
+
+def assert_holds(result, true, name="G"):
+    """A bar of 95 % is missed now and then, and one with twice its sampling part next to never."""
+    G = result.quantities[name]
+    assert abs(G.mean - true) <= G.error + G.half_width

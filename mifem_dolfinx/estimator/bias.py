@@ -56,7 +56,9 @@ _LEAST_FALL = (
     0.1  # of the bound: a step that does not lower it gives a large bias, and no negative one
 )
 _LEAST_UNCANCELLED = 0.2  # of the bound: cancellation on one adapted level says little of the next
-_LEAST_REMAINDER = 0.1  # of what is added on adapted levels, since all estimates may err alike
+_LEAST_REMAINDER = 0.1  # of what is added on adapted levels, since both estimates may err alike
+# At the strongest singularities, a unit of the bound stands for more error as the cells shrink.
+_STUCK_FACTOR = 2
 
 type Grid = Mapping[Index, Tally]
 """The tallies on a downward-closed set of indices."""
@@ -381,7 +383,8 @@ def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool)
     """Returns the tail of an adapted level, in place of the geometric one.
 
     Each of the last steps tells how much error a unit of the bound stands for. That is several
-    units at a strong singularity, and a fraction of one where the cells' errors cancel.
+    units at a strong singularity, and a fraction of one where the cells' errors cancel. The last
+    step's estimate is added to the mean where the indicator confirms it.
     """
     levels = range(tail.last[0], max(tail.last[0] - _CALIBRATING_STEPS, 0), -1)
     steps: dict[Index, LevelStep] = {(k, 0): step for k in levels if (step := model.step_to(k))}
@@ -392,35 +395,20 @@ def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool)
         forecasts += tail.forecasts
     factor = _pilot_factor(grid, left)
     tail = Tail(tail.last, 0, forecasts).with_forecast(_LEAST_UNCANCELLED * factor * left.resolved)
-    if not extrapolate or len(weights) < 2:
+    if not extrapolate or len(weights) < _CALIBRATING_STEPS:
         return tail
-    remainder = Tail(tail.last, 0, [_calibrated_remainder(grid, weights, factor, left)])
-    chosen = _leaves_less_bias(remainder, tail)
-    return _either(tail, remainder, chosen, remainder.significant, weights[tail.last])
-
-
-def _calibrated_remainder(
-    grid: Grid, weights: Mapping[Index, Floats], factor: Floats, left: MeshError
-) -> Forecast:
-    """Returns the bias that is left once the last step's estimate of the tail is added.
-
-    The step before gives a second estimate, and the indicator an independent third.
-    """
-    sources = list(weights)
-    added, earlier, *_ = (weights[at] * grid[at].mean for at in sources)
-    noise, earlier_noise, *_ = (weights[at] * grid[at].half_width for at in sources)
-    gap = np.maximum(np.abs(added - earlier), _gap_to_the_indicator(added, factor, left))
+    weight, last = weights[tail.last], grid[tail.last]
+    added, noise = weight * last.mean, _noise_of_what_is_added(weight, last.half_width)
+    gap = _gap_to_the_indicator(added, factor, left)
     least = _LEAST_REMAINDER * np.maximum(factor * left.resolved, np.abs(added))
-    both = np.hypot(noise, earlier_noise)
-    return Forecast(
-        sources[0] if noise.max() >= earlier_noise.max() else sources[1],
-        least + SAFETY * _with_standard_error(gap, both) + noise,
-        least + SAFETY * np.maximum(gap - both, 0),
-    )
+    bias = least + SAFETY * _with_standard_error(gap, noise) + noise
+    significant = least + SAFETY * np.maximum(gap - noise, 0)
+    remainder = Tail(tail.last, 0, [Forecast(tail.last, bias, significant)])
+    return _either(tail, remainder, _leaves_less_bias(remainder, tail), significant, weight)
 
 
 def _gap_to_the_indicator(added: Floats, factor: Floats, left: MeshError) -> Floats:
-    """Returns how far the differences are from the indicator. Two steps can agree by chance."""
+    """Returns how far the last step's estimate of the tail is from the indicator's own."""
     return np.abs(added - factor * left.signed)
 
 
@@ -439,7 +427,9 @@ def stuck_bias(grid: Grid, model: ExtendedModel) -> Floats | float:
     if not steps:
         return 0.0
     units = [quotient(np.abs(grid[at].mean), _fall(step), 0) for at, step in steps.items()]
-    return np.asarray(SAFETY * np.max(units, axis=0) * steps[max(steps)].after.stuck)
+    return np.asarray(
+        SAFETY * _STUCK_FACTOR * np.max(units, axis=0) * steps[max(steps)].after.stuck
+    )
 
 
 # Richardson extrapolation
@@ -535,7 +525,7 @@ def _with_standard_error(defect: Floats, half_width: Floats) -> Floats:
     return defect + half_width / 2
 
 
-def _noise_of_what_is_added(weight: float, half_width: Floats) -> Floats:
+def _noise_of_what_is_added(weight: Floats | float, half_width: Floats) -> Floats:
     """Returns the sampling error of the multiple of the last difference that is added."""
     return weight * half_width
 

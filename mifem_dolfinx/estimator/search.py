@@ -91,9 +91,11 @@ class Search(ABC):
     def pilot(self, difference: Difference) -> int:
         """Returns the number of samples with which a difference starts: a full batch at least."""
         model, (least, most) = self.sampling.model, _PILOT_SAMPLES
+        stretch = self.sampling.sampler.stretch
         copies = self.sampling.sampler.copies(difference, difference.terms)
         least = max(least, 2 ** floor(log2(model.together / copies)))
         if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
-            least = 2 ** ceil(log2(model.first_samples))
+            weighted = stretch.pilot_samples(model.continuous) if stretch else 0
+            least = 2 ** ceil(log2(max(model.first_samples, weighted)))
         affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.work.cost(difference)))
         return max(min(affordable, most), least)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.fem.indicator import Indication, IndicatorError
-from mifem_dolfinx.fem.marking import gain_of_adapting, halvings
+from mifem_dolfinx.fem.marking import gain_of_adapting, halvings, hastened
 from mifem_dolfinx.mesh.adapted import Adapted, Stage, Steps, divisible
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -140,7 +140,7 @@ class Adaptation:
         )
 
     def _is_irregular(self, level: int) -> bool:
-        """Tells whether the error of a level is concentrated, or is becoming so and falls slowly."""
+        """Tells whether the error of a level is concentrated, or falls slowly and becomes so."""
         if self._gain(level) > _WORTH_ADAPTING:
             return True
         after = self._indication(level).total
@@ -183,6 +183,8 @@ class Adaptation:
             more = halvings(worst, self._order, 1 / max(excess, 1), least, most_cells)
             if not (more.any() or stage.steps):  # a level must differ from the one before
                 more += 1
+            if stage.steps:
+                more = hastened(more, stage.depths)
             refined = stage.deepened(stage.depths + more, hierarchy.geometry)
             if refined is stage:
                 break

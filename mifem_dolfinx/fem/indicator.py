@@ -8,7 +8,6 @@ and a cell's share in it is at most √(ε(u) ε(z)), where ε is the cell's sha
 That sees what degree p + 1 sees. What it misses of the coefficient is a second, *unresolved* part.
 """
 
-from collections.abc import Iterator
 from copy import copy
 from functools import cached_property
 from typing import NamedTuple
@@ -18,11 +17,9 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.inputs.variation import unresolved_variation
+from mifem_dolfinx.inputs.variation import energies_at_stake, seen_by_elements
 from mifem_dolfinx.mesh.adapted import divisible
-from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
@@ -30,7 +27,7 @@ from mifem_dolfinx.sampling.model import MeshError
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.matrices import EPSILON, Matrix
 from mifem_dolfinx.solve.quantities import LevelQuantity
-from mifem_dolfinx.support.arrays import Floats, quotient
+from mifem_dolfinx.support.arrays import Floats, Ints, quotient
 
 # Conjugate gradients stop when a step adds less than this share to r · e. Flat cells and
 # anisotropic coefficients take the most steps.
@@ -70,8 +67,10 @@ def indicate(
     try:
         spaces = _Spaces(problem, expansion, mesh, symmetric)
         cells = spaces.rich.mesh.cells
-        coefficients = _coefficients(expansion, pilots, cells, problem.degree + 1)
-        samples = [spaces.errors(A, variation) for A, variation in coefficients]
+        A, variations, cut = seen_by_elements(expansion, pilots, cells, problem.degree + 1)
+        if expansion.transform(A.reshape(*A.shape[:2], -1, 1)) is not None:
+            raise IndicatorError("the coefficient is not positive and finite everywhere")
+        samples = [spaces.errors(A[n].ravel(), variations[n], cut) for n in range(len(pilots))]
     except (ValueError, RuntimeError) as error:  # the package's own errors, and those of UFL
         raise IndicatorError(str(error).rstrip(".")) from error
     mean = _Errors(*(np.mean(parts, axis=0) for parts in zip(*samples, strict=True)))
@@ -87,19 +86,6 @@ def indicate(
         stuck=mean.resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
     )
     return Indication(total, in_cells, mean.values + total.signed)
-
-
-def _coefficients(
-    expansion: Expansion, pilots: Floats, cells: Cells, degree: int
-) -> Iterator[tuple[Floats, Floats]]:
-    """Yields the values of each sample of A for this degree, and what they miss in each cell."""
-    sums = expansion.sums(pilots, cells, coefficient_rule(cells.mesh.dim, degree)[0])
-    variations: Floats = np.zeros((len(pilots), len(cells)))
-    if expansion.varies(pilots.shape[1]):
-        variations = unresolved_variation(expansion, pilots, cells, sums, degree)
-    if expansion.transform(sums.reshape(*sums.shape[:2], -1, 1)) is not None:
-        raise IndicatorError("the coefficient is not positive and finite everywhere")
-    yield from zip(sums.reshape(len(sums), -1), variations, strict=True)
 
 
 class _Spaces:
@@ -130,8 +116,8 @@ class _Spaces:
         liftings = [G.lifting * np.ones(rich.size) for G in self._quantities]
         self._adjoint_offsets = [self._continued(w) - w for w in liftings]
 
-    def errors(self, A: Floats, variation: Floats) -> _Errors:
-        """Returns the indicator of one sample, of which the values `A` miss this `variation`."""
+    def errors(self, A: Floats, variation: Floats, cut: Ints) -> _Errors:
+        """Returns the indicator of one sample, whose values `A` are as `Seen` describes."""
         rich = self.rich
         rich.set_coefficient(A)
         K = Matrix(rich.assembled_matrix(), rich.free, rich.mesh.dim, self._symmetric, _RTOL)
@@ -142,14 +128,14 @@ class _Spaces:
         if residual @ error <= _NOISE * (energy + EPSILON * K.entries.diagonal() @ u**2):
             error[:] = 0
         primal, unresolved = self._shares(residual, error), np.zeros_like(resolved)
-        energies = self._energies(u) if variation.any() else variation
+        energies = self._energies(u, cut) if variation.any() else variation
 
         for n, G in enumerate(self._quantities):
             if error.any() and not G.switches:
                 r = adjoint_residuals[n]
                 resolved[n] = np.sqrt(primal * self._shares(r, _smoothed(smoother, self._free, r)))
             if variation.any() and not G.switches:
-                adjoint_energies = self._energies(adjoints[n] + G.lifting)
+                adjoint_energies = self._energies(adjoints[n] + G.lifting, cut)
                 unresolved[n] = variation * np.sqrt(energies * adjoint_energies)
             # The adjoint leaves out what a quantity owes to A itself, and to the squared error of
             # u. A threshold has no adjoint at all. So those also err like the energy does.
@@ -186,11 +172,12 @@ class _Spaces:
         """Returns the function that has the Dirichlet values of w, and degree p elsewhere."""
         return np.where(self._free, self._embedding @ (self._restriction @ w), w)
 
-    def _energies(self, w: Floats) -> Floats:
-        """Returns for each cell the part of a(w, w) that is proportional to A there."""
+    def _energies(self, w: Floats, cut: Ints) -> Floats:
+        """Returns for each cell the part of a(w, w) that is proportional to A, and is at stake."""
         self.rich.u.x.array[:] = w
         form = self._energy_form
-        return np.abs(fem.assemble_vector(form).array[form.function_spaces[0].dofmap.map()[:, 0]])
+        energies = fem.assemble_vector(form).array[form.function_spaces[0].dofmap.map()[:, 0]]
+        return energies_at_stake(np.abs(energies), self.rich.mesh.cells, cut)
 
     @cached_property
     def _energy_form(self) -> fem.Form:

@@ -11,6 +11,7 @@ from mifem_dolfinx.support.arrays import Floats
 # A singularity or a thin layer fills a small part of its cell. So a round halves a cell so often at
 # most, and the next finds that part.
 _MOST_HALVINGS = 4
+_FEW_CELLS = 32  # about as many as meet at a few points
 _CLOSURE = 1.2  # Keeping the mesh conforming adds about a fifth to the cells.
 # The common share is searched for over so many halvings below the largest, in so many steps.
 _SEARCHED_HALVINGS, _SEARCH_STEPS = 16, 14
@@ -45,3 +46,12 @@ def halvings(
         too_many = _CLOSURE * np.exp2(counts).sum() > most_cells
         low, high = (middle, high) if enough or too_many else (low, middle)
     return np.maximum(np.minimum(down_to(low), _MOST_HALVINGS), least)
+
+
+def hastened(counts: Floats, depths: Floats) -> Floats:
+    """Halves the smallest cells as often as a round may, if only a few of them are still too large.
+
+    They lie at a singular point, where the error falls much more slowly than the order says.
+    """
+    singular = (counts > 0) & (depths >= depths.max() - 1)
+    return np.where(singular, _MOST_HALVINGS, counts) if singular.sum() <= _FEW_CELLS else counts

@@ -44,7 +44,7 @@ from mifem_dolfinx.sampling.model import (
 )
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
-from mifem_dolfinx.solve.fallback import MOST_ROUNDING
+from mifem_dolfinx.solve.matrices import MOST_ROUNDING
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.compiler import kernel_seconds

@@ -25,8 +25,7 @@ def pilot_factors(expansion: Expansion, terms: int, scales: bool) -> Floats:
     points = 0.5 + (_QUANTILE - 0.5) * np.stack([signs, -signs], axis=1).reshape(4, terms)
     factors = expansion.factors(points)
     cells, barycentric, _ = scatter(expansion.mesh, _POINTS)
-    fields = expansion.values(range(terms + 1), cells.at(barycentric))
-    logs = logarithms(expansion, np.tensordot(np.insert(factors, 0, 1, axis=1), fields, 1))
+    logs = logarithms(expansion, expansion.series(factors, cells.at(barycentric)))
 
     def alike(a: int, b: int) -> bool:
         ratios = logs[a] - logs[b]

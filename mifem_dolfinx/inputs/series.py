@@ -110,18 +110,19 @@ class Expansion:
         mean = self._mean(places) if 0 in fields else None
         return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
 
-    def sums(self, factors: Floats, cells: Cells, barycentric: Floats) -> Floats:
-        """Returns the series of a few samples at the same points of each cell, untransformed.
+    def series(self, factors: Floats, places: Places) -> Floats:
+        """Returns the sums of a few samples at the places, before any transform.
 
         Layout: factors (sample, term) → (sample, component, cell, point).
         """
-        weights, fields = np.insert(factors, 0, 1, axis=1), range(factors.shape[1] + 1)
+        fields = self.values(range(factors.shape[1] + 1), places)
+        return np.tensordot(np.insert(factors, 0, 1, axis=1), fields, 1)
+
+    def sums(self, factors: Floats, cells: Cells, barycentric: Floats) -> Floats:
+        """Returns the `series` at the same barycentric points of each cell."""
         step = max(_AT_ONCE // len(barycentric), 1)
-        parts = (
-            cells[first : first + step].at(barycentric) for first in range(0, len(cells), step)
-        )
-        sums = [np.tensordot(weights, self.values(fields, places), 1) for places in parts]
-        return np.concatenate(sums, axis=2)
+        parts = (cells[first : first + step] for first in range(0, len(cells), step))
+        return np.concatenate([self.series(factors, part.at(barycentric)) for part in parts], 2)
 
     def field(self, j: int) -> Field:
         """Returns field j as a function of places, whose values are (component, cell, point)."""

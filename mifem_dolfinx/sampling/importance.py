@@ -23,6 +23,9 @@ _USUAL_SQUARE, _RARE_SQUARE = 3, 6
 _LEAST_SHARE = 0.05  # of the variance along a quantity's main direction, for another to matter
 _SAME_DIRECTION = 0.8  # a cosine
 _MOST_AXES, _MOST_WIDE_POINTS = 16, 256
+# For each direction. Of the points beyond a threshold, only those just behind it have weight, and
+# they are 1 to 3 in 100 of all.
+_PILOTS_OF_A_TAIL, _PILOTS_OF_AN_EVENT = 128, 1024
 _NOISE = 1e-5  # of a quantity: a smaller change may be its solver's error
 
 
@@ -37,6 +40,10 @@ class Stretch(NamedTuple):
     """The quantities at the median point. Only the distance from them is weighted."""
     beyond_reach: Floats
     """About the share of each quantity's mean that comes from points which no sample can have."""
+
+    def pilot_samples(self, continuous: bool) -> int:
+        """Returns how many samples show the variance. Until then, all may have small weights."""
+        return len(self.directions) * (_PILOTS_OF_A_TAIL if continuous else _PILOTS_OF_AN_EVENT)
 
     def applied(self, points: Floats, choosers: Floats) -> tuple[Floats, Floats]:
         """Returns uniform points moved to this law, and their weights.

@@ -14,11 +14,8 @@ from mifem_dolfinx.errors import SampleError, SolverError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.matrices import EPSILON, Matrix
+from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING, Matrix
 from mifem_dolfinx.support.arrays import Floats
-
-MOST_ROUNDING = 1e-6
-"""A sample is solved again if rounding in its matrix may change its energy by more than this."""
 
 _RTOL = 1e-11
 

@@ -21,6 +21,8 @@ from mifem_dolfinx.errors import SolverError
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 EPSILON = float(np.finfo(float).eps)
+MOST_ROUNDING = 1e-6
+"""A solve is refined if rounding in its matrix may change its energy by more than this share."""
 
 # Up to so many unknowns, by dimension, a factorisation is faster than algebraic multigrid.
 _DIRECT_LIMIT = {2: 200_000, 3: 4000}
@@ -45,7 +47,7 @@ class Matrix:
         """Solves will have about the relative error `rtol`."""
         self.entries, self._free, self._symmetric, self._rtol = entries, free, symmetric, rtol
         diagonal = np.abs(entries.diagonal())
-        self._delicate = EPSILON * diagonal.sum() > rtol * diagonal.min()
+        self._delicate = EPSILON * diagonal.sum() > MOST_ROUNDING * diagonal.min()
         self._iterates = len(free) > _DIRECT_LIMIT[dim] * (_MANY_SOLVES if self._delicate else 1)
         self._dim, self._ksp = dim, PETSc.KSP()
 

@@ -6,6 +6,7 @@ either keeps the bias above the true error, or keeps it from being far too large
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from math import inf
 from types import SimpleNamespace
 
@@ -14,7 +15,7 @@ import pytest
 
 from benchmarks.models import Exponential
 from mifem_dolfinx.estimator import bias, borrowing
-from mifem_dolfinx.sampling.model import extended
+from mifem_dolfinx.sampling.model import LevelStep, MeshError, extended
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.tally import Tally
 
@@ -58,6 +59,7 @@ class Line:
     continuous: bool = True
     outlook: object = None
     erratic: bool = False
+    misplaced: float = 0
     steps: dict = field(default_factory=dict)
     """What the error indicator says of each level."""
     quantities = ("G",)
@@ -72,7 +74,7 @@ class Line:
         return np.array([self.erratic])
 
     def switch_effect(self, level):
-        return 0
+        return self.misplaced
 
     @property
     def length(self):
@@ -123,6 +125,19 @@ def ratio_of_the_means(pairs, best):
     return (np.abs(after.mean / before.mean),) * 2
 
 
+def regular(size=1.2125, signed=0.0, resolved=0.0, unresolved=0.0):
+    """Returns the indicator of level 4, on which the line `CLEAN` ends."""
+    error = MeshError(*np.array([size, signed, resolved, unresolved, 0])[:, None])
+    return {4: LevelStep(error, error, adapted=False)}
+
+
+def adapted(*bounds, signed=0.0):
+    """Returns the indicator of adapted levels with these bounds, from level 0 on."""
+    errors = [MeshError(*np.array([2.26, signed, bound, 0, 0])[:, None]) for bound in bounds]
+    return {level: LevelStep(*pair, adapted=True) for level, pair in enumerate(pairwise(errors), 1)}
+
+
+FALLING = (0.64, 0.16, 0.04, 0.01)
 CLEAN = [1, 0.16, 0.04, 0.01, 0.0025]
 H2, H4, SINGULAR = (ratio ** (STEPS - 4) for ratio in (1 / 4, 1 / 16, 0.6))  # each 1 on level 4
 OBSERVED = {1: (0.1, 0.8), 2: (0.03, 0.48), 3: (0.009, 0.29), 4: (0.003, 0.17)}
@@ -206,6 +221,9 @@ RULES = {
         Line(continued(CLEAN, 0.32), 5, extrapolate=True, continuous=False),
         {"_has_an_error_expansion": lambda *_: True},
     ),
+    "a point inside cells is not extrapolated": Rule(
+        Line(continued(CLEAN, 0.32), 5, extrapolate=True, erratic=True), or_with={"erratic": False}
+    ),
     "means within their noise are not extrapolated": Rule(
         Line(
             8 * 0.85 ** (STEPS - 4),
@@ -237,6 +255,77 @@ RULES = {
     ),
     "defects show a slow term of the other sign": Rule(
         Line(H2 - 0.77 * SINGULAR, 5), {"_with_hidden_slow_term": lambda tail, *_: tail}
+    ),
+    "the indicator finds an error where the differences vanish": Rule(
+        Line(np.append(CLEAN, 0.01), 5, steps=regular(signed=0.01)),
+        {"_checked": lambda tail, *_: tail},
+    ),
+    "the indicator contradicts an extrapolation": Rule(
+        Line(np.append(CLEAN, 0.004), 5, extrapolate=True, steps=regular(signed=0.004)),
+        {"_DISAGREEMENT": 1e9},
+    ),
+    "an indicator within its own error contradicts nothing": Rule(
+        Line(
+            continued(CLEAN, 0.25),
+            5,
+            extrapolate=True,
+            at_most=1e-4,
+            steps=regular(signed=0.003, resolved=0.03),
+        ),
+        {"_INDICATOR_ERROR": 0},
+    ),
+    "a feature that no level resolves comes on top": Rule(
+        Line(np.append(CLEAN, [0, 0.3]), 5, steps=regular(unresolved=0.25)),
+        {"_unresolved_features": nothing},
+    ),
+    "a mean far above the pilots has a larger error": Rule(
+        Line(np.append(CLEAN, 0.01), 5, steps=regular(size=0.25, signed=0.002)),
+        {"_PILOT_FACTORS": (1, 1)},
+    ),
+    "pilots that happen to vanish do not scale their error without bound": Rule(
+        Line(continued(CLEAN, 0.25), 5, at_most=0.1, steps=regular(size=1e-9, signed=0.001)),
+        {"_PILOT_FACTORS": (0, inf)},
+    ),
+    "adapted levels that have just resolved a feature fall like the bound": Rule(
+        Line(
+            continued([1, 0.01, 0.2, 0.15], 0.25),
+            4,
+            at_most=0.2,
+            steps=adapted(0.41, 0.4, 0.2, 0.05),
+        ),
+        {"_calibrated": lambda tail, *_: tail},
+    ),
+    "two steps calibrate the bound, as one may vanish": Rule(
+        Line(np.array([1, 0.9, 0.24, 0, 0.02]), 4, steps=adapted(*FALLING)),
+        {"_CALIBRATING_STEPS": 1},
+    ),
+    "a bound that has risen gives a large bias": Rule(
+        Line(np.array([1, 0.1, 0.1, 0.5]), 3, steps=adapted(0.1, 0.11, 0.12)), {"_LEAST_FALL": -inf}
+    ),
+    "errors that have cancelled may cease to": Rule(
+        Line(np.array([1, 0, 0, 0, 5e-4]), 4, steps=adapted(*FALLING)), {"_LEAST_UNCANCELLED": 0}
+    ),
+    "an adapted step is extrapolated only as far as the indicator confirms it": Rule(
+        Line(
+            np.array([1, 0.96, 0.24, 0.06, 0.01]),
+            4,
+            extrapolate=True,
+            steps=adapted(*FALLING, signed=0.01),
+        ),
+        {"_gap_to_the_indicator": nothing},
+    ),
+    "the last step and the indicator can err alike": Rule(
+        Line(
+            np.array([1, 0.96, 0.24, 0.06, 0.0215]),
+            4,
+            extrapolate=True,
+            steps=adapted(*FALLING, signed=0.02),
+        ),
+        {"_LEAST_REMAINDER": 0},
+    ),
+    "a threshold may be misplaced on any level": Rule(
+        Line(np.append(CLEAN, [0, 0.02]), 5, steps=regular(), misplaced=0.02),
+        or_with={"misplaced": 0},
     ),
 }
 

@@ -1,0 +1,123 @@
+"""The error indicator against true errors."""
+
+from dataclasses import replace
+from math import exp, pi, sin, tanh
+
+import numpy as np
+import pytest
+import ufl
+from helpers import CUBE, TORSION, flow_problem, model_of, torsion_problem
+from scipy.integrate import quad
+from ufl import dx, grad, inner
+
+import mifem_dolfinx as mifem
+
+ENDS = {"left": 0, "right": 0}
+
+
+def measured(problem, level):
+    """Returns the quantity on a regular level, and what the indicator says of that level."""
+    with model_of(problem) as model:
+        model.prepare(level, 0, lambda work: work(), {}, lambda: None)
+        (value,) = model.evaluate((level,), np.empty((1, 0)))[0]
+        return value, model.step_to(level).after
+
+
+def sine_problem(quantity, **changes):
+    """u = sin πx sin πy, with A = 1."""
+    source = "2 * pi^2 * sin(pi*x) * sin(pi*y)"
+    stated = {"load": lambda v, on: on.field(source) * v * dx, "quantities": {"G": quantity}}
+    return torsion_problem(1, **stated | changes)
+
+
+def with_drift(A, u, v, on):
+    return (A * inner(grad(u), grad(v)) + 4 * u.dx(0) * v) * dx
+
+
+def with_reaction(A, u, v, on):
+    return (A * inner(grad(u), grad(v)) + 100 * u * v) * dx
+
+
+CASES = {
+    "an integral": (torsion_problem(1), TORSION),
+    "degree 2": (sine_problem(lambda A, u, on: u * dx, degree=2), 4 / pi**2),
+    "a square": (sine_problem(lambda A, u, on: u**2 * dx), 1 / 4),
+    "a point": (sine_problem(mifem.PointValue([0.3, 0.6])), sin(0.3 * pi) * sin(0.6 * pi)),
+    "a flux": (flow_problem(mifem.Coefficient(mean="3*x", transform="exp")), 3 / (1 - exp(-3))),
+    "a drift": (
+        torsion_problem(1, bilinear=with_drift, dirichlet=ENDS),
+        (1 / 4 + 1 / np.expm1(4)) / 4,
+    ),
+    "a reaction": (
+        torsion_problem(1, bilinear=with_reaction, dirichlet=ENDS),
+        (1 - tanh(5) / 5) / 100,
+    ),
+    "discontinuous elements": (torsion_problem(1, family="dg"), TORSION),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_finds_the_error_of_a_smooth_solution(name):
+    problem, true = CASES[name]
+    value, error = measured(problem, 3)
+    assert error.signed == pytest.approx(true - value, rel=0.2)
+    assert error.bound >= 0.8 * abs(true - value)
+    assert error.unresolved < 0.02 * error.resolved
+
+
+@pytest.mark.parametrize("degree", [3, pytest.param(4, marks=pytest.mark.slow)])
+def test_it_finds_the_error_of_high_degrees(degree):
+    value, error = measured(sine_problem(lambda A, u, on: u * dx, degree=degree), 1)
+    assert 0.7 < error.signed / (4 / pi**2 - value) < 1.1  # smoothing leaves out a part of it
+
+
+def test_it_finds_the_error_in_3d():
+    source = "3 * pi^2 * sin(pi*x) * sin(pi*y) * sin(pi*z)"
+    problem = torsion_problem(1, mesh=CUBE.mesh, load=lambda v, on: on.field(source) * v * dx)
+    value, error = measured(problem, 1)
+    assert error.signed == pytest.approx(8 / pi**3 - value, rel=0.2)
+
+
+@pytest.mark.parametrize("level", [0, 2, 4])
+@pytest.mark.parametrize(("depth", "axis"), [(-7, "x"), (-3, "x"), (6, "y")])
+def test_it_finds_a_thin_layer_that_no_element_feels(depth, axis, level):
+    def A(x):
+        return exp(depth * exp(-(((x - 0.37) / 0.001) ** 2)))
+
+    power = -1 if axis == "x" else 1  # layers conduct in series across the flow
+    true = quad(lambda x: A(x) ** power, 0, 1, points=[0.365, 0.37, 0.375])[0] ** power
+    log_A = f"{depth} * exp(-(({axis} - 0.37) / 0.001)^2)"
+    value, error = measured(flow_problem(mifem.Coefficient(mean=log_A, transform="exp")), level)
+    assert abs(true - value) / 1.5 <= error.bound <= 3 * abs(true - value)
+
+
+def test_it_finds_a_thin_layer_in_one_direction_of_a_matrix():
+    A = [["1 - 0.99 * (abs(x - 0.37) < 0.001)", 0], [0, 1]]
+    value, error = measured(flow_problem(mifem.Coefficient(mean=A)), 1)
+    assert value - 1 / (1 + 0.002 * 99) <= error.bound
+
+
+def test_a_quantity_without_an_adjoint_errs_like_the_energy():
+    # The derivative of the energy vanishes where the boundary values alone drive u.
+    energy = {"G": lambda A, u, on: inner(grad(u), grad(u)) * dx}
+    problem = flow_problem(mifem.Coefficient(mean=1), quantities=energy)
+    value, error = measured(replace(problem, dirichlet={"boundary": "exp(x) * sin(y)"}), 2)
+    assert 0.5 <= error.bound / abs(value - (exp(2) - 1) / 2) <= 3
+
+
+def test_a_threshold_behind_a_barrier_gets_a_wide_bar():
+    barrier = mifem.Coefficient(mean="-7 * exp(-((x - 0.37) / 0.001)^2)", transform="exp")
+    area = {"G": lambda A, u, on: ufl.conditional(u > 0.5, 1, 0) * dx}
+    G = mifem.estimate(flow_problem(barrier, quantities=area), N=3).quantities["G"]
+    assert 0.1 < abs(G.mean - 0.37) <= G.error
+
+
+def test_a_run_goes_on_without_it_and_says_so():
+    def form(A, u, v, on):
+        if u.ufl_element().embedded_superdegree > 1:
+            raise ValueError("only for linear elements")
+        return A * inner(grad(u), grad(v)) * dx
+
+    result = mifem.estimate(torsion_problem(1, bilinear=form), rtol=1e-3)
+    assert "without the error indicator" in result.warnings[0]
+    assert abs(result.quantities["G"].mean - TORSION) <= result.quantities["G"].error
