@@ -79,13 +79,44 @@ def indicate(
     in_cells = np.empty_like(mean.resolved)
     in_cells[:, cells.numbers] = mean.resolved + mean.unresolved
     total = MeshError(
-        size=np.where(spaces.switches, 0, np.abs([s.values for s in samples]).mean(axis=0)),
-        signed=np.where(spaces.switches, 0, mean.signed),
+        size=np.where(spaces.relative, 0, np.abs([s.values for s in samples]).mean(axis=0)),
+        signed=np.where(spaces.relative, 0, mean.signed),
         resolved=mean.resolved.sum(axis=1),
         unresolved=mean.unresolved.sum(axis=1),
         stuck=mean.resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
     )
     return Indication(total, in_cells, mean.values + total.signed)
+
+
+class _Spread:
+    """The integral of (u − its mean)², by a nodal rule.
+
+    It stands in for a quantity with a threshold, whose derivative vanishes. A contour of u moves by
+    about the same share of the domain as that by which the spread is off.
+    """
+
+    linear = homogenises = False
+    lifting = 0.0
+
+    def __init__(self, dofs: Ints, volumes: Floats) -> None:
+        self._masses = np.bincount(dofs.ravel(), volumes.repeat(dofs.shape[1]))
+
+    def linearised(self, u: Floats) -> tuple[float, Floats]:
+        """Returns the value and the gradient at the function with these unknowns."""
+        deviations = u - np.average(u, weights=self._masses)
+        return float(self._masses @ deviations**2), 2 * self._masses * deviations
+
+
+type _Goal = LevelQuantity | _Spread
+
+
+class _Adjoint(NamedTuple):
+    """A quantity and its gradient at u, with the adjoint solution of degree p and its residual."""
+
+    value: float
+    gradient: Floats
+    z: Floats
+    residual: Floats
 
 
 class _Spaces:
@@ -101,9 +132,13 @@ class _Spaces:
         vars(enriched).update(degree=problem.degree + 1, family="lagrange")
         self.rich = rich = Discretisation(enriched, expansion, mesh)
         self._symmetric = symmetric
-        self._quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]
-        self.switches = [G.switches for G in self._quantities]
-        self._dofs = rich.space.dofmap.list
+        self._dofs, self._volumes = rich.space.dofmap.list, volumes(rich.mesh.cells.vertices)
+        quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]
+        self.relative = [G.has_a_threshold for G in quantities]
+        """Tells for each quantity whether its errors are the relative ones of a stand-in."""
+        self._goals = [
+            _Spread(self._dofs, self._volumes) if G.has_a_threshold else G for G in quantities
+        ]
         self._cells_of_dof = np.bincount(self._dofs.ravel(), minlength=rich.size)
         self._free = np.zeros(rich.size)
         self._free[rich.free] = 1
@@ -113,7 +148,7 @@ class _Spaces:
         self._restriction = _interpolation(rich.space, space)
         self._coarse_free = np.flatnonzero(abs(self._embedding[rich.fixed]).sum(axis=0) == 0)
         self._lifting = self._continued(rich.g.x.array)
-        liftings = [G.lifting * np.ones(rich.size) for G in self._quantities]
+        liftings = [G.lifting * np.ones(rich.size) for G in self._goals]
         self._adjoint_offsets = [self._continued(w) - w for w in liftings]
 
     def errors(self, A: Floats, variation: Floats, cut: Ints) -> _Errors:
@@ -121,47 +156,51 @@ class _Spaces:
         rich = self.rich
         rich.set_coefficient(A)
         K = Matrix(rich.assembled_matrix(), rich.free, rich.mesh.dim, self._symmetric, _RTOL)
-        u, values, adjoints, (residual, *adjoint_residuals) = self._solve(K)
+        u, residual, adjoints = self._solve(K)
         smoother = K.entries if self._symmetric else csr_array(K.entries + K.entries.T) / 2
         error = _smoothed(smoother, self._free, residual)
-        energy, resolved = abs(u @ (K @ u)), np.zeros((len(values), len(variation)))
-        if residual @ error <= _NOISE * (energy + EPSILON * K.entries.diagonal() @ u**2):
+        noise = _NOISE * (abs(u @ (K @ u)) + EPSILON * K.entries.diagonal() @ u**2)
+        if residual @ error <= noise:
             error[:] = 0
-        primal, unresolved = self._shares(residual, error), np.zeros_like(resolved)
+        primal = self._shares(residual, error)
         energies = self._energies(u, cut) if variation.any() else variation
 
-        for n, G in enumerate(self._quantities):
-            if error.any() and not G.switches:
-                r = adjoint_residuals[n]
-                resolved[n] = np.sqrt(primal * self._shares(r, _smoothed(smoother, self._free, r)))
-            if variation.any() and not G.switches:
-                adjoint_energies = self._energies(adjoints[n] + G.lifting, cut)
-                unresolved[n] = variation * np.sqrt(energies * adjoint_energies)
-            # The adjoint leaves out what a quantity owes to A itself, and to the squared error of
-            # u. A threshold has no adjoint at all. So those also err like the energy does.
-            if not G.homogenises:
-                size = 1 if G.switches else abs(values[n])
-                shares = np.maximum(
-                    self._volume_shares, quotient(energies, np.array(energies.sum()), 0)
-                )
-                resolved[n] += size * quotient(primal, np.array(energy), 0)
-                unresolved[n] += size * variation * shares
-        values = values + np.array(adjoints) @ residual  # what a solve of degree p leaves
-        return _Errors(values, np.array(adjoint_residuals) @ error, resolved, unresolved)
+        def errors_of(G: _Goal, adjoint: _Adjoint) -> tuple[float, float, Floats, Floats]:
+            value, gradient, z, r = adjoint
+            signed, resolved, unresolved = r @ error, np.zeros_like(primal), np.zeros_like(primal)
+            if error.any():
+                resolved = np.sqrt(primal * self._shares(r, _smoothed(smoother, self._free, r)))
+            if error.any() and not G.linear:  # The adjoint of an energy may even vanish.
+                second_order = G.linearised(u + error)[0] - value - gradient @ error
+                signed += second_order
+                resolved += abs(second_order) * _normalised(primal)
+            if variation.any():
+                unresolved = variation * np.sqrt(energies * self._energies(z + G.lifting, cut))
+            if variation.any() and not G.homogenises:  # It feels A itself, or u to second order.
+                shares = np.maximum(_normalised(self._volumes), _normalised(energies))
+                unresolved += abs(value) * variation * shares
+            return float(value + residual @ z), float(signed), resolved, unresolved
 
-    def _solve(self, K: Matrix) -> tuple[Floats, Floats, list[Floats], list[Floats]]:
-        """Returns u, its quantities, their adjoints, and the residuals of u and the adjoints."""
-        rich, P = self.rich, self._embedding
+        found = zip(*map(errors_of, self._goals, adjoints), strict=True)
+        values, *parts = map(np.array, found)
+        scale = np.where(self.relative, quotient(np.ones_like(values), np.abs(values), 0), 1)
+        return _Errors(values, *((part.T * scale).T for part in parts))
+
+    def _solve(self, K: Matrix) -> tuple[Floats, Floats, list[_Adjoint]]:
+        """Returns u of degree p, its residual, and the adjoint of each quantity."""
+        rich, P, transposed = self.rich, self._embedding, K.transposed()
         galerkin = csr_array(P.T @ (K.entries @ P))
         small = Matrix(galerkin, self._coarse_free, rich.mesh.dim, self._symmetric, _RTOL)
         with small, small.transposed() as small_transposed:
             u = self._lifting + P @ small.solve(P.T @ (rich.load - K @ self._lifting))
-            values, goals = zip(*(G.linearised(u) for G in self._quantities), strict=True)
-            transposed, adjoints, residuals = K.transposed(), [], [rich.load - K @ u]
-            for goal, z in zip(goals, self._adjoint_offsets, strict=True):
-                adjoints.append(z + P @ small_transposed.solve(P.T @ (goal - transposed @ z)))
-                residuals.append(goal - transposed @ adjoints[-1])
-        return u, np.array(values), adjoints, [self._free * r for r in residuals]
+            adjoints = []
+            for G, offset in zip(self._goals, self._adjoint_offsets, strict=True):
+                value, gradient = G.linearised(u)
+                z = offset + P @ small_transposed.solve(P.T @ (gradient - transposed @ offset))
+                adjoints.append(
+                    _Adjoint(value, gradient, z, self._free * (gradient - transposed @ z))
+                )
+        return u, self._free * (rich.load - K @ u), adjoints
 
     def _shares(self, residual: Floats, error: Floats) -> Floats:
         """Returns each cell's share in r · e. It is local once e has lost its part of degree p."""
@@ -186,10 +225,10 @@ class _Spaces:
         in_one_cell = ufl.TestFunction(rich.on.broken_space(0)) * A
         return rich.on.subdomains.compile(ufl.derivative(energy, A, in_one_cell))
 
-    @cached_property
-    def _volume_shares(self) -> Floats:
-        sizes = volumes(self.rich.mesh.cells.vertices)
-        return sizes / sizes.sum()
+
+def _normalised(weights: Floats) -> Floats:
+    """Returns the shares of the weights in their sum, or zeros if that is 0."""
+    return weights / (weights.sum() or 1)
 
 
 def _interpolation(source: fem.FunctionSpace, target: fem.FunctionSpace) -> csr_array:

@@ -55,6 +55,16 @@ class LevelQuantity:
         """Tells whether G depends on the fine scales of A only as a mean of u or a flux does."""
         return isinstance(self._quantity, Flux) or self._powers <= {(0, 0), (1, 0)}
 
+    @property
+    def linear(self) -> bool:
+        """Tells whether G is affine in u."""
+        return all(power < 2 for power, _ in self._powers)
+
+    @property
+    def has_a_threshold(self) -> bool:
+        """Tells whether G may jump as u changes, so that its derivative says nothing."""
+        return self.switches and not self.linear
+
     def linearised(self, u: Floats) -> tuple[float, Floats]:
         """Returns G and its gradient at the function with these unknowns, for the present A."""
         discretisation = self._discretisation

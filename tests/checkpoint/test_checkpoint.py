@@ -3,14 +3,14 @@
 import json
 import shutil
 from dataclasses import dataclass, replace
-from math import inf
+from math import exp, inf, log, pi
 from pathlib import Path
 from zipfile import ZipFile
 
 import meshio
 import numpy as np
 import pytest
-from helpers import LSHAPE, SQUARE, problem_file, torsion_problem
+from helpers import LSHAPE, SQUARE, assert_holds, problem_file, torsion_problem
 from hypothesis import given
 from hypothesis import strategies as st
 from ufl import dx
@@ -19,6 +19,8 @@ import mifem_dolfinx as mifem
 from benchmarks.faults import without_clocks
 from benchmarks.models import Exponential
 from mifem_dolfinx.checkpoint import archive
+from mifem_dolfinx.fem import adaptation
+from mifem_dolfinx.sampling import importance
 from mifem_dolfinx.sampling.ledger import Account
 
 STORED = Path(__file__).parents[1] / "stored"
@@ -251,6 +253,26 @@ def test_a_checkpoint_of_format_1_opens_whole(tmp_path, name):
     result = mifem.estimate(problem, **stored["settings"], output=folder, fields=True)
     assert result.reused == sum(index["samples"] for index in stored["indices"])
     assert result.to_dict()["indices"] == stored["indices"]
+
+
+def test_a_checkpoint_of_format_2_has_its_meshes_and_weights_whatever_would_be_chosen_now(
+    tmp_path, monkeypatch
+):
+    folder = shutil.copytree(STORED / "format-2" / "well", tmp_path / "well")
+    stored, problem = (
+        json.loads((folder / "result.json").read_text()),
+        mifem.load_problem(folder / "well.toml"),
+    )
+    monkeypatch.setattr(adaptation, "_WORTH_ADAPTING", inf)
+    monkeypatch.setattr(importance, "_RARE_SQUARE", inf)
+    again = mifem.estimate(problem, rtol=stored["settings"]["rtol"], output=folder)
+    assert again.reused == sum(index["samples"] for index in stored["indices"])
+    assert again.to_dict()["indices"] == stored["indices"]
+
+    # New samples join the old ones only on the same meshes. Q is A times that of a ring.
+    stricter = mifem.estimate(problem, rtol=stored["settings"]["rtol"] / 3, output=folder)
+    assert_holds(stricter, exp(1.5**2 / 2) * 2 * pi / log(100), "Q")
+    assert mifem.estimate(problem, N=1, sampler="sobol", output=folder).reused > 0
 
 
 @pytest.mark.parametrize("name", ["darcy", "flowcell"])

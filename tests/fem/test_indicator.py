@@ -6,7 +6,7 @@ from math import exp, pi, sin, tanh
 import numpy as np
 import pytest
 import ufl
-from helpers import CUBE, TORSION, flow_problem, model_of, torsion_problem
+from helpers import CUBE, TORSION, assert_holds, flow_problem, model_of, torsion_problem
 from scipy.integrate import quad
 from ufl import dx, grad, inner
 
@@ -97,12 +97,29 @@ def test_it_finds_a_thin_layer_in_one_direction_of_a_matrix():
     assert value - 1 / (1 + 0.002 * 99) <= error.bound
 
 
-def test_a_quantity_without_an_adjoint_errs_like_the_energy():
+def test_it_finds_the_error_of_a_quantity_whose_adjoint_vanishes():
     # The derivative of the energy vanishes where the boundary values alone drive u.
     energy = {"G": lambda A, u, on: inner(grad(u), grad(u)) * dx}
     problem = flow_problem(mifem.Coefficient(mean=1), quantities=energy)
     value, error = measured(replace(problem, dirichlet={"boundary": "exp(x) * sin(y)"}), 2)
     assert 0.5 <= error.bound / abs(value - (exp(2) - 1) / 2) <= 3
+
+
+@pytest.mark.parametrize(
+    ("quantity", "true"),
+    [
+        (lambda A, u, on: ufl.conditional(u > 0.5, 1, 0) * dx, 0.5),
+        (lambda A, u, on: (u**2 - (1 - u) ** 2 + 1) * dx, 1),
+    ],
+    ids=["a threshold", "a square"],
+)
+def test_an_infinite_energy_does_not_keep_a_nonlinear_quantity_from_converging(quantity, true):
+    # The boundary values jump at two corners, and u(x, y) = 1 − u(y, x).
+    sides = {"left": 1, "top": 1, "right": 0, "bottom": 0}
+    problem = flow_problem(mifem.Coefficient(mean=1), dirichlet=sides, quantities={"G": quantity})
+    result = mifem.estimate(problem, rtol=5e-3)
+    assert result.converged
+    assert_holds(result, true)
 
 
 def test_a_threshold_behind_a_barrier_gets_a_wide_bar():
