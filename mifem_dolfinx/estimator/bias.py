@@ -401,6 +401,7 @@ def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool)
     added, noise = weight * last.mean, _noise_of_what_is_added(weight, last.half_width)
     gap = _gap_to_the_indicator(added, factor, left)
     least = _LEAST_REMAINDER * np.maximum(factor * left.resolved, np.abs(added))
+    least = np.maximum(least, factor * _cross_term(left))
     bias = least + SAFETY * _with_standard_error(gap, noise) + noise
     significant = least + SAFETY * np.maximum(gap - noise, 0)
     remainder = Tail(tail.last, 0, [Forecast(tail.last, bias, significant)])
@@ -410,6 +411,11 @@ def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool)
 def _gap_to_the_indicator(added: Floats, factor: Floats, left: MeshError) -> Floats:
     """Returns how far the last step's estimate of the tail is from the indicator's own."""
     return np.abs(added - factor * left.signed)
+
+
+def _cross_term(error: MeshError) -> Floats:
+    """Returns by how much both estimates may be too small while a feature is half resolved."""
+    return np.sqrt(error.resolved * error.unresolved)
 
 
 def _fall(step: LevelStep) -> Floats:

@@ -18,12 +18,17 @@ from dolfinx import fem
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.inputs.variation import energies_at_stake, seen_by_elements
+from mifem_dolfinx.inputs.variation import (
+    energies_at_stake,
+    seen_by_elements,
+    variation_of_a_factor,
+)
 from mifem_dolfinx.mesh.adapted import divisible
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.sampling.model import MeshError
+from mifem_dolfinx.solve.conductivity import own_conductivity
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.matrices import EPSILON, Matrix
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -68,6 +73,8 @@ def indicate(
         spaces = _Spaces(problem, expansion, mesh, symmetric)
         cells = spaces.rich.mesh.cells
         A, variations, cut = seen_by_elements(expansion, pilots, cells, problem.degree + 1)
+        if factor := own_conductivity(spaces.rich):
+            variations += variation_of_a_factor(factor, cells, problem.degree + 1)
         if expansion.transform(A.reshape(*A.shape[:2], -1, 1)) is not None:
             raise IndicatorError("the coefficient is not positive and finite everywhere")
         samples = [spaces.errors(A[n].ravel(), variations[n], cut) for n in range(len(pilots))]
@@ -131,6 +138,7 @@ class _Spaces:
         enriched = copy(problem)  # `replace` would refuse degree 5
         vars(enriched).update(degree=problem.degree + 1, family="lagrange")
         self.rich = rich = Discretisation(enriched, expansion, mesh)
+        rich.on.subdomains.follows_data = True
         self._symmetric = symmetric
         self._dofs, self._volumes = rich.space.dofmap.list, volumes(rich.mesh.cells.vertices)
         quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]

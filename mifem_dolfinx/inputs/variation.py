@@ -4,7 +4,7 @@ No element of any degree feels such a feature by more than its share of the cell
 barrier may stop the whole flow. It shows in the mean of 1/A.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import combinations
 from math import factorial
@@ -15,7 +15,7 @@ import numpy as np
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.quadrature import orthonormal, rule
 from mifem_dolfinx.mesh.simplices import volumes
@@ -60,7 +60,12 @@ def seen_by_elements(expansion: Expansion, factors: Floats, cells: Cells, degree
         both, share = series(cells[cut].at(sides)).mean(axis=-1), 1 / (len(points) + 1)
         means = expansion.sums(factors, cells[cut], points) @ weights
         sums[:, :, cut] = (share * both + (1 - share) * means)[..., None]
-    return Seen(sums, _variations(expansion, factors, cells, sums, cut, degree), cut)
+
+    def logs_at(some: Cells, points: Floats) -> Floats:
+        return logarithms(expansion, expansion.sums(factors, some, points))
+
+    seen, small_features = logarithms(expansion, sums), expansion.may_have_small_features(terms)
+    return Seen(sums, _variations(seen, logs_at, cells, cut, degree, small_features), cut)
 
 
 def energies_at_stake(energies: Floats, cells: Cells, cut: Ints) -> Floats:
@@ -75,10 +80,26 @@ def energies_at_stake(energies: Floats, cells: Cells, cut: Ints) -> Floats:
     return energies
 
 
+def variation_of_a_factor(factor: Field, cells: Cells, degree: int) -> Floats:
+    """Returns `Seen.variations` for a further factor on A, whose values are (axis, cell, point)."""
+
+    def logs_at(some: Cells, points: Floats) -> Floats:
+        values = np.nan_to_num(np.abs(factor(some.at(points))))
+        return np.log(values.clip(np.finfo(float).tiny))[None]
+
+    seen = logs_at(cells, coefficient_rule(cells.mesh.dim, degree)[0])
+    return np.asarray(_variations(seen, logs_at, cells, np.empty(0, int), degree, True)[0])
+
+
 def _variations(
-    expansion: Expansion, factors: Floats, cells: Cells, sums: Floats, cut: Ints, degree: int
+    seen: Floats,
+    logs_at: Callable[[Cells, Floats], Floats],
+    cells: Cells,
+    cut: Ints,
+    degree: int,
+    small_features: bool,
 ) -> Floats:
-    """Returns `Seen.variations`.
+    """Returns `Seen.variations`, from log A as the elements have `seen` it and at any points.
 
     The elements feel Ã, the polynomial that fits their values of A, or if larger the exponential of
     one that fits log A. The result is the mean over scattered points of
@@ -87,11 +108,10 @@ def _variations(
 
     The contrast is that of A to the cell's mean. For thin layers, the result is then the gap
     between the arithmetic and the harmonic mean. In a cut cell it is the contrast to the materials
-    felt nearby. For a matrix, e·Ae stands for A, in the worst of some directions e.
+    felt nearby. The layout of log A is that of `logarithms`, and the worst direction counts.
     """
     points, weights = coefficient_rule(cells.mesh.dim, degree)
-    seen, tests = logarithms(expansion, sums), weights[:, None] * orthonormal(degree - 1, points)
-    largest = seen.max(axis=-1, keepdims=True)
+    tests, largest = weights[:, None] * orthonormal(degree - 1, points), seen.max(-1, keepdims=True)
     geometric, arithmetic = (seen - largest) @ tests, np.exp(seen - largest) @ tests
     means = np.log(arithmetic[..., :1]) + largest
     lowest, highest = means.copy(), means.copy()
@@ -99,10 +119,9 @@ def _variations(
         lowest[:, :, cut] = _least_around(means, cells)[:, :, cut]
         highest[:, :, cut] = -_least_around(-means, cells)[:, :, cut]
 
-    found = np.empty((len(factors), len(cells)))
-    small_features = expansion.may_have_small_features(factors.shape[1])
+    found = np.empty((len(seen), len(cells)))
     for part, points, basis in _scattered_points(cells, degree - 1, small_features):
-        true = logarithms(expansion, expansion.sums(factors, cells[part], points))
+        true = logs_at(cells[part], points)
         fit = np.log((arithmetic[:, :, part] @ basis.T).clip(np.finfo(float).tiny))
         fit = np.maximum(fit, geometric[:, :, part] @ basis.T) + largest[:, :, part]
         outside = np.maximum(lowest[:, :, part] - true, true - highest[:, :, part])

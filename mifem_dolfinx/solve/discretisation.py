@@ -1,6 +1,7 @@
 """The discretisation of a problem on one mesh in UFL, from which both solvers start."""
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -92,6 +93,13 @@ class Discretisation:
     def flux(self, u: Expr) -> Expr:
         """Returns the vector whose divergence is the leading term of the equation, such as A∇u."""
         return self._own_conormal(u) if self.problem.bilinear else self.coefficient.A * grad(u)
+
+    @property
+    def leading_matrix(self) -> Expr | None:
+        """The matrix that multiplies ∇u in the flux of the user's form, if it has a flux."""
+        with suppress(InputError):
+            return self._own_conormal.matrix
+        return None
 
     @cached_property
     def _own_conormal(self) -> Conormal:

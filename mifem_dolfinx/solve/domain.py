@@ -30,6 +30,8 @@ class Domain(On):
         self.mesh, self.subdomains = tagged.mesh, Subdomains(tagged)
         self.x, self.normal = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
         self.notes: set[str] = set()
+        self.fields: dict[Expr, UserField] = {}
+        """The true field behind each projection that `field` has returned."""
         self._tagged, self._degree, self._dirichlet = tagged, degree, dirichlet
 
     def measure(self, group: str | int) -> ufl.Measure:
@@ -45,7 +47,10 @@ class Domain(On):
         return self.piecewise(0, cells.mesh.inside(group)[cells.numbers, None])
 
     def field(self, value: FieldLike) -> Expr:
-        return self.weight(UserField.scalar("on.field", value))
+        function = self.weight(field := UserField.scalar("on.field", value))
+        if field.varies:
+            self.fields[function] = field
+        return function
 
     def coordinate(self, axis: int) -> Expr:
         if axis < len(self.x):

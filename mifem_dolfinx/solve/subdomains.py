@@ -3,7 +3,11 @@
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.check_arities import ArityMismatch
+from ufl.classes import Division, MathFunction
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.simplices import rows_among
@@ -15,6 +19,7 @@ _OWN_IDS = 1 << 30  # lower subdomain numbers are those of the user's groups
 # The quadrature degree where a condition switches inside cells. UFL would choose the rule by the
 # branches of the condition alone.
 _SWITCH_DEGREE = 15
+_FORMULA_DEGREE = {2: 30, 3: 15}  # the highest for which Basix has a compact rule
 
 
 class Subdomains:
@@ -26,6 +31,8 @@ class Subdomains:
     def __init__(self, tagged: TaggedMesh) -> None:
         self._tagged = tagged
         self._listed: list[Ints] = []
+        self.follows_data = False
+        """Whether a formula of the position gets a far finer rule than UFL would choose."""
         self.on_facets: dict[fem.Function, fem.Function] = {}
         """The stand-in on facets for each function that has values only inside the cells."""
 
@@ -79,6 +86,8 @@ class Subdomains:
             kind, given = integral.integral_type(), integral.subdomain_id()
             integrand = ufl.replace(integral.integrand(), {} if kind == "cell" else self.on_facets)
             finer = {"quadrature_degree": _SWITCH_DEGREE} if switches([integral]) else {}
+            if self.follows_data and _has_formulas(integrand):
+                finer = {"quadrature_degree": _FORMULA_DEGREE[self._tagged.dim]}
             listed = data.setdefault(kind, [])
             for part in given if isinstance(given, tuple) else [given]:
                 if (part != "everywhere" or self._tagged.piece) and (kind, part) not in numbers:
@@ -119,6 +128,15 @@ class Subdomains:
         if kind not in parts:
             raise InputError(f"the group {number} has no {kind.replace('_', ' ')}s.")
         return parts[kind]
+
+
+def _has_formulas(integrand: Expr) -> bool:
+    """Tells whether an integrand has a function such as exp of the position, and a free rule."""
+    nodes = list(unique_post_traversal(integrand))
+    if any(isinstance(n, ufl.Coefficient) and n.ufl_element().has_custom_quadrature for n in nodes):
+        return False
+    functions = (node for node in nodes if isinstance(node, MathFunction | Division))
+    return any(has_type(node.ufl_operands[-1], ufl.SpatialCoordinate) for node in functions)
 
 
 def _codimension(kind: str) -> int:

@@ -131,9 +131,11 @@ def regular(size=1.2125, signed=0.0, resolved=0.0, unresolved=0.0):
     return {4: LevelStep(error, error, adapted=False)}
 
 
-def adapted(*bounds, signed=0.0):
+def adapted(*bounds, signed=0.0, unresolved=0.0):
     """Returns the indicator of adapted levels with these bounds, from level 0 on."""
-    errors = [MeshError(*np.array([2.26, signed, bound, 0, 0])[:, None]) for bound in bounds]
+    errors = [
+        MeshError(*np.array([2.26, signed, b - unresolved, unresolved, 0])[:, None]) for b in bounds
+    ]
     return {level: LevelStep(*pair, adapted=True) for level, pair in enumerate(pairwise(errors), 1)}
 
 
@@ -322,6 +324,15 @@ RULES = {
             steps=adapted(*FALLING, signed=0.02),
         ),
         {"_LEAST_REMAINDER": 0},
+    ),
+    "a half-resolved feature has more error than either estimate": Rule(
+        Line(
+            np.array([1, 0.96, 0.24, 0.06, 0.0235]),
+            4,
+            extrapolate=True,
+            steps=adapted(*FALLING, signed=0.02, unresolved=9e-4),
+        ),
+        {"_cross_term": nothing},
     ),
     "a threshold may be misplaced on any level": Rule(
         Line(np.append(CLEAN, [0, 0.02]), 5, steps=regular(), misplaced=0.02),

@@ -91,6 +91,33 @@ def test_it_finds_a_thin_layer_that_no_element_feels(depth, axis, level):
     assert abs(true - value) / 1.5 <= error.bound <= 3 * abs(true - value)
 
 
+LAYERS = {
+    "as a field": lambda on: on.field("1 - 0.99 * exp(-((x - 0.37) / 0.001)^2)"),
+    "in UFL": lambda on: 1 - 0.99 * ufl.exp(-(((on.x[0] - 0.37) / 0.001) ** 2)),
+    "as a condition": lambda on: ufl.conditional(abs(on.x[0] - 0.37) < 1.4e-4, 0.01, 1),
+}
+
+
+@pytest.mark.parametrize("name", LAYERS)
+def test_it_finds_a_thin_layer_in_a_users_form(name):
+    def form(A, u, v, on):
+        return (1 + on.inside("all")) * LAYERS[name](on) * inner(A * grad(u), grad(v)) * dx
+
+    value, error = measured(flow_problem(mifem.Coefficient(mean=0.5), bilinear=form), 1)
+    assert value > 0.998  # the elements feel it by its volume at most
+    assert 0.02 < error.bound < 0.06  # each adds about 0.028 to the resistance
+
+
+def test_it_finds_a_narrow_source_that_the_rule_of_a_users_form_misses():
+    def load(v, on):
+        return ufl.exp(-((on.x[0] - 0.37) ** 2) / 1e-4) * v * dx
+
+    value, error = measured(torsion_problem(1, load=load, dirichlet=ENDS), 1)
+    true = 0.01 * pi**0.5 * 0.37 * 0.63 / 2
+    assert abs(true - value) > 0.1 * true
+    assert error.signed == pytest.approx(true - value, rel=0.3)
+
+
 def test_it_finds_a_thin_layer_in_one_direction_of_a_matrix():
     A = [["1 - 0.99 * (abs(x - 0.37) < 0.001)", 0], [0, 1]]
     value, error = measured(flow_problem(mifem.Coefficient(mean=A)), 1)

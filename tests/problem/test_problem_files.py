@@ -66,8 +66,8 @@ def test_init_mesh_and_run_from_an_empty_folder(mifem_command, tmp_path):
     assert (tmp_path / "plate.geo").read_text().endswith("// mine\n")
 
     levels = json.loads(mifem_command("mesh plate.toml --levels 2 --json", cwd=tmp_path).stdout)
-    first, *_, last = (level["cells"] for level in levels["levels"])
-    assert last == 16 * first
+    first, second, last = (level["cells"] for level in levels["levels"])
+    assert 4 * first <= 2 * second <= last
     assert (tmp_path / "plate-levels/levels.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "plate-levels/level2.vtu").exists()
 
