@@ -122,10 +122,11 @@ class Levels:
         forms, quantities = self._coarsest
         if any(level):
             forms, quantities = discretise(problem, expansion, self._hierarchy.mesh(*level))
-        fallback = Fallback(forms, symmetric, self._high_contrast)
-        if self.solver_of(level) == "petsc":
-            petsc = PetscSolver(forms, symmetric, mild)
-            return LevelEvaluator(forms, quantities, petsc, None if has_own_options() else fallback)
+        by_petsc = self.solver_of(level) == "petsc"
+        rescues = not (by_petsc and has_own_options())
+        fallback = Fallback(forms, symmetric, self._high_contrast, rescues)
+        if by_petsc:
+            return LevelEvaluator(forms, quantities, PetscSolver(forms, symmetric, mild), fallback)
         hierarchy = self._hierarchy
         batched = batched_solver(
             forms, hierarchy.interpolations(*level), mild, hierarchy.is_adapted(*level)

@@ -44,7 +44,7 @@ from mifem_dolfinx.sampling.model import (
 )
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
-from mifem_dolfinx.solve.matrices import MOST_ROUNDING
+from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING
 from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.compiler import kernel_seconds
@@ -61,6 +61,11 @@ _ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its o
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
+)
+_SPLIT_ROUNDING = 1e-3  # ε · contrast · cells, of which a tenth may show in a quantity
+_ROUNDED = (
+    "at a contrast of {:.0e}, rounding may spoil the levels that are split, by more than the error "
+    "bar says. Without --ranks-per-solve it is corrected."
 )
 _UNCHECKED = (
     "from level {} on, the bias rests on the differences alone, without the error indicator: {}."
@@ -284,6 +289,9 @@ class FiniteElementModel(ExtendedModel):
         stated = 0 if self.expansion.covariance else terms  # the modes of a covariance never jump
         if self._modes.cut_effect(level[0], stated) > 0:
             notes.append(_CUT)
+        rounding = EPSILON * self._bounds.contrast_in_space * self.expected_cells(level)
+        if self.is_split(level) and rounding > _SPLIT_ROUNDING:
+            notes.append(_ROUNDED.format(self._bounds.contrast_in_space))
         for number, record in enumerate(self._examination.records[: level[0] + 1]):
             if record.obstacle:
                 return [*notes, _UNCHECKED.format(number, record.obstacle)]

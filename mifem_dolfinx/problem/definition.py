@@ -70,7 +70,7 @@ class Problem:
         degree: The polynomial degree of the elements, from 1 to 4. If it is left out it is 1, but
             a run to a tolerance or a budget may choose 2.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
-        grade_towards: "auto" for the singular corners of a 2D domain, or a list of points.
+        grade_towards: "auto" to refine where the error is, or a list of points to grade towards.
         refinement: "nested", or "remesh" to have Gmsh mesh every level of a `.geo` afresh.
         shrink: The ratio of the cell sizes of two consecutive levels.
         name: The name of the problem in the result.

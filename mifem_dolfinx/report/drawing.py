@@ -27,7 +27,7 @@ def draw_meshes(grids: Mapping[str, Grid]) -> bytes:
     """Draws each mesh under its title. Regions are coloured, and a solid shows its surface."""
     rows, columns = -(-len(grids) // _COLUMNS), min(len(grids), _COLUMNS)
     surfaces = [surface(grid) for grid in grids.values()]
-    with canvas(4.5 * columns, (4.3 * _aspect(surfaces[0][0]) + 0.4) * rows) as figure:
+    with canvas(4.5 * columns, (4.3 * _aspect(surfaces[0][0]) + 0.7) * rows) as figure:
         for number, (title, grid) in enumerate(grids.items()):
             triangles, cells, light = surfaces[number]
             colours = np.full((len(grid.cells), 3), 0.97)

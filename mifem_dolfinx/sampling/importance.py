@@ -70,7 +70,8 @@ class Stretch(NamedTuple):
 def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) -> Stretch | None:
     """Probes the quantities with about so many solves, and returns None if no tail is heavy.
 
-    `evaluate` takes points as (sample, term), and returns the values as (sample, quantity).
+    `evaluate` takes points as (sample, term), and returns the values as (sample, quantity). A
+    value that is not finite tells nothing.
     """
     axes = min(terms, _MOST_AXES, max(solves // 2 // len(_STEPS), 1))
     directions = np.eye(terms)[:axes]
@@ -80,7 +81,7 @@ def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) 
     (centre,) = evaluate(np.full((1, terms), 0.5))
     lines = evaluate(ndtr(_STEPS[:, None, None] * directions).reshape(-1, terms))
     changes = np.abs(lines - centre).reshape(len(_STEPS), len(directions), -1)
-    changes[changes <= _NOISE * np.abs(centre)] = 0
+    changes[~(np.isfinite(changes) & (changes > _NOISE * np.abs(centre)))] = 0
 
     density = np.exp(-(_STEPS**2) / 2)[:, None, None]
     shares = quotient(changes, changes.max(axis=(0, 1)), 0) ** 2 * density
@@ -106,7 +107,9 @@ def _rising_directions(evaluate: Callable[[Floats], Floats], terms: int, count: 
     """
     xi = (_WIDE * np.random.default_rng(0).standard_normal((count, terms))).clip(-_REACH, _REACH)
     values = evaluate(ndtr(xi))
+    finite = np.isfinite(values).all(axis=1)
+    xi, values = xi[finite], values[finite]
     ranks = [np.searchsorted(np.sort(column), column) for column in values.T]
-    slopes = np.linalg.lstsq(np.column_stack([xi, np.ones(count)]), np.transpose(ranks))[0][:-1].T
+    slopes = np.linalg.lstsq(np.column_stack([xi, np.ones(len(xi))]), np.transpose(ranks))[0][:-1].T
     lengths = np.linalg.norm(slopes, axis=1)
     return np.asarray(slopes[lengths > 0] / lengths[lengths > 0, None])

@@ -1,12 +1,12 @@
 """Draws the samples of many differences, and keeps their sums."""
 
 from collections.abc import Callable, Iterable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from math import inf
 from time import perf_counter
 
+import numpy as np
 from numpy.random import SeedSequence
 
 from mifem_dolfinx.errors import OutOfTimeError, SampleError, StoppedError
@@ -103,10 +103,10 @@ class Sampling:
 
         def found() -> list[Floats]:
             if "stretch" not in self._choices:
-                with self.workers.stoppable(patient=True), suppress(SampleError):
-                    stretch = find_stretch(partial(model.evaluate, level), terms, solves)
-                    self._choices["stretch"] = list(stretch or ())
-            return list(self._choices.setdefault("stretch", []))
+                with self.workers.stoppable(patient=True):
+                    stretch = find_stretch(partial(_probe, model, level), terms, solves)
+                self._choices["stretch"] = list(stretch or ())
+            return list(self._choices["stretch"])
 
         if stored := self.workers.on_root(found):
             self.sampler = replace(self.sampler, stretch=Stretch(*stored))
@@ -143,3 +143,13 @@ class Sampling:
     def _share_totals(self, differences: Iterable[Difference]) -> None:
         totals = self.workers.on_root(lambda: {d: self._ledger[d].total for d in differences})
         self.tallies |= {d: tally for d, tally in totals.items() if tally is not None}
+
+
+def _probe(model: Model, level: Level, points: Floats) -> Floats:
+    """Returns the values at points so extreme that some may fail, with NaN for those."""
+    try:
+        return model.evaluate(level, points)
+    except SampleError:
+        if len(points) == 1:
+            return np.full((1, len(model.quantities)), np.nan)
+        return np.vstack([_probe(model, level, half) for half in np.array_split(points, 2)])

@@ -108,7 +108,7 @@ class LevelEvaluator:
         try:
             self.solver.solve(A, u)
         except SampleError:
-            if self._fallback is None:
+            if not (self._fallback and self._fallback.rescues):
                 raise
             failed = True
         if self._fallback:

@@ -24,9 +24,11 @@ class Fallback:
     """The second solver of a level. It builds nothing until a sample needs it."""
 
     def __init__(
-        self, discretisation: Discretisation, symmetric: bool, high_contrast: bool
+        self, discretisation: Discretisation, symmetric: bool, high_contrast: bool, rescues: bool
     ) -> None:
         """Rounding is looked for only if the samples can have a `high_contrast` in space."""
+        self.rescues = rescues
+        """Whether it also steps in where the first solver has failed."""
         self._discretisation, self._symmetric = discretisation, symmetric
         self._high_contrast = high_contrast
 

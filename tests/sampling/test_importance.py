@@ -47,6 +47,11 @@ def test_weighted_samples_have_the_mean_and_a_small_variance(name):
     assert values.var() < plain_variance / 5
 
 
+def test_points_that_cannot_be_solved_do_not_hide_a_tail():
+    evaluate = of_normals(lambda xi: np.where(xi[:, 0] < -6, np.nan, np.exp(2 * xi[:, 0])))
+    assert find_stretch(evaluate, TERMS, 512).variances == pytest.approx([17 / 3], rel=0.05)
+
+
 def test_a_shorter_truncation_has_weights_of_its_own():
     stretch = find_stretch(of_normals(TAILS["many factors together"][0]), TERMS, 512)
     uniform = np.random.default_rng(1).random((100_000, 4))

@@ -105,6 +105,8 @@ if __name__ == "__main__":
     }
     if size == "2":
         found["adaptive"] = both(SQUARE, 2, rtol=2e-3)
+        point = torsion_problem(1, "x", quantities={"u": mifem.PointValue([0.3, 0.4])})
+        found["adapted"] = both(point, 2, rtol=2e-3)
         found["extras"] = {"fields": fields(Path(folder)), "failure": failure()}
         found["extras"]["held"] = held(SQUARE, 6)
     if WORLD.rank == 0:
