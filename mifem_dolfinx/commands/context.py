@@ -105,7 +105,7 @@ def _open_elements(
 ) -> FiniteElementModel:
     if options.degree:
         problem = replace(problem, degree=options.degree)
-    geometry, degree = read_geometry(problem, pool), None
+    geometry, degree = read_geometry(problem, pool, not before.may_tailor), None
     # A stored run goes on with the kind of modes and the degree that it began with.
     waves = has_waves(before.identity) if before.identity else None
     if tailored:

@@ -17,14 +17,17 @@ from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 _MOST_QUADRATIC_CELLS = 20_000  # of level 0, so that its first refinement takes seconds
 
 
-def read_geometry(problem: Problem, ranks: Ranks) -> Geometry:
-    """Returns the problem's geometry. It is collective, and only the root reads a file."""
+def read_geometry(problem: Problem, ranks: Ranks, format_1: bool = False) -> Geometry:
+    """Returns the problem's geometry. It is collective, and only the root reads a file.
+
+    `format_1` tells whether the run goes on from a checkpoint of that format.
+    """
     if not isinstance(problem.mesh, str | PathLike):
-        return adopt(problem.mesh, problem.tags)
+        return adopt(problem.mesh, problem.tags, problem.scale)
     if problem.tags:
         raise InputError("tags: they go with a DOLFINx mesh. A file has its physical groups.")
     with blame("mesh.file" if file_details(problem).source else "mesh"):
-        return ranks.on_root(lambda: load_geometry(Path(problem.mesh)))
+        return ranks.on_root(lambda: load_geometry(Path(problem.mesh), problem.scale, format_1))
 
 
 def suitable_degree(problem: Problem, geometry: Geometry) -> int:

@@ -8,16 +8,25 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.mesh.elements import Block, from_elements
+from mifem_dolfinx.mesh.elements import Arcs, Block, from_elements
 from mifem_dolfinx.mesh.geometry import Geometry, checked_curves
 from mifem_dolfinx.support.arrays import Ints
 
+# The corners of DOLFINx's shapes, other than simplices, in the order of Gmsh.
+_GMSH_ORDER = {
+    "quadrilateral": [0, 1, 3, 2],
+    "pyramid": [0, 1, 3, 2, 4],
+    "prism": [0, 1, 2, 3, 4, 5],
+    "hexahedron": [0, 1, 3, 2, 4, 5, 7, 6],
+}
 
-def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
+
+def adopt(source: Any, tags: Sequence[dmesh.MeshTags], scale: float = 1) -> Geometry:
     """Builds the geometry whose level 0 is a DOLFINx mesh, gathered whole on every rank.
 
     The call is collective on the mesh's communicator. `source` is a mesh, or the result of
-    DOLFINx's Gmsh reader, whose tags and group names are then used too.
+    DOLFINx's Gmsh reader, whose tags and group names are then used too. The coordinates are
+    multiplied by `scale`.
     """
     names = {}
     if hasattr(source, "physical_groups"):
@@ -32,11 +41,10 @@ def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
         raise InputError("tags: they were made for another mesh.")
     topology, geometry = source.topology, source.geometry
     shape, order = source.basix_cell(), geometry.cmaps[0].degree
-    if shape.name not in ("triangle", "quadrilateral", "tetrahedron") or order > 2:
-        raise InputError(
-            "mesh: its cells must be triangles, quadrilaterals or tetrahedra of order 1 or 2, "
-            f"not of type {shape.name} and order {order}."
-        )
+    if topology.dim < 2:
+        raise InputError("mesh: its cells must be triangles, quadrilaterals or solids.")
+    if shape.name in ("prism", "pyramid") and any(marks.dim == 2 for marks in tags):
+        raise InputError(f"tags: the facets of a {shape.name} have two shapes. Use a mesh file.")
 
     owned = geometry.index_map().size_local
     local = np.arange(len(geometry.x), dtype=np.int32)
@@ -47,21 +55,25 @@ def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
         topology.create_connectivity(dim, topology.dim)
         topology.create_connectivity(topology.dim, dim)
         nodes = global_ids[dmesh.entities_to_geometry(source, dim, entities.astype(np.int32))]
-        is_quadrilateral = dim == 2 and shape.name == "quadrilateral"
-        return nodes[:, [0, 1, 3, 2]] if is_quadrilateral else nodes[:, : dim + 1]
+        kind = basix.cell.subentity_types(shape)[dim][0].name
+        return nodes[:, _GMSH_ORDER.get(kind, list(range(dim + 1)))]
 
     blocks = [Block(topology.dim, corners(topology.dim, np.arange(len(geometry.dofmaps[0]))))]
     for marks in tags:
         for value in np.unique(marks.values):
             blocks.append(Block(marks.dim, corners(marks.dim, marks.find(value)), [int(value)]))
-    vertices, edges = basix.topology(shape)[:2]
-    edge_nodes = []
-    if order == 2:
-        edge_nodes = [[*ends, len(vertices) + edge] for edge, ends in enumerate(edges)]
-    arcs = global_ids[geometry.dofmaps[0][:, np.array(edge_nodes, dtype=int)]].reshape(-1, 3)
+    edges = np.array(basix.topology(shape)[1] if order > 1 else [], dtype=int).reshape(-1, 2)
+    ends = global_ids[geometry.dofmaps[0][:, edges]].reshape(-1, 2)
+    middles = np.empty((0, 3))
+    if order > 1:
+        variant = basix.LagrangeVariant(geometry.cmaps[0].variant)
+        element = basix.create_element(basix.ElementFamily.P, shape, order, variant)
+        weights = element.tabulate(0, basix.geometry(shape)[edges].mean(axis=1))[0, ..., 0]
+        weights = np.round(weights, 14)  # so that a middle node keeps its bits on any partition
+        middles = (weights @ geometry.x[geometry.dofmaps[0]]).reshape(-1, 3)
 
-    nodes, all_blocks, all_arcs = zip(
-        *source.comm.allgather((geometry.x[:owned], blocks, arcs)), strict=True
+    nodes, all_blocks, all_ends, all_middles = zip(
+        *source.comm.allgather((geometry.x[:owned], blocks, ends, middles)), strict=True
     )
     # Numbered by position, the result does not depend on how the mesh was partitioned.
     points = np.concatenate(nodes).astype(float)
@@ -73,5 +85,5 @@ def adopt(source: Any, tags: Sequence[dmesh.MeshTags]) -> Geometry:
         for b in part
         if len(b.corners)
     ]
-    mesh = from_elements(points[ranking], blocks, names, new_numbers[np.concatenate(all_arcs)])
-    return Geometry(checked_curves(mesh))
+    arcs = Arcs(new_numbers[np.concatenate(all_ends)], scale * np.concatenate(all_middles), order)
+    return Geometry(checked_curves(from_elements(scale * points[ranking], blocks, names, arcs)))

@@ -1,6 +1,6 @@
 """Builds a checked triangulation from the elements that a file or a DOLFINx mesh holds."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh import simplices as sx
+from mifem_dolfinx.mesh import solids
 from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
@@ -35,20 +36,29 @@ class Block(NamedTuple):
 
     dim: int
     corners: Ints
-    """The nodes of each simplex, or of each quadrilateral in the order around it."""
+    """The corner nodes of each element, in the order of Gmsh."""
     groups: Sequence[int] = ()
     curved_entity: int | None = None
     """The number of the Gmsh curve or surface that they lie on, if that is not straight."""
 
 
+class Arcs(NamedTuple):
+    """The edges of elements of order 2 or more, which may be listed repeatedly."""
+
+    ends: Ints = np.empty((0, 2), dtype=int)
+    middles: Floats = np.empty((0, 3))
+    """The coordinates of the point halfway along each."""
+    order: int = 1
+    """The highest order of the elements."""
+
+
 def from_elements(
-    nodes: Floats, blocks: Sequence[Block], names: Mapping[tuple[int, int], str], arcs: Ints
+    nodes: Floats, blocks: Sequence[Block], names: Mapping[tuple[int, int], str], arcs: Arcs
 ) -> Triangulation:
     """Builds a triangulation, or raises an `InputError` if the elements do not form one.
 
     `nodes` has the layout (node, coordinate), with three coordinates. `names` maps the dimension
-    and number of a group to its name. Each row of `arcs` holds the two end nodes and the middle
-    node of a quadratic edge.
+    and number of a group to its name.
     """
     dim = max((block.dim for block in blocks), default=0)
     if dim < 2:
@@ -58,16 +68,22 @@ def from_elements(
         )
     if not np.isfinite(nodes).all():
         raise InputError("a coordinate of a node is not finite.")
-    quadrilaterals = sum(len(b.corners) for b in blocks if b.dim == 2 and b.corners.shape[1] == 4)
-    notes = []
-    if quadrilaterals > 0:
-        notes.append(f"{quadrilaterals:,} quadrilaterals were split into triangles.")
-    blocks = [block._replace(corners=_as_simplices(block, nodes)) for block in blocks]
+    notes = list(_notes_on_conversion(blocks, dim, arcs.order))
+    solid = [block.corners for block in blocks if block.dim == 3 and block.corners.shape[1] > 4]
+    faces = np.vstack([np.empty((0, 4), dtype=int), *map(solids.quadrilateral_faces, solid)])
+    blocks = [block._replace(corners=_as_simplices(block, nodes, dim)) for block in blocks]
 
     # Gmsh's format 2.2 lists a cell once for each of its groups.
     listed = np.concatenate([block.corners for block in blocks if block.dim == dim])
     _, first, cell_numbers = np.unique(sx.labels(listed), return_index=True, return_inverse=True)
     used = np.unique(listed)
+    if dim == 2:
+        _require_planar(nodes[used])
+    if len(faces) and len(crossed := solids.crossed_faces(faces, listed)):
+        raise InputError(
+            f"it is not conforming: at {_centre_text(nodes[crossed[0]])}, a face with four corners "
+            "meets two triangles. Put pyramids between such cells, or mesh it in tetrahedra."
+        )
     cells = _ordered_for_refinement(sx.positions(used, listed[first]), nodes[used])
     facets, boundary = _facets(cells, nodes[used])
 
@@ -90,16 +106,38 @@ def from_elements(
             f"the mesh falls into {pieces} separate pieces. If they are meant to be one domain, "
             "join them, as with BooleanFragments or Coherence."
         )
-    return _flattened(replace(mesh, bulges=_bulges(used[cells], nodes, arcs), notes=tuple(notes)))
+    bulges = _bulges(used[cells], nodes, arcs, faces)
+    return _flattened(replace(mesh, bulges=bulges, notes=tuple(notes)))
 
 
-def _as_simplices(block: Block, nodes: Floats) -> Ints:
+def _notes_on_conversion(blocks: Sequence[Block], dim: int, order: int) -> Iterator[str]:
+    """Yields what the user should know of how the cells become simplices of order 1 or 2."""
+    shapes, simplices = (
+        ({4: "quadrilaterals"}, "triangles") if dim == 2 else (solids.NAMES, "tetrahedra")
+    )
+    for corners, name in shapes.items():
+        if count := sum(
+            len(b.corners) for b in blocks if (b.dim, b.corners.shape[1]) == (dim, corners)
+        ):
+            yield f"{count:,} {name} were split into {simplices}."
+    if order > 2:
+        yield (
+            f"cells of order {order} were reduced to order 2. The error bar leaves out the "
+            "distance between their curves."
+        )
+
+
+def _as_simplices(block: Block, nodes: Floats, mesh_dim: int) -> Ints:
     """Returns the elements of a block as simplices.
 
-    Each quadrilateral is cut along its shorter diagonal, or along the one that lies inside it.
+    In 2D, a quadrilateral is cut along its shorter diagonal, or along the one that lies inside it.
     """
     if block.corners.shape[1] == block.dim + 1:
         return block.corners
+    if block.dim == 3:
+        return solids.tetrahedra(block.corners)
+    if mesh_dim == 3:
+        return solids.without_collapsed(solids.triangles(block.corners))
     cuts = block.corners[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
     areas = sx.volumes(nodes[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
     total = areas.sum(axis=2)
@@ -159,34 +197,52 @@ def _group(key: tuple[int, int], name: str, parts: list[Ints], facets: Ints) -> 
     return Group(*key, name, found if len(found) == len(rows) else np.full((1, size), -1))
 
 
-def _bulges(cells: Ints, nodes: Floats, arcs: Ints) -> Floats | None:
-    """Returns the bulges as (cell, edge, coordinate), or None if all edges are straight."""
-    a, b, middle = nodes[arcs.T]
-    offsets = middle - (a + b) / 2
+def _bulges(cells: Ints, nodes: Floats, arcs: Arcs, faces: Ints) -> Floats | None:
+    """Returns the bulges as (cell, edge, coordinate), or None if all edges are straight.
+
+    `faces` are the quadrilaterals of a solid, which have been cut from corner 0 to corner 2.
+    """
+    a, b = nodes[arcs.ends.T]
+    offsets = arcs.middles - (a + b) / 2
     bent = np.linalg.norm(offsets, axis=1) > _STRAIGHT_TOLERANCE * np.linalg.norm(a - b, axis=1)
     if not bent.any():
         return None
-    keys, first = np.unique(sx.pair_keys(arcs[bent, 0], arcs[bent, 1]), return_index=True)
-    return np.vstack([offsets[bent][first], np.zeros(3)])[sx.positions(keys, sx.edge_keys(cells))]
+    keys, offsets = sx.pair_keys(*arcs.ends[bent].T), offsets[bent]
+
+    def looked_up(wanted: Ints) -> Floats:
+        distinct, first = np.unique(keys, return_index=True)
+        return np.asarray(np.vstack([offsets[first], np.zeros(3)])[sx.positions(distinct, wanted)])
+
+    # The diagonal of a curved face passes through the centre of the patch that its sides span.
+    sides = looked_up(sx.pair_keys(faces, np.roll(faces, 1, axis=1)))
+    faces, sides = faces[sides.any(axis=(1, 2))], sides[sides.any(axis=(1, 2))]
+    twists = nodes[faces].mean(axis=1) - nodes[faces[:, ::2]].mean(axis=1)
+    keys = np.append(keys, sx.pair_keys(faces[:, 0], faces[:, 2]))
+    offsets = np.vstack([offsets, sides.sum(axis=1) / 2 + twists])
+    return looked_up(sx.edge_keys(cells))
+
+
+def _require_planar(points: Floats) -> None:
+    """Raises `InputError` unless the points of a mesh of triangles lie in one plane."""
+    centred = points - points.mean(axis=0)
+    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
+    if np.ptp(centred @ normal) > _PLANAR_TOLERANCE * np.linalg.norm(np.ptp(points, axis=0)):
+        raise InputError(
+            "it is not planar: its triangles do not lie in one plane, and it has no tetrahedra. "
+            "A solid needs a Volume, in a physical group if there are any."
+        )
 
 
 def _flattened(mesh: Triangulation) -> Triangulation:
-    """Checks that a mesh of triangles is planar, and drops z if it is constant.
+    """Checks that curved triangles stay in their plane, and drops z if it is constant.
 
     A mesh in any other plane keeps its three coordinates.
     """
     if mesh.dim == 3:
         return mesh
-    centred = mesh.points - mesh.points.mean(axis=0)
-    normal = np.linalg.eigh(centred.T @ centred)[1][:, 0]
-    depth = np.ptp(centred @ normal)
     if mesh.bulges is not None:
-        depth = max(depth, np.abs(mesh.bulges @ normal).max())
-    if depth > _PLANAR_TOLERANCE * mesh.diameter:
-        raise InputError(
-            "it is not planar: its triangles do not lie in one plane, and it has no tetrahedra. "
-            "A solid needs a Volume, in a physical group if there are any."
-        )
+        middles = mesh.points[mesh.cells[:, sx.EDGES[2]]].mean(axis=2) + mesh.bulges
+        _require_planar(np.vstack([mesh.points, middles.reshape(-1, 3)]))
     if np.ptp(mesh.points[:, 2]) > _PLANAR_TOLERANCE * mesh.diameter:
         return mesh
     return replace(

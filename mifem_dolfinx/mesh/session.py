@@ -14,6 +14,7 @@ from mifem_dolfinx.support.process import handlers_kept, variables_kept
 
 MOST_SCRIPT_BYTES = 100_000_000
 MOST_MESH_BYTES = 4_000_000_000
+_HEADER_BYTES = 1 << 16  # Comments may come before the format.
 
 # These options are set for each scratch model and restored afterwards. A caller that uses Gmsh
 # itself may have changed them, and a script is likely to.
@@ -25,7 +26,8 @@ _OPTIONS = {
     "Mesh.Algorithm": 6, "Mesh.Algorithm3D": 1,
     "Mesh.MeshSizeMin": 0, "Mesh.MeshSizeMax": 1e22, "Mesh.MeshSizeFactor": 1,
     "Mesh.MeshSizeFromCurvature": 0, "Mesh.MeshSizeFromPoints": 1,
-    "Mesh.MeshSizeExtendFromBoundary": 1,
+    "Mesh.MeshSizeExtendFromBoundary": 1, "Mesh.LcIntegrationPrecision": 1e-9,
+    "Mesh.ScalingFactor": 1, "Mesh.SwitchElementTags": 0,
 }  # fmt: skip
 
 _STRING = r'"(?:[^"\\\n]|\\.)*"'
@@ -76,15 +78,25 @@ def read_mesh(path: Path) -> bytes:
     return data
 
 
+def tags_each_element(mesh: bytes) -> bool:
+    """Tells whether a mesh has format 2, in which each element names its physical group.
+
+    Gmsh would give such a group all of the element's entity, which other programs leave at 0.
+    """
+    return re.search(rb"\$MeshFormat\s+2", mesh[:_HEADER_BYTES]) is not None
+
+
 @contextmanager
-def opened(content: str | bytes) -> Iterator[None]:
+def opened(content: str | bytes, groups_as_entities: bool = False) -> Iterator[None]:
     """Makes a script's text or a mesh's bytes Gmsh's current model for the length of the block.
 
-    Gmsh's errors are raised as `InputError`.
+    With `groups_as_entities`, each physical group of a mesh that `tags_each_element` becomes the
+    entity of that number. Gmsh's errors are raised as `InputError`.
     """
     with _scratch_model(), TemporaryDirectory(prefix="mifem-") as folder:
         path = Path(folder) / ("input.geo" if isinstance(content, str) else "input.msh")
         path.write_bytes(content.encode() if isinstance(content, str) else content)
+        gmsh.option.setNumber("Mesh.SwitchElementTags", groups_as_entities)
         with _errors_raised(path):
             gmsh.open(str(path))  # unlike merge, it forgets the macros of earlier scripts
         with _errors_raised(path):

@@ -61,6 +61,7 @@ class Problem:
         mesh: The mesh of level 0: the path of a `.geo` or `.msh` file, a DOLFINx mesh, or what
             DOLFINx's Gmsh reader returns.
         tags: `MeshTags` of the cells and the facets of a DOLFINx mesh. Each value is a group.
+        scale: The factor on the mesh's coordinates, which applies before anything else sees them.
         coefficient: The random coefficient A.
         bilinear: A function (A, u, v, on) → form; by default ∫ A∇u·∇v.
         load: A function (v, on) → form; by default none.
@@ -78,6 +79,7 @@ class Problem:
 
     mesh: str | PathLike[str] | Any
     tags: Sequence[Any] = ()
+    scale: float = 1.0
     coefficient: Coefficient
     bilinear: Callable[[Expr, Expr, Expr, On], Form] | None = None
     load: Callable[[Expr, On], Form] | None = None
@@ -99,6 +101,7 @@ class Problem:
         if states_degree(self):
             checked["degree"] = whole_number("element.degree", self.degree, 1, 4)
         checked["shrink"] = shrink = positive("mesh.shrink", self.shrink)
+        checked["scale"] = positive("mesh.scale", self.scale)
         checked["grade_towards"] = _checked_corners(self.grade_towards)
         checked["quantities"] = _checked_quantities(self.quantities)
         if not 0.5 <= shrink <= 0.71:

@@ -27,6 +27,7 @@ _TABLES = (
     "quantities",
     "schedule",
 )
+_MESH_KEYS = ("file", "builtin", "scale", "grade_towards", "refinement", "shrink")
 # Users may expect these keys, which do not exist. Each hint says what to write instead.
 _KEY_HINTS = {
     "neumann": "Neumann data are a [[load]] on a part of the boundary, whose value is the inflow.",
@@ -62,7 +63,7 @@ def read_problem(path: Path, source: str) -> StoredProblem:
 
 def _mesh(given: object, folder: Path) -> dict[str, Any]:
     """Returns the arguments of `Problem` that the table `[mesh]` gives."""
-    entries = table("mesh", given, ("file", "builtin", "grade_towards", "refinement", "shrink"))
+    entries = table("mesh", given, _MESH_KEYS)
     if one_of("mesh", entries, ("file", "builtin")) == "builtin":
         return {
             "mesh": mesh_path(choice("mesh.builtin", entries.pop("builtin"), MESHES)),

@@ -14,6 +14,9 @@ HALVES = """SetFactory("OpenCASCADE"); Mesh.MeshSizeMax = 0.3;
 Rectangle(1) = {0, 0, 0, 0.5, 1}; Rectangle(2) = {0.5, 0, 0, 0.5, 1};
 """
 BOX = 'SetFactory("OpenCASCADE"); Box(1) = {0, 0, 0, 1, 1, 1}; Mesh.MeshSizeMax = 0.5;\n'
+TEE = """Rectangle(2) = {-1, 0, 0, 1, 1}; Rectangle(3) = {0, 0, 0, 1, 1};
+Rotate{{0, 1, 0}, {0, 0, 0}, Pi / 2}{Surface{3};} Coherence;
+"""
 SQUARES = {
     "no groups": UNIT,
     "unnamed groups": UNIT + "Physical Surface(7) = {1}; Physical Curve(7) = {1, 2};",
@@ -27,6 +30,7 @@ SQUARES = {
     "a tilted plane": UNIT + "Rotate{{1, 2, 0}, {0, 0, 3}, 1}{Surface{1};}",
     "far from the origin": UNIT + "Translate{5e5, 4e6, 0}{Surface{1};}",
     "second order": UNIT + "Mesh.ElementOrder = 2;",
+    "third order": UNIT + "Mesh.ElementOrder = 3;",
     "quadrilaterals": UNIT + "Recombine Surface{1};",
     "second-order quadrilaterals": HALVES
     + "Coherence; Recombine Surface{1}; Mesh.ElementOrder = 2;",
@@ -144,8 +148,7 @@ def test_a_mesh_cut_short_anywhere_is_refused(tmp_path, version, binary):
     [
         (BOX + "Physical Surface(1) = {1:6};", "not planar"),
         (UNIT + "Physical Curve(1) = {1};", "no triangles.*only the elements that belong"),
-        (UNIT + "Mesh.ElementOrder = 3;", "order 3"),
-        (UNIT + "Extrude{0, 0, 1}{Surface{1}; Layers{1}; Recombine;}", "prism"),
+        (UNIT + TEE, "not planar"),
     ],
 )
 def test_a_mesh_that_cannot_be_used_says_why(tmp_path, script, cause):
