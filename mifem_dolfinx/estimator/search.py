@@ -97,5 +97,17 @@ class Search(ABC):
         if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
             weighted = stretch.pilot_samples(model.continuous) if stretch else 0
             least = 2 ** ceil(log2(max(model.first_samples, weighted)))
+        elif difference.index[-1] == 0 and model.is_adapted(max(difference.level, default=0)):
+            least = max(least, self._pilots_of_an_adapted_level(difference))
         affordable = 2 ** floor(log2(_PILOT_SECONDS / self.sampling.work.cost(difference)))
         return max(min(affordable, most), least)
+
+    def _pilots_of_an_adapted_level(self, difference: Difference) -> int:
+        """Returns as many as the first index has, if they take no longer than the level's set-up.
+
+        A level that resolves a feature for the first time may hold most of the quantity, with all
+        its skewness.
+        """
+        work = self.sampling.work
+        affordable = max(work.setup_cost([difference]) / work.cost(difference), 1)
+        return int(2 ** floor(log2(min(affordable, self.sampling.model.first_samples))))

@@ -34,6 +34,8 @@ class Costs:
     """Whether the batched solver can take the problem, whichever solver is asked for."""
     assembled: int
     """The number of quantities that are assembled for each sample."""
+    falls_back: bool = False
+    """Whether most samples are solved a second time, by a factorisation."""
 
     def sample_seconds(self, cells: float, terms: int) -> float:
         """Returns the time of one solve. An entry costs more as the mesh outgrows each cache."""
@@ -54,6 +56,8 @@ class Costs:
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
         if not self.batched:
             nanoseconds += 100_000 + 400 * entries
+        if self.falls_back:
+            nanoseconds += 1_000_000 + (1500 if self.dim == 2 else 5000) * entries
         return 1e-9 * nanoseconds
 
     def setup_seconds(self, cells: float) -> float:

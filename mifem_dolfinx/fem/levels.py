@@ -1,12 +1,14 @@
 """The levels of a problem that one rank has built, each with the solver that suits it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from math import inf
 from zlib import crc32
 
 import numpy as np
 
+from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.fem.checks import System
 from mifem_dolfinx.fem.costs import Costs, automatic_solver
 from mifem_dolfinx.inputs.series import Expansion
@@ -16,9 +18,10 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.sampling.model import Level, LevelFacts
+from mifem_dolfinx.solve.batched.direct import DirectSolver
 from mifem_dolfinx.solve.batched.solver import batched_solver
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.evaluator import LevelEvaluator
+from mifem_dolfinx.solve.evaluator import LevelEvaluator, Solver
 from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.petsc import PetscSolver, has_own_options
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -82,6 +85,15 @@ class Levels:
             return None
         return np.asarray(self[level,].evaluate(factors).mean(axis=0))
 
+    def usually_falls_back(self) -> bool:
+        """Tells whether even the mean coefficient on level 0 needs the fallback."""
+        if not self._high_contrast or self._splits.is_split(0):
+            return False
+        coarsest = self[0,]
+        with suppress(SampleError):  # the first sample will report it
+            coarsest.evaluate(np.empty((1, 0)))
+        return coarsest.fallback is not None and coarsest.fallback.has_solved
+
     def expect(self, solves: Mapping[Level, int]) -> None:
         """Tells `auto` how many solves each level will have. Otherwise it assumes many."""
         self._solves = solves
@@ -122,13 +134,13 @@ class Levels:
         forms, quantities = self._coarsest
         if any(level):
             forms, quantities = discretise(problem, expansion, self._hierarchy.mesh(*level))
-        by_petsc = self.solver_of(level) == "petsc"
-        rescues = not (by_petsc and has_own_options())
-        fallback = Fallback(forms, symmetric, self._high_contrast, rescues)
+        hierarchy, by_petsc = self._hierarchy, self.solver_of(level) == "petsc"
+        solver: Solver
         if by_petsc:
-            return LevelEvaluator(forms, quantities, PetscSolver(forms, symmetric, mild), fallback)
-        hierarchy = self._hierarchy
-        batched = batched_solver(
-            forms, hierarchy.interpolations(*level), mild, hierarchy.is_adapted(*level)
-        )
-        return LevelEvaluator(forms, quantities, batched, fallback)
+            solver = PetscSolver(forms, symmetric, mild)
+        else:
+            adapted = hierarchy.is_adapted(*level)
+            solver = batched_solver(forms, hierarchy.interpolations(*level), mild, adapted)
+        rescues, direct = not (by_petsc and has_own_options()), isinstance(solver, DirectSolver)
+        fallback = Fallback(forms, symmetric, self._high_contrast, rescues, direct)
+        return LevelEvaluator(forms, quantities, solver, fallback)

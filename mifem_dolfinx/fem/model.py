@@ -132,6 +132,7 @@ class FiniteElementModel(ExtendedModel):
         self.levels = Levels(coarsest, system, self.splits, solver, high_contrast)
         if high_contrast:
             self.accuracy += MOST_ROUNDING
+            self._costs = replace(self._costs, falls_back=self.levels.usually_falls_back())
         self._setup_seconds = 0.0
 
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)

@@ -17,9 +17,9 @@ from mifem_dolfinx.support.arrays import Floats, quotient
 _REACH = 8.0  # Beyond so many standard deviations, a point of the unit cube rounds to its corner.
 _STEPS = np.arange(0.5 - _REACH, _REACH)  # at which a quantity is probed along a direction
 _WIDE = 3  # The points that reveal a direction have this standard deviation.
-# The variance of a linear quantity comes from a mean square distance of 3. Samples meet it well up
-# to twice that, as for a lognormal law with a log-variance of 1.
-_USUAL_SQUARE, _RARE_SQUARE = 3, 6
+# The variance of a linear quantity comes from a mean square distance of 3. Whatever grows faster is
+# stretched: even a mild lognormal tail skews the means of Sobol points, whose bar then holds less.
+_USUAL_SQUARE, _RARE_SQUARE = 3, 3.1
 _LEAST_SHARE = 0.05  # of the variance along a quantity's main direction, for another to matter
 _SAME_DIRECTION = 0.8  # a cosine
 _MOST_AXES, _MOST_WIDE_POINTS = 16, 256

@@ -44,7 +44,7 @@ class LevelEvaluator:
         solver: Solver,
         fallback: Fallback | None = None,
     ) -> None:
-        self._fallback = fallback
+        self.fallback = fallback
         self.discretisation, self.solver, self._quantities = discretisation, solver, quantities
         rows = discretisation.coefficient.size + 1, len(discretisation.free) + 1
         groups = max(1, _BLOCK_ROWS // sum(rows))
@@ -108,8 +108,8 @@ class LevelEvaluator:
         try:
             self.solver.solve(A, u)
         except SampleError:
-            if not (self._fallback and self._fallback.rescues):
+            if not (self.fallback and self.fallback.rescues):
                 raise
             failed = True
-        if self._fallback:
-            self._fallback.mend(A, u, samples, failed)
+        if self.fallback:
+            self.fallback.mend(A, u, samples, failed)

@@ -24,13 +24,23 @@ class Fallback:
     """The second solver of a level. It builds nothing until a sample needs it."""
 
     def __init__(
-        self, discretisation: Discretisation, symmetric: bool, high_contrast: bool, rescues: bool
+        self,
+        discretisation: Discretisation,
+        symmetric: bool,
+        high_contrast: bool,
+        rescues: bool,
+        direct: bool,
     ) -> None:
-        """Rounding is looked for only if the samples can have a `high_contrast` in space."""
+        """Rounding is looked for only if the samples can have a `high_contrast` in space.
+
+        `direct` tells whether the first solver factorises each sample.
+        """
         self.rescues = rescues
         """Whether it also steps in where the first solver has failed."""
         self._discretisation, self._symmetric = discretisation, symmetric
-        self._high_contrast = high_contrast
+        self._high_contrast, self._direct = high_contrast, direct
+        self.has_solved = False
+        """Whether any sample has needed it."""
 
     def mend(self, A: Floats, u: Floats, samples: int, failed: bool) -> None:
         """Solves again those of the first samples that need it, or raises `SampleError`.
@@ -66,14 +76,29 @@ class Fallback:
         return A.reshape(len(A), coefficient.shape[0], -1, A.shape[2])[:, diagonal].sum(axis=1)
 
     def _is_rounded(self, A: Floats, free: Floats) -> bool:
-        """Compares the energy that rounding adds, about ε Σ Kᵢᵢ uᵢ², with the true one."""
+        """Compares the energy that rounding adds, about ε Σ Kᵢᵢ uᵢ², with the true one.
+
+        After a direct solve, a conductor that a Dirichlet side holds at its value does not count.
+        An iteration, though, leaves an error in proportion to that value.
+        """
+        if EPSILON * A.max() > A.min():  # rounding may have pulled u to 0, and so hide itself
+            return True
         discretisation = self._discretisation
         u = discretisation.g.x.array.copy()
         u[discretisation.free] = free
         nodal = u[discretisation.space.dofmap.list]
         stiffness = self._stiffness * A.reshape(len(nodal), -1).mean(axis=1)
-        added = EPSILON * stiffness @ np.mean(nodal**2, axis=1)
+        floating = np.ones(len(nodal), dtype=bool)
+        for value in self._held_values:
+            floating &= np.abs(nodal[:, 0] - value) > MOST_ROUNDING * abs(value)
+        added = EPSILON * stiffness[floating] @ np.mean(nodal[floating] ** 2, axis=1)
         return bool(added > MOST_ROUNDING * stiffness @ np.ptp(nodal, axis=1) ** 2)
+
+    @cached_property
+    def _held_values(self) -> list[float]:
+        """The Dirichlet values that hold a conductor: those that are constant, and not 0."""
+        fields = self._discretisation.problem.boundary_values.values()
+        return [field.constant for field in fields if field.constant and self._direct]
 
     @cached_property
     def _stiffness(self) -> Floats:
@@ -83,6 +108,7 @@ class Fallback:
 
     def _solve(self, A: Floats) -> Floats:
         """Returns the free unknowns of one sample."""
+        self.has_solved = True
         discretisation = self._discretisation
         discretisation.set_coefficient(A)
         entries, free = discretisation.assembled_matrix(), discretisation.free

@@ -61,7 +61,7 @@ def test_a_shorter_truncation_has_weights_of_its_own():
 
 @pytest.mark.parametrize(
     "function",
-    [lambda xi: xi[:, 0], lambda xi: np.exp(0.7 * xi @ DIAGONAL), lambda xi: xi[:, 1] > 0.5],
+    [lambda xi: xi[:, 0], lambda xi: np.tanh(xi @ DIAGONAL), lambda xi: xi[:, 1] > 0.5],
 )
 def test_a_light_tail_is_left_alone(function):
     assert find_stretch(of_normals(function), TERMS, 512) is None

@@ -18,11 +18,18 @@ def block(contrast, **changes):
 
 
 @pytest.mark.parametrize("name", ["batched", "petsc"])
-@pytest.mark.parametrize("contrast", [1e8, 1e12, 1e15, 1e-12])
+@pytest.mark.parametrize("contrast", [1e8, 1e12, 1e15, 1e20, 1e-12])
 def test_any_contrast_gives_the_outflow_of_layers_in_series(name, contrast):
     true = (0.5 + np.array(POINTS)) / (0.5 + 0.5 / contrast)
     for found in values_on(block(contrast), [1, 3, 6], POINTS, name):
         assert found == pytest.approx(true, rel=2e-6)
+
+
+def test_only_a_floating_conductor_is_solved_twice():
+    for contrast, twice in {1e12: True, 1e-12: False}.items():
+        with model_of(block(contrast)) as model:
+            model.evaluate((2,), np.array(POINTS))
+            assert model.levels[2,].fallback.has_solved == twice
 
 
 @pytest.mark.parametrize(
