@@ -23,6 +23,8 @@ dependencies:
   - rich>=13
   - scipy>=1.15
   - threadpoolctl>=3.5
+  # For compressed XDMF, and Exodus in NetCDF-4
+  - h5py>=3.11
   # For the demos
   - jupyterlab>=4
   - jupytext>=1.16

@@ -116,7 +116,11 @@ def _written(hierarchy: Hierarchy, last: int, folder: Path) -> dict[str, Any]:
     return {
         "output": str(folder),
         "groups": [
-            {"name": group.name or None, "number": group.number, "kind": KINDS[group.dim]}
+            {
+                "name": group.name or None,
+                "number": group.number if group.is_numbered else None,
+                "kind": KINDS[group.dim],
+            }
             for group in meshes[0].groups
         ],
         "corners": hierarchy.grading.corners.tolist() if hierarchy.grading else [],

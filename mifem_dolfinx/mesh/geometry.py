@@ -13,6 +13,7 @@ from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.elements import Arcs, Block, from_elements
 from mifem_dolfinx.mesh.faceted import looks_faceted
+from mifem_dolfinx.mesh.formats import READERS
 from mifem_dolfinx.mesh.groups import KINDS
 from mifem_dolfinx.mesh.session import (
     opened,
@@ -120,6 +121,8 @@ def load_geometry(path: Path, scale: float = 1, format_1: bool = False) -> Geome
     it began with, however long that takes.
     """
     with blame(path):
+        if read := READERS.get(path.suffix.lower()):
+            return Geometry(_checked_facets(checked_curves(read(path, scale))))
         if path.suffix.lower() == ".geo":
             script = read_script(path)
             with opened(script):

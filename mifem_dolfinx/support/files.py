@@ -6,7 +6,10 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
 
-MESH_SUFFIXES = (".geo", ".msh")
+MESH_SUFFIXES = (
+    ".geo", ".msh",
+    ".xdmf", ".xmf", ".vtu", ".pvtu", ".vtk", ".inp", ".mesh", ".meshb", ".exo", ".e", ".ex2", ".g",
+)  # fmt: skip
 """The files that hold a mesh or its geometry, and not a problem."""
 
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its little-endian mark starts like that of UTF-16

@@ -49,7 +49,8 @@ def test_the_version_is_the_same_everywhere(mifem_command):
 
 def test_the_conda_environment_has_every_dependency():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
-    needed = PROJECT["dependencies"] + PROJECT["optional-dependencies"]["demos"]
+    extras = PROJECT["optional-dependencies"]
+    needed = PROJECT["dependencies"] + extras["formats"] + extras["demos"]
     assert set(needed) <= {name.replace("matplotlib-base", "matplotlib") for name in listed}
 
 
