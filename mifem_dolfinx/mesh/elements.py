@@ -29,6 +29,7 @@ _SLIVER_AREA = 1e-6
 _DIAGONAL_TIE_BREAK = 1e-9
 # Of two pairs of opposite edges with the same a² + b², the one with more equal lengths is taken.
 _EDGE_PAIR_TIE_BREAK = 1e-3
+_CHUNK = 4096  # So many cells are measured at once, so that the temporaries stay in cache.
 
 
 class Block(NamedTuple):
@@ -75,22 +76,35 @@ def from_elements(
 
     # Gmsh's format 2.2 lists a cell once for each of its groups.
     listed = np.concatenate([block.corners for block in blocks if block.dim == dim])
-    _, first, cell_numbers = np.unique(sx.labels(listed), return_index=True, return_inverse=True)
-    used = np.unique(listed)
+    _, first, cell_numbers = np.unique(sx.sort_keys(listed), return_index=True, return_inverse=True)
+    if listed.min(initial=0) < 0:
+        raise InputError("it is damaged: a cell has a node that is not defined.")
+    if len(listed) == 0:
+        raise InputError("all its cells are flat: they have no size.")
+    used = np.flatnonzero(np.bincount(listed.ravel()))
+    point_numbers = np.full(len(nodes) + 1, -1)  # the last is that of a missing node, −1
+    point_numbers[used] = np.arange(len(used))
+    points = nodes[used]
     if dim == 2:
-        _require_planar(nodes[used])
+        _require_planar(points)
     if len(faces) and len(crossed := solids.crossed_faces(faces, listed)):
         raise InputError(
             f"it is not conforming: at {_centre_text(nodes[crossed[0]])}, a face with four corners "
             "meets two triangles. Put pyramids between such cells, or mesh it in tetrahedra."
         )
-    cells = _ordered_for_refinement(sx.positions(used, listed[first]), nodes[used])
-    facets, boundary = _facets(cells, nodes[used])
+    chunks = np.array_split(point_numbers[listed[first]], 1 + len(first) // _CHUNK)
+    cells = np.vstack([_ordered_for_refinement(chunk, points) for chunk in chunks])
+    facets, boundary = _facets(cells, points)
+    in_groups = np.zeros(len(point_numbers), dtype=bool)
+    for block in blocks:
+        if block.dim == dim - 1 and block.groups:
+            in_groups[block.corners] = True
+    facets = facets[in_groups[used][facets].all(axis=1)]  # so that each group searches few
 
     members: dict[tuple[int, int], list[Ints]] = {key: [] for key in sorted(names)}
     patches, start = [], 0
     for block in blocks:
-        rows = sx.positions(used, block.corners)
+        rows = point_numbers[block.corners]
         if block.dim == dim:
             rows, start = cell_numbers[start : start + len(rows)], start + len(rows)
         elif block.curved_entity is not None:
@@ -99,7 +113,7 @@ def from_elements(
             members.setdefault((block.dim, number), []).append(rows)
     groups = (_group(key, names.get(key, ""), parts, facets) for key, parts in members.items())
 
-    mesh = Triangulation(nodes[used], cells, boundary, tuple(groups), patches=tuple(patches))
+    mesh = Triangulation(points, cells, boundary, tuple(groups), patches=tuple(patches))
     pieces = mesh.components().max() + 1
     if pieces > 1:
         notes.append(
@@ -173,7 +187,7 @@ def _ordered_for_refinement(cells: Ints, points: Floats) -> Ints:
 def _facets(cells: Ints, points: Floats) -> tuple[Ints, Ints]:
     """Returns all facets and the boundary facets. A facet of more than two cells is an error."""
     facets = sx.facets_of(cells)
-    _, first, counts = np.unique(sx.labels(facets), return_index=True, return_counts=True)
+    _, first, counts = np.unique(sx.sort_keys(facets), return_index=True, return_counts=True)
     if counts.max() > 2:
         raise InputError(
             f"cells overlap at {_centre_text(points[facets[first[counts.argmax()]]])}."
@@ -189,12 +203,16 @@ def _group(key: tuple[int, int], name: str, parts: list[Ints], facets: Ints) -> 
     """
     dim, size = key[0], facets.shape[1]
     if dim == size:
-        return Group(*key, name, np.unique(np.concatenate([np.empty(0, dtype=int), *parts])))
+        cells = np.sort(np.concatenate([np.empty(0, dtype=int), *parts]))
+        return Group(*key, name, cells[np.diff(cells, prepend=-1) > 0])
     if dim != size - 1 or not parts:
         return Group(*key, name, np.empty((0, dim + 1), dtype=int))
-    rows = np.unique(np.sort(np.concatenate(parts), axis=1), axis=0)
-    found = facets[sx.rows_among(facets, rows[rows[:, 0] >= 0])]
-    return Group(*key, name, found if len(found) == len(rows) else np.full((1, size), -1))
+    rows = np.concatenate(parts)
+    if rows.min(initial=0) >= 0:
+        found = facets[sx.rows_among(facets, rows)]
+        if len(found) == sx.labels(rows).max(initial=-1) + 1:
+            return Group(*key, name, found)
+    return Group(*key, name, np.full((1, size), -1))
 
 
 def _bulges(cells: Ints, nodes: Floats, arcs: Arcs, faces: Ints) -> Floats | None:
@@ -229,7 +247,8 @@ def _require_planar(points: Floats) -> None:
     if np.ptp(centred @ normal) > _PLANAR_TOLERANCE * np.linalg.norm(np.ptp(points, axis=0)):
         raise InputError(
             "it is not planar: its triangles do not lie in one plane, and it has no tetrahedra. "
-            "A solid needs a Volume, in a physical group if there are any."
+            "Mesh the solid, and not only its surface. In Gmsh it needs a Volume, in a physical "
+            "group if there are any."
         )
 
 

@@ -57,11 +57,18 @@ def positions(ordered: Ints, wanted: Ints) -> Ints:
 
 def labels(simplices: Ints) -> Ints:
     """Numbers the simplices from 0 up, with equal numbers for those that have the same points."""
-    rows = np.sort(simplices, axis=1)
-    numbers = np.zeros(len(rows), dtype=np.int64)
-    for column in rows.T:
-        numbers = np.unique(numbers << 32 | column, return_inverse=True)[1]
-    return numbers
+    return np.unique(sort_keys(simplices), return_inverse=True)[1]
+
+
+def sort_keys(simplices: Ints) -> Ints:
+    """Returns a key for each simplex that sorts like the ascending list of its points."""
+    bits = int(simplices.max(initial=0)).bit_length()
+    keys = np.zeros(len(simplices), dtype=np.int64)
+    for column in np.sort(simplices, axis=1).T:
+        if int(keys.max(initial=0)).bit_length() + bits > 63:  # their ranks take fewer bits
+            keys = np.unique(keys, return_inverse=True)[1]
+        keys = keys << bits | column
+    return keys
 
 
 def rows_among(simplices: Ints, wanted: Ints) -> Ints:

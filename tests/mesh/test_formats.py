@@ -113,6 +113,14 @@ ROUND = {
 }
 
 
+def outer_radii(mesh):
+    """The distances from the axis of those edges' middles that are as far out as the chords."""
+    points = mesh.points[mesh.cells[:, sx.EDGES[mesh.dim]]].mean(axis=2) + mesh.bulges
+    first = np.unique(sx.edge_keys(mesh.cells), return_index=True)[1]
+    radii = np.hypot(*points.reshape(-1, mesh.dim)[first, :2].T)
+    return np.sort(radii[radii > np.cos(pi / 12) - 1e-6])
+
+
 @pytest.mark.parametrize(
     ("name", "shape", "order"),
     [
@@ -125,16 +133,10 @@ ROUND = {
     ],
 )
 def test_cells_of_higher_order_have_the_curves_that_they_have_in_gmsh(tmp_path, name, shape, order):
-    def middles(name):
-        mesh = load_geometry(written(tmp_path, name, script)).coarsest
-        assert any(f"order {order} were reduced" in note for note in mesh.notes) == (order > 2)
-        points = mesh.points[mesh.cells[:, sx.EDGES[mesh.dim]]].mean(axis=2) + mesh.bulges
-        first = np.unique(sx.edge_keys(mesh.cells), return_index=True)[1]
-        radii = np.hypot(*points.reshape(-1, mesh.dim)[first, :2].T)
-        return np.sort(radii[radii > np.cos(pi / 12) - 1e-6])  # with the chords of the circle
-
     script = f"{ROUND[shape]} Mesh.ElementOrder = {order};"
-    assert middles(name) == pytest.approx(middles("gmsh.msh"), abs=1e-9)
+    mesh, true = (load_geometry(written(tmp_path, n, script)).coarsest for n in (name, "gmsh.msh"))
+    assert outer_radii(mesh) == pytest.approx(outer_radii(true), abs=1e-9)
+    assert any(f"order {order} were reduced" in note for note in mesh.notes) == (order > 2)
 
 
 @pytest.mark.parametrize("name", NOT_THROUGH_GMSH)

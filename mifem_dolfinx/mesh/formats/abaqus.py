@@ -14,36 +14,21 @@ from mifem_dolfinx.errors import InputError, blame, quoted
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.formats import shapes
 from mifem_dolfinx.mesh.formats.abaqus_cards import Card, read_cards
+from mifem_dolfinx.mesh.formats.abaqus_elements import LABELS, NOT_MESH, Index, faces_of, shape_of
 from mifem_dolfinx.mesh.formats.listing import (
     MOST_UNUSED,
     Elements,
     Label,
     Listing,
-    boundary_facets,
     unused_nodes,
 )
 from mifem_dolfinx.mesh.formats.parsing import OPEN_LINE, numbers
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.files import folded
 
-# The names of elements, by dimension. Each pattern captures the number of nodes.
-_LINES = re.compile(r"(?:T[23]D|DCC?1D|R2D|RB[23]D|[SM]AX|DSAX|RAX|B[23]|PIPE[23])(\d)\w*")
-_SURFACES = re.compile(
-    r"(?:CP[SE]G?|CG?AX|DCC?(?:2D|AX)|AC(?:2D|AX)|COH(?:2D|AX)|D?S|STRI|(?:SF)?M3D|R3D)(\d)\w*"
-)
-_SOLIDS = re.compile(r"(?:(?:C|DCC?|AC|EMC|EC|Q|F|COH)3D|SC|CSS)(\d+)[A-Z]*")
-_NOT_MESH = re.compile(r"(MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|D?GAP|JOINT|ITS)\w*")
-_BY_SIZE = {
-    2: {3: "triangle", 6: "triangle", 4: "quadrilateral", 8: "quadrilateral", 9: "quadrilateral"},
-    3: {
-        4: "tetrahedron", 10: "tetrahedron", 5: "pyramid", 13: "pyramid", 6: "prism", 15: "prism",
-        8: "hexahedron", 20: "hexahedron", 27: "hexahedron",
-    },
-}  # fmt: skip
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 _CONSTRAINTS = ("TIE", "CONTACTPAIR", "CONTACT", "EQUATION", "MPC", "EMBEDDEDELEMENT")
 _HELPER_SET = re.compile(r"_.*_(S\d|E\d|SPOS|SNEG)(_\d+)?")  # Abaqus/CAE builds surfaces of these.
-_LABEL_BITS = 32  # A node or an element is known by its instance, shifted by this, plus its label.
 
 
 class _Name(NamedTuple):
@@ -57,7 +42,7 @@ def read_abaqus(path: Path) -> Listing:
     """Reads the nodes, elements and sets of a file, with each instance of a part in its place."""
     cards, whole_lines = read_cards(path)
     keywords = Counter(card.keyword for card in cards)
-    for block in ("PART", "INSTANCE", "ASSEMBLY", "STEP"):
+    for block in ("PART", "INSTANCE", "ASSEMBLY"):
         if keywords[block] > keywords[f"END{block}"]:
             raise InputError(f"it is truncated: *END {block} is missing.")
     if not keywords["NODE"]:
@@ -125,6 +110,8 @@ class _Model:
     )
     surfaces: dict[_Name, list[tuple[str, Ints]]] = field(default_factory=dict)
     """For each surface, the names of faces such as S1, each with its elements."""
+    listed: list[Ints] = field(default_factory=list)
+    """The elements that sets name one by one. A range may have gaps."""
     spellings: dict[_Name, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
@@ -138,7 +125,7 @@ class _Model:
 
     def add(self, card: Card, instance: int) -> None:
         """Takes in a card, if it is about the mesh."""
-        keyword, offset = card.keyword, instance << _LABEL_BITS
+        keyword, offset = card.keyword, instance * LABELS
         if keyword in _GENERATORS or (keyword == "SYSTEM" and card.lines()):
             raise InputError("this keyword is not read. Have Abaqus/CAE write out the whole mesh.")
         if keyword == "NODE":
@@ -154,18 +141,20 @@ class _Model:
             self._add_elements(card, instance)
         elif keyword in self.sets:
             card.required(keyword)
-            self._extend(keyword, card, instance, self._set_members(card, instance))
+            self._extend(keyword, card, instance, members := self._set_members(card, instance))
+            if keyword == "ELSET" and "GENERATE" not in card.parameters and not _has_names(card):
+                self.listed.append(members)
         elif keyword == "SURFACE":
             self._add_surface(card, instance)
 
     def _add_elements(self, card: Card, instance: int) -> None:
         kind = card.required("TYPE").upper()
-        if _NOT_MESH.fullmatch(kind):
+        if NOT_MESH.fullmatch(kind):
             shape, rows = None, card.reals(1).astype(int)
         else:
-            shape, size = _shape(kind)
+            shape, size = shape_of(kind)
             rows = card.elements(size)
-        rows = rows + (instance << _LABEL_BITS)
+        rows = rows + instance * LABELS
         self.elements.append((shape, rows))
         self._extend("ELSET", card, instance, rows[:, 0])
         note = (
@@ -208,7 +197,7 @@ class _Model:
         """Returns the labels that an *NSET or an *ELSET lists."""
         if (name := card.parameters.get("INSTANCE")) and not (instance := self._instance(name)):
             raise InputError(f"there is no instance {quoted(name)}.")
-        offset, found = instance << _LABEL_BITS, [np.empty(0, dtype=int)]
+        offset, found = instance * LABELS, [np.empty(0, dtype=int)]
         if card.keyword == "NSET" and "ELSET" in card.parameters:
             chosen = self._members("ELSET", [card.required("ELSET")], instance)
             found += [rows[np.isin(rows[:, 0], chosen), 1:].ravel() for _, rows in self.elements]
@@ -217,7 +206,7 @@ class _Model:
                 if last < first:
                     raise InputError(f"it is truncated or damaged: a range runs {first} to {last}.")
                 found.append(self._range(card.keyword, offset + first, offset + last, step or 1))
-        elif re.search(r"[^\d\s,]", card.data):
+        elif _has_names(card):
             words = [word for line in card.lines() for word in line]
             found.append(self._members(card.keyword, words, instance))
         else:
@@ -242,7 +231,7 @@ class _Model:
             if dot and self._instance(prefix):
                 owner, word = self._instance(prefix), rest
             if re.fullmatch(r"[0-9]{1,9}", word):
-                labels.append((owner << _LABEL_BITS) + int(word))
+                labels.append(owner * LABELS + int(word))
             elif (name := _Name(owner, folded(word))) in self.sets[kind]:
                 lists += self.sets[kind][name]
             else:
@@ -254,20 +243,8 @@ class _Model:
         labels, points = (np.concatenate(arrays) for arrays in zip(*self.nodes, strict=True))
         labels, last = np.unique(labels[::-1], return_index=True)  # A later definition overrules.
         points = points[::-1][last]
-        parts, ids = [], []
-        for shape, rows in self.elements:
-            if shape is not None and len(rows):
-                if (nodes := sx.positions(labels, rows[:, 1:])).min() < 0:
-                    element, node = rows[nodes.min(axis=1).argmin(), 0], rows[:, 1:][nodes < 0][0]
-                    raise InputError(
-                        f"element {element % (1 << _LABEL_BITS)} has the node "
-                        f"{node % (1 << _LABEL_BITS)}, which no *NODE defines."
-                    )
-                parts.append(Elements(shape, nodes))
-                ids.append(rows[:, 0])
-        if not parts:
-            raise InputError("it is truncated or has no cells: it lists no *ELEMENT of a mesh.")
-        index = _Index(parts, ids)
+        index = self._index(labels)
+        parts = index.parts
         names = self._labels()
         node_sets = {}
         for name, lists in self.sets["NSET"].items():
@@ -290,10 +267,34 @@ class _Model:
         for name, faces in self.surfaces.items():
             with blame(f"the surface {quoted(self.spellings[name])}"):
                 for face, chosen in faces:
-                    found = _faces(face, list(index.find(chosen)), parts, len(points))
+                    found = faces_of(face, list(index.find(chosen)), parts, len(points))
                     sides += [Elements.all_in(names[name], *facets) for facets in found]
         named = {names[name]: nodes for name, nodes in node_sets.items()}
         return Listing(points, parts + sides, named, self.notes)
+
+    def _index(self, labels: Ints) -> Index:
+        """Returns the elements, with their nodes as positions among these sorted labels."""
+        parts, ids = [], []
+        for shape, rows in self.elements:
+            if shape is not None and len(rows):
+                if (nodes := sx.positions(labels, rows[:, 1:])).min() < 0:
+                    element, node = rows[nodes.min(axis=1).argmin(), 0], rows[:, 1:][nodes < 0][0]
+                    raise InputError(
+                        f"element {element % LABELS} has the node "
+                        f"{node % LABELS}, which no *NODE defines."
+                    )
+                parts.append(Elements(shape, nodes))
+                ids.append(rows[:, 0])
+        if not parts:
+            raise InputError("it is truncated or has no cells: it lists no *ELEMENT of a mesh.")
+        listed = np.concatenate([np.empty(0, dtype=int), *self.listed])
+        lost = listed[~np.isin(listed, np.concatenate([rows[:, 0] for _, rows in self.elements]))]
+        if len(lost):
+            self.notes.append(
+                f"its sets list elements that it does not define, such as {lost[0] % LABELS}. "
+                "Does the file lack some cells?"
+            )
+        return Index(parts, ids)
 
     def _labels(self) -> dict[_Name, Label]:
         """Returns the label of each set. It has its instance in front if it is not unique."""
@@ -306,37 +307,9 @@ class _Model:
         return labels
 
 
-class _Index:
-    """Finds elements by their labels."""
-
-    def __init__(self, parts: list[Elements], labels: list[Ints]) -> None:
-        self.parts, self.starts = parts, np.cumsum([0, *map(len, labels)])
-        self.labels, self.order, counts = np.unique(
-            np.concatenate(labels), return_index=True, return_counts=True
-        )
-        if counts.max() > 1:
-            twice = self.labels[counts.argmax()] % (1 << _LABEL_BITS)
-            raise InputError(f"it defines element {twice} more than once.")
-
-    def find(self, wanted: Ints) -> Iterator[tuple[Elements, Ints]]:
-        """Yields the parts that hold any of these elements, each with their rows."""
-        found = sx.positions(self.labels, wanted)
-        found = np.sort(self.order[found[found >= 0]])
-        lists = np.split(found, np.searchsorted(found, self.starts[1:-1]))
-        for part, start, rows in zip(self.parts, self.starts, lists, strict=False):
-            if len(rows):
-                yield part, rows - start
-
-
-def _shape(kind: str) -> tuple[shapes.Shape, int]:
-    """Returns the shape of a type of element, and its least number of nodes."""
-    if match := _LINES.fullmatch(kind):
-        by_order = re.match(r"B|PIPE|[SM]AX|DSAX", kind)  # their digit is no number of nodes
-        return shapes.LINE, (3 if match[1] == "2" else 2) if by_order else int(match[1])
-    for dim, pattern in ((2, _SURFACES), (3, _SOLIDS)):
-        if (match := pattern.fullmatch(kind)) and (size := int(match[1])) in _BY_SIZE[dim]:
-            return shapes.BY_NAME[_BY_SIZE[dim][size]], size
-    raise InputError(f"elements of the type {quoted(kind)} are not read.")
+def _has_names(card: Card) -> bool:
+    """Tells whether the data of a set have more than labels."""
+    return re.search(r"[^\d\s,]", card.data) is not None
 
 
 def _moved(points: Floats, placement: Floats) -> Floats:
@@ -348,24 +321,3 @@ def _moved(points: Floats, placement: Floats) -> Floats:
         turn = Rotation.from_rotvec(degrees * (end - start) / np.linalg.norm(end - start), True)
         points = start + turn.apply(points - start)
     return points
-
-
-def _faces(
-    face: str, members: list[tuple[Elements, Ints]], parts: list[Elements], count: int
-) -> Iterator[tuple[shapes.Shape, Ints]]:
-    """Yields the named face of some elements. No name stands for their faces on the boundary."""
-    dim = max(part.shape.dim for part in parts)
-    for part, rows in members:
-        table, cells = shapes.corner_lists(part.shape.faces), part.nodes[rows]
-        if face in ("SPOS", "SNEG") or (not face and part.shape.dim < dim):
-            yield part.shape, cells
-        elif not face:
-            among = np.bincount(cells.ravel(), minlength=count) > 0
-            for side in boundary_facets([p for p in parts if p.shape.dim == dim], among):
-                own = [cells[:, c] for c in table if len(c) == side.shape.corners]
-                if own and len(side.nodes):
-                    yield side.shape, side.nodes[sx.rows_among(side.nodes, np.vstack(own))]
-        elif re.fullmatch(r"[SE][1-9]", face) and int(face[1]) <= len(table):
-            yield shapes.facets_at(table[int(face[1]) - 1], cells)
-        elif not re.fullmatch(r"END[12]", face):
-            raise InputError(f"a {part.shape.name} has no face {quoted(face)}.")

@@ -85,8 +85,8 @@ def _text_sections(data: bytes) -> Iterator[tuple[str, np.ndarray]]:
             with blame(key), reading("this list"):
                 values = numbers(body, float if key == "Vertices" else int)
                 count, width = int(values[0]), dim if key == "Vertices" else _ELEMENTS[key][2]
-            if count and key != "Vertices" and len(values) - 1 != count * (width + 1):
-                # Gmsh lists some cells of higher order under the keyword for order 1.
+            if key in ("Quadrilaterals", "Hexahedra") and len(values) - 1 > count * (width + 1):
+                # Gmsh lists those of a higher order under the same keyword, a line for each.
                 width = max(width, len(body.rstrip().rpartition("\n")[2].split()) - 1)
             if len(values) - 1 != count * (width + 1):
                 raise InputError(

@@ -51,39 +51,43 @@ def add_groups(
     `names` maps the dimension and the number of a group to its name.
     """
     for dim in {array.elements.shape.dim for array in data}:
-        arrays: dict[str, list[CellData]] = {}
-        for array in data:
-            if array.elements.shape.dim == dim:
-                arrays.setdefault(array.name, []).append(array)
-        values = {
-            name: np.concatenate([part.values for part in parts]) for name, parts in arrays.items()
-        }
-        usable = [name for name in arrays if _may_be_tags(name, values[name])]
-        numbering = [name for name in usable if names_tags(name)] or (usable if any_name else [])
-        for name in usable:
-            earlier = numbering[: numbering.index(name)] if name in numbering else []
-            if any(_alike(arrays[name], arrays[other]) for other in earlier):
-                numbering.remove(name)
-        for name in usable:
-            is_flag = values[name].dtype == np.uint8 and values[name].max() <= 1
-            for part in arrays[name]:
+        arrays = _integer_arrays([array for array in data if array.elements.shape.dim == dim])
+        numbering = [name for name in arrays if names_tags(name)] or list(
+            arrays if any_name else ()
+        )
+        for name, parts in arrays.items():
+            # `mifem mesh` writes each region as an array of such flags.
+            is_flag = all(p.values.dtype == np.uint8 and p.values.max() <= 1 for p in parts)
+            for part in parts:
                 for value, rows in rows_by_value(part.values).items():
-                    number = int(value)
-                    if number == NO_NUMBER or abs(number) >= _UNSET:
+                    if (number := int(value)) == NO_NUMBER or abs(number) >= _UNSET:
                         continue
                     if numbering == [name]:
                         label = Label(names.get((dim, number), ""), number)
                     elif name in numbering:
                         label = Label(f"{name}={number}", number)
-                    elif is_flag and number == 0:
-                        continue
-                    else:  # `mifem mesh` writes each region as an array of flags
-                        label = Label(name if is_flag else f"{name}={number}")
-                    part.elements.sets[label] = part.rows[rows]
+                    else:
+                        label = Label(name if is_flag and number else f"{name}={number}")
+                    if name in numbering or number or not is_flag:
+                        part.elements.sets[label] = part.rows[rows]
+
+
+def _integer_arrays(data: Sequence[CellData]) -> dict[str, list[CellData]]:
+    """Returns the parts of each array that may hold tags. Copies of one of tags are left out."""
+    arrays: dict[str, list[CellData]] = {}
+    for array in data:
+        if len(array.values):
+            arrays.setdefault(array.name, []).append(array)
+    kept: dict[str, list[CellData]] = {}
+    for name, parts in arrays.items():
+        is_copy = any(names_tags(other) and _alike(parts, kept[other]) for other in kept)
+        if _may_be_tags(name, np.concatenate([part.values for part in parts])) and not is_copy:
+            kept[name] = parts
+    return kept
 
 
 def _may_be_tags(name: str, values: np.ndarray) -> bool:
-    if values.size == 0 or _BOOKKEEPING.fullmatch(name):
+    if _BOOKKEEPING.fullmatch(name):
         return False
     if names_tags(name):
         return bool(np.isfinite(values).all() and np.all(values == np.round(values)))

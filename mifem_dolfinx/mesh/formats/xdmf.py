@@ -30,7 +30,7 @@ _TAG_FILE = re.compile(
 def read_xdmf(path: Path) -> Listing:
     """Reads the mesh of a file, with its tags."""
     grids = read_grids(path)
-    with_nodes = [grid for grid in grids if grid.points is not None]
+    with_nodes = [grid for grid in grids if grid.has_geometry]
     if not with_nodes:
         held = "tags, but not the nodes of their mesh" if grids else "no grid with a topology"
         raise InputError(f"it has no cells: it holds {held}.")
@@ -45,7 +45,7 @@ def read_xdmf(path: Path) -> Listing:
     for dim, kind in ((mesh.dim, "cell"), (mesh.dim - 1, "facet")):
         if mesh.dim < 2 or dim in tagged:
             continue
-        found = dict(_tags_beside(mesh, dim, listing.notes))
+        found = _tags_beside(mesh, dim, listing.notes)
         files = " and ".join(quoted(other.name) for other in found)
         if len(found) == 1:
             _add_tags(listing, next(iter(found.values())), names)
@@ -72,28 +72,34 @@ def _add_tags(listing: Listing, data: list[CellData], names: dict[tuple[int, int
 
 
 def _tags(grid: Grid, mesh: Grid) -> Iterator[CellData]:
-    """Yields the arrays of a grid, on elements that have the numbers of the mesh's nodes."""
-    assert mesh.points is not None
+    """Yields the arrays of a grid, on the cells of the mesh or on elements that have its nodes."""
     arrays = list(grid.cell_data())
     if grid.dim < mesh.dim and not arrays:
         return
-    numbers = None if grid.points is None else _node_numbers(grid.points, mesh.points)
     for part, positions in grid.parts:
-        if grid is not mesh:
-            require_nodes(part.nodes, len(mesh.points if numbers is None else numbers))
-            part = Elements(part.shape, part.nodes if numbers is None else numbers[part.nodes])
-        rows: Ints = np.arange(len(positions))
-        if grid is not mesh and part.shape.dim == mesh.dim:
-            own = [cells for cells, _ in mesh.parts if cells.shape is part.shape]
-            corners = slice(part.shape.corners)
-            rows = _rows(own[0].nodes[:, corners], part.nodes[:, corners]) if own else rows * 0 - 1
-            part = own[0] if own else part
-        if grid is not mesh and min(rows.min(), part.nodes.min()) < 0:
-            raise InputError(
-                f"it holds more than one mesh: the grid {quoted(grid.name)} is no part of "
-                f"{quoted(mesh.name)}. Write the mesh and its tags to a file of their own."
-            )
+        part, rows = (
+            (part, np.arange(len(positions))) if grid is mesh else _within(mesh, grid, part)
+        )
         yield from (CellData(name, part, rows, values[positions]) for name, values in arrays)
+
+
+def _within(mesh: Grid, grid: Grid, part: Elements) -> tuple[Elements, Ints]:
+    """Returns the elements of the mesh, and the rows of those, that a part of another grid is."""
+    assert mesh.points is not None
+    points = mesh.points if grid.points is None else grid.points
+    require_nodes(part.nodes, len(points))
+    nodes, shape = _node_numbers(points, mesh.points)[part.nodes], part.shape
+    if nodes.min() >= 0:
+        if shape.dim < mesh.dim:
+            return Elements(shape, nodes), np.arange(len(nodes))
+        for cells in (cells for cells, _ in mesh.parts if cells.shape is shape):
+            rows = _rows(cells.nodes[:, : shape.corners], nodes[:, : shape.corners])
+            if rows.min() >= 0:
+                return cells, rows
+    raise InputError(
+        f"it holds more than one mesh: the grid {quoted(grid.name)} is no part of "
+        f"{quoted(mesh.name)}. Write the mesh and its tags to a file of their own."
+    )
 
 
 def _node_numbers(points: Floats, of_mesh: Floats) -> Ints:
@@ -109,7 +115,7 @@ def _rows(elements: Ints, wanted: Ints) -> Ints:
     """Returns the row of `elements` that has the corners of each wanted one, or −1."""
     if np.array_equal(elements, wanted):
         return np.arange(len(wanted))
-    if wanted.shape[1] != elements.shape[1] or wanted.min() < 0:
+    if wanted.shape[1] != elements.shape[1]:
         return np.full(len(wanted), -1)
     numbers = sx.labels(np.vstack([elements, wanted]))
     rows = np.full(len(numbers), -1)
@@ -117,20 +123,22 @@ def _rows(elements: Ints, wanted: Ints) -> Ints:
     return rows[numbers[len(elements) :]]
 
 
-def _tags_beside(mesh: Grid, dim: int, notes: list[str]) -> Iterator[tuple[Path, list[CellData]]]:
-    """Yields the other files of the folder that hold tags of this dimension for the mesh.
+def _tags_beside(mesh: Grid, dim: int, notes: list[str]) -> dict[Path, list[CellData]]:
+    """Returns the tags of this dimension that other files of the folder hold for the mesh.
 
-    Such a file has a name for tags, and the very nodes of the mesh. One without any nodes has to be
-    named after the mesh. If some files are so named, no others count. `notes` gets the reason why
-    a file of that name is of no use.
+    Such a file has a name for tags, is named after no other mesh, and fits this one. If some
+    are named after this mesh, no others count, and `notes` gets the reason why one is of no use.
     """
     stem = mesh.path.stem.lower()
     files = {p: p.stem.lower() for p in sorted(mesh.path.parent.glob("*.xdmf")) if p != mesh.path}
-    named = [p for p, name in files.items() if _TAG_FILE.search(name.replace(stem, " ", 1))]
+    named = [p for p, name in files.items() if _TAG_FILE.search(_word(stem).sub(" ", name))]
     meshes = [stem, *(name for p, name in files.items() if p not in named)]
-    owners = {p: _owner(files[p], meshes) for p in named}
+    owners = {
+        p: max((name for name in meshes if _word(name).search(files[p])), key=len, default="")
+        for p in named
+    }
+    found = {}
     for owner in (stem, ""):
-        found = False
         for path in (p for p in named if owners[p] == owner):
             try:
                 grids = [g for g in read_grids(path) if g.dim == dim and not g.is_time_step]
@@ -146,26 +154,28 @@ def _tags_beside(mesh: Grid, dim: int, notes: list[str]) -> Iterator[tuple[Path,
                 continue
             data = [array for array in data if array.elements.shape.dim == dim]
             if any(array.values.dtype.kind in "iu" for array in data):
-                found = True
-                yield path, data
+                found[path] = data
         if found:
-            return
+            break
+    return found
 
 
-def _owner(name: str, meshes: Sequence[str]) -> str:
-    """Returns the longest of the meshes' names that is a word of a file's name, or else ""."""
-    words = [mesh for mesh in meshes if re.search(rf"(?<![^\W_]){re.escape(mesh)}(?![^\W_])", name)]
-    return max(words, key=len, default="")
+def _word(text: str) -> re.Pattern[str]:
+    """Returns the pattern for a text that has no letter or digit next to it."""
+    return re.compile(rf"(?<![^\W_]){re.escape(text)}(?![^\W_])")
 
 
 def _has_nodes_of(mesh: Grid, grid: Grid, is_named_after_it: bool) -> bool:
-    """Tells whether a grid of another file has the nodes of the mesh, in whatever order."""
+    """Tells whether a grid of another file has the nodes of the mesh, in whatever order.
+
+    A file that is named after the mesh may have only some of them, or none.
+    """
     assert mesh.points is not None
     if grid.points is None:
         return is_named_after_it
-    same_count = len(grid.points) == len(mesh.points)
-    found = is_named_after_it or same_count
-    return found and bool(np.all(_node_numbers(grid.points, mesh.points) >= 0))
+    if len(grid.points) != len(mesh.points) and not is_named_after_it:
+        return False
+    return bool(np.all(_node_numbers(grid.points, mesh.points) >= 0))
 
 
 def _are_facets(mesh: Grid, parts: Sequence[Elements]) -> bool:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
 from pathlib import Path
@@ -46,7 +46,9 @@ def read_grids(path: Path) -> list["Grid"]:
     found = [grid for grid in listing if grid not in steps]
     if not found and listing:
         found = [grid for grid in listing if any(grid in s[0].iter() for s in series[:1] if len(s))]
-    return [Grid(path, root, grid, grid in steps) for grid in found]
+    grids = [Grid(path, root, grid, grid in steps) for grid in found]
+    first = next((grid for grid in grids if grid.has_geometry), None)
+    return [grid if grid.has_geometry else replace(grid, lender=first) for grid in grids]
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,13 @@ class Grid:
     root: Element
     node: Element
     is_time_step: bool
+    lender: "Grid | None" = None
+    """The first grid of the file that has a geometry, if this one only refers to that."""
+
+    @property
+    def has_geometry(self) -> bool:
+        """Whether it lists nodes of its own."""
+        return self.node.find("Geometry/DataItem") is not None
 
     @property
     def name(self) -> str:
@@ -72,10 +81,10 @@ class Grid:
 
     @cached_property
     def points(self) -> Floats | None:
-        """Its nodes with three coordinates, or None if it refers to those of the mesh."""
+        """Its nodes with three coordinates, or None if its file has none."""
         items = self.node.findall("Geometry/DataItem")
         if not items:
-            return None
+            return self.lender.points if self.lender else None
         geometry = self.node.findall("Geometry")[0]
         kind = geometry.get("GeometryType", geometry.get("Type", "XYZ")).upper()
         with reading(f"the geometry of its grid {quoted(self.name)}"):
