@@ -103,6 +103,7 @@ def test_two_instances_of_a_part_keep_their_sets_apart_and_are_not_tied(tmp_path
         (PLATE.replace("6, 5", "7, 5"), "element 2 has the node 7"),
         (PLATE.replace("2, 2, 3", "1, 2, 3"), "element 1 more than once"),
         (PLATE[:-4], "not every element has 4 nodes"),
+        (PLATE + "*Elem", "ends within the keyword on line 11"),
         (PLATE[:-14], "seems truncated"),
         ("*Part, name=P\n" + PLATE, r"truncated: \*END PART is missing"),
         (PLATE + "*Surface, name=S\nPlate, S5\n", 'a quadrilateral has no face "S5"'),

@@ -55,12 +55,15 @@ def test_cubit_counts_the_edges_of_triangles_in_space_from_3(tmp_path):
 
 
 @pytest.mark.parametrize(("element", "centre"), [(1, [0.5, 0]), (2, [0, 0.5])])
-def test_node_sets_and_side_sets_are_numbered_apart(tmp_path, element, centre):
+def test_side_sets_blocks_and_node_sets_are_numbered_apart(tmp_path, element, centre):
     sides = {"elem_ss1": np.array([element]), "side_ss1": np.array([3])}  # on the boundary
-    writers.write_netcdf(tmp_path / "a.ex2", SQUARE | sides, {"connect2": "TRI3"})
+    sides |= {"eb_prop1": np.array([5, 10, 1]), "connect3": np.array([[1, 3]])}
+    kinds = {"connect2": "TRI3", "connect3": "BAR2"}
+    writers.write_netcdf(tmp_path / "a.ex2", SQUARE | sides, kinds)
     mesh = read(tmp_path / "a.ex2")
     assert mesh.inside(10).all()
-    for name, place in ((1, centre), ("nodeset 1", [0.5, 1]), (2, [1, 0.5])):
+    centres = {1: centre, "block 1": [0.5, 0.5], "nodeset 1": [0.5, 1], 2: [1, 0.5]}
+    for name, place in centres.items():
         assert mesh.points[mesh.group(name, [1]).members].mean(axis=1).tolist() == [place]
 
 

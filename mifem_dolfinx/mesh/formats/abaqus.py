@@ -26,6 +26,7 @@ from mifem_dolfinx.mesh.formats.parsing import OPEN_LINE, numbers
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.files import folded
 
+_LISTS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
 _GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT")
 _CONSTRAINTS = ("TIE", "CONTACTPAIR", "CONTACT", "EQUATION", "MPC", "EMBEDDEDELEMENT")
 _HELPER_SET = re.compile(r"_.*_(S\d|E\d|SPOS|SNEG)(_\d+)?")  # Abaqus/CAE builds surfaces of these.
@@ -47,6 +48,10 @@ def read_abaqus(path: Path) -> Listing:
             raise InputError(f"it is truncated: *END {block} is missing.")
     if not keywords["NODE"]:
         raise InputError("it is truncated, or not an Abaqus mesh: it has no *NODE.")
+    last = cards[-1]
+    has_data = last.data.strip() or not any(word.startswith(last.keyword) for word in _LISTS)
+    if not whole_lines and not has_data:
+        raise InputError(f"it is truncated: it ends within the keyword on {last.place}.")
     model = _Model()
     for instance, card in _placed(cards, model):
         with blame(f"{card.place}, *{quoted(card.keyword)[1:-1]}"):
@@ -56,7 +61,7 @@ def read_abaqus(path: Path) -> Listing:
     # The format has no mark at its end, so only signs tell that a file was cut short.
     if not whole_lines:
         listing.notes.append(OPEN_LINE)
-    if cards[-1].keyword == "ELEMENT":
+    if last.keyword == "ELEMENT":
         unused = unused_nodes(listing.elements, len(listing.points))
         signs = f"it ends in a list of elements, which leaves {unused:,} of its nodes unused"
         if unused > (MOST_UNUSED * len(listing.points) if whole_lines else 0):
@@ -132,8 +137,6 @@ class _Model:
             if card.parameters.get("SYSTEM", "R").upper() != "R":
                 raise InputError("only rectangular coordinates are read.")
             table = card.reals(4)
-            if not np.isfinite(table).all():
-                raise InputError("a coordinate of a node is not finite.")
             labels = offset + table[:, 0].clip(0, 2**31).astype(int)
             self.nodes.append((labels, _moved(table[:, 1:], self.placements[instance])))
             self._extend("NSET", card, instance, labels)
@@ -150,7 +153,7 @@ class _Model:
     def _add_elements(self, card: Card, instance: int) -> None:
         kind = card.required("TYPE").upper()
         if NOT_MESH.fullmatch(kind):
-            shape, rows = None, card.reals(1).astype(int)
+            shape, rows = None, card.reals(1).clip(0, 2**31).astype(int)
         else:
             shape, size = shape_of(kind)
             rows = card.elements(size)

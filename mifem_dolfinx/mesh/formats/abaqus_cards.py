@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, blame, quoted
-from mifem_dolfinx.mesh.formats.parsing import MOST_BYTES, numbers, text_of
+from mifem_dolfinx.mesh.formats.parsing import MOST_BYTES, numbers, require_finite, text_of
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.files import read_bytes, resolve
 
@@ -54,6 +54,7 @@ class Card:
             if len(table) != len(fields):
                 raise InputError("its numbers are not separated by commas.") from None
             table = table.reshape(-1, width)
+        require_finite(table, "a number")
         return np.pad(table, [(0, 0), (0, width)])[:, :width]
 
     def elements(self, size: int) -> Ints:

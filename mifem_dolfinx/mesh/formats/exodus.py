@@ -58,7 +58,14 @@ def read_exodus(path: Path) -> Listing:
             for n, label in _labels(variables, "ss", "elem_ss")
         }
         sides = list(_sides(blocks, are_shells, side_sets, points.shape[1]))
+    # Side sets, blocks of facets and node sets are numbered apart. The first to a number keeps it.
     node_sets, taken = {}, {label.number for label in side_sets}
+    dim = max((block.shape.dim for block in blocks), default=0)
+    for block in (block for block in blocks if block.shape.dim == dim - 1):
+        ((label, rows),) = block.sets.items()
+        if label.number in taken:
+            block.sets = {Label(label.name or f"block {label.number}"): rows}
+        taken.add(label.number)
     with reading("a node set"):
         for place, label in _labels(variables, "ns", "node_ns"):
             name = label.name or f"nodeset {label.number}"

@@ -10,6 +10,7 @@ from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.elements import Arcs, Block, from_elements
 from mifem_dolfinx.mesh.formats.joints import checked_joints, welded
+from mifem_dolfinx.mesh.formats.parsing import require_finite
 from mifem_dolfinx.mesh.formats.shapes import (
     POINT,
     Shape,
@@ -114,8 +115,7 @@ def in_space(points: Floats) -> Floats:
     """Returns a file's points with three coordinates, after checking them."""
     if points.ndim != 2 or points.shape[1] not in (2, 3):
         raise InputError("its nodes do not have two or three coordinates.")
-    if not np.isfinite(points).all():
-        raise InputError("a coordinate of a node is not finite.")
+    require_finite(points, "a coordinate of a node")
     return np.pad(points.astype(float), [(0, 0), (0, 3 - points.shape[1])])
 
 

@@ -19,6 +19,7 @@ MOST_BYTES = 4_000_000_000
 OPEN_LINE = "the file ends without a line break. If it was cut short, so is the mesh."
 """The note for a text format that has no mark at its end."""
 
+_LARGEST = 1e50
 _EARLY_ENDS = {
     expat.errors.codes[message]
     for message in (
@@ -73,6 +74,12 @@ def _number(word: str, kind: type) -> float:
     if kind is int and not (value.is_integer() and abs(value) < 2**63):
         raise InputError(f"{quoted(word)} is not an integer.")
     return value
+
+
+def require_finite(values: np.ndarray, what: str) -> None:
+    """Raises an `InputError` if a value is not a number, or so large that volumes overflow."""
+    if not np.all(np.abs(values.astype(float)) < _LARGEST):
+        raise InputError(f"{what} is not finite, or is beyond {_LARGEST:g}.")
 
 
 def unpacked(data: bytes, start: int, dtype: DTypeLike, count: int, part: str) -> np.ndarray:

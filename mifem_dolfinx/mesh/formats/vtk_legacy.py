@@ -149,6 +149,8 @@ class _Stream:
         assert line is not None
         if line[1][: len(keyword)].upper() != keyword.encode():
             return []
+        if line[1] and not line[0].endswith(b"\n"):
+            raise InputError("it is truncated: it ends within the heading of a section.")
         self.position = line.end()
         return line[1].decode(errors="replace").split()
 

@@ -100,7 +100,10 @@ class Grid:
         topology = self._topology
         with reading(f"the topology of its grid {quoted(self.name)}"):
             shape = None if self._kind.lower() == "mixed" else self._shape
-            nodes = self._array(topology.findall("DataItem")[0]).astype(int)
+            nodes = self._array(topology.findall("DataItem")[0])
+            if nodes.dtype.kind == "f" and not np.all(nodes == np.round(nodes).clip(0, 2**53)):
+                raise ValueError
+            nodes = nodes.astype(int)
             base = int(topology.get("BaseOffset", 0))
             if shape is None:
                 return list(_unmixed(nodes.ravel(), base))
