@@ -5,11 +5,14 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import gmsh
-import h5py
 import meshio
 import numpy as np
 from dolfinx import io
 from scipy.io import netcdf_file
+
+from mifem_dolfinx.mesh.formats.hdf5 import required_h5py
+
+h5py = required_h5py("a test")  # before meshio imports it beside the HDF5 of PETSc
 
 # The corners of each side of an element, from 1 as in the manuals of the two formats.
 EXODUS_SIDES = {

@@ -1,7 +1,8 @@
-"""Reads datasets from HDF5 files, with h5py or else with the library that DOLFINx has loaded."""
+"""Reads datasets from HDF5 files, with the library that DOLFINx has loaded or else with h5py."""
 
 import ctypes
 import os
+import sys
 from contextlib import ExitStack
 from pathlib import Path
 from types import ModuleType
@@ -11,16 +12,28 @@ import numpy as np
 from mifem_dolfinx.errors import InputError, quoted
 
 SIGNATURE = b"\x89HDF\r\n\x1a\n"
-DAMAGED = "it is truncated or damaged, or is no HDF5 file."
-_INSTALL = "needs the library h5py: pip install h5py, or conda install h5py."
+_DAMAGED = "it is truncated or damaged, is no HDF5 file, or is still being written."
 
 
 def required_h5py(subject: str) -> ModuleType:
-    """Returns h5py, or raises an `InputError` that says that the `subject` needs it."""
+    """Returns h5py, or raises an `InputError` that says that the `subject` needs it.
+
+    PETSc makes the symbols of its HDF5 global, and h5py's wheel would call those in place of its
+    own HDF5, which has another version. So it is loaded with its own symbols first.
+    """
+    flags = sys.getdlopenflags()
+    sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
         import h5py
     except ImportError:
-        raise InputError(f"{subject} {_INSTALL}") from None
+        raise InputError(f"{subject} needs the library h5py: pip install h5py.") from None
+    finally:
+        sys.setdlopenflags(flags)
+    if h5py.version.hdf5_version_tuple[:2] != h5py.version.hdf5_built_version_tuple[:2]:
+        raise InputError(
+            f"{subject} needs h5py, and that runs with another HDF5 than it was built for. Import "
+            "it before DOLFINx and PETSc, or not at all."
+        )
     return h5py
 
 
@@ -28,35 +41,27 @@ def read_dataset(path: Path, name: str) -> np.ndarray:
     """Returns the numbers of a dataset."""
     if not os.access(path, os.R_OK) or not path.is_file():
         raise InputError("there is no such file, or it cannot be read.")
-    try:
-        import h5py
-    except ImportError:
-        return _read_without_h5py(path, name)
+    if (values := _read_directly(path, name)) is not None:
+        return values
+    h5py = required_h5py("it is compressed, as by meshio, and that")
     try:
         with h5py.File(path, "r") as file:
-            if not isinstance(dataset := file.get(name), h5py.Dataset):
-                raise _missing(name)
-            return np.asarray(dataset)
-    except BlockingIOError:
-        raise InputError("another program is still writing it.") from None
-    except (OSError, RuntimeError):
-        raise InputError(DAMAGED) from None
+            return np.asarray(file[name])
+    except (OSError, KeyError, RuntimeError):
+        raise InputError(_DAMAGED) from None
 
 
-def _missing(name: str) -> InputError:
-    return InputError(f"it has no dataset {quoted(name)}.")
+def _read_directly(path: Path, name: str) -> np.ndarray | None:
+    """Reads a dataset through the C interface of DOLFINx's HDF5, or returns None if that cannot.
 
-
-def _read_without_h5py(path: Path, name: str) -> np.ndarray:
-    """Reads a dataset through HDF5's C interface.
-
-    DOLFINx's own reader is of no use for that: it drops tags, and prints HDF5's errors.
+    The one in DOLFINx's wheel cannot decompress. DOLFINx's own reader is of no use here, since it
+    drops tags that it cannot place, and prints HDF5's errors.
     """
     from dolfinx import cpp
 
     library = ctypes.CDLL(cpp.__file__)  # It also finds the symbols of what DOLFINx links to.
     if not hasattr(library, "H5Fopen"):
-        raise InputError(f"reading it {_INSTALL}")
+        return None
     default = ctypes.c_int64(0)
 
     def call(function: str, *arguments: object) -> int:
@@ -77,13 +82,13 @@ def _read_without_h5py(path: Path, name: str) -> np.ndarray:
         stack.callback(call, "H5Eset_auto2", default, printer, its_data)
 
         if not (file := handle("H5Fopen", "H5Fclose", os.fsencode(path), 0, default)):
-            raise InputError(DAMAGED)
+            raise InputError(_DAMAGED)
         if not (dataset := handle("H5Dopen2", "H5Dclose", file, name.encode(), default)):
-            raise _missing(name)
+            raise InputError(f"it has no dataset {quoted(name)}.")
         space = handle("H5Dget_space", "H5Sclose", dataset)
         stored = handle("H5Dget_type", "H5Tclose", dataset)
         if not space or not stored:
-            raise InputError(DAMAGED)
+            raise InputError(_DAMAGED)
         shape = (ctypes.c_uint64 * 32)()  # HDF5 allows no more axes.
         axes = call("H5Sget_simple_extent_dims", space, shape, None)
         is_integer = call("H5Tget_class", stored) == 0
@@ -91,5 +96,5 @@ def _read_without_h5py(path: Path, name: str) -> np.ndarray:
         kind = ctypes.c_int64.in_dll(library, f"H5T_NATIVE_{'INT64' if is_integer else 'DOUBLE'}_g")
         target = ctypes.c_void_p(values.ctypes.data)
         if call("H5Dread", dataset, kind, default, default, default, target) < 0:
-            raise InputError(f"it is compressed, as by meshio, and that {_INSTALL}")
+            return None
         return values
