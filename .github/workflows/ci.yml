@@ -42,7 +42,7 @@ jobs:
       - name: Run the tests, with the demos
         run: |
           docker run --rm --shm-size 512m -v "$PWD:/src" -w /src mifem-lab \
-            sh -c 'python3 -m pip install ".[dev]" && python3 -m pytest -m "not slow"'
+            sh -c 'python3 -m pip install ".[formats,dev]" && python3 -m pytest -m "not slow"'
 
   conda:
     runs-on: ubuntu-24.04

@@ -27,7 +27,7 @@ from mifem_dolfinx.problem.definition import PointValue, Problem, file_details
 from mifem_dolfinx.report.drawing import draw_levels
 from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.support.files import MESH_SUFFIXES
-from mifem_dolfinx.support.writing import require_writable
+from mifem_dolfinx.support.writing import require_not_among, require_writable
 
 _CELLS = 2000  # by default, the last level is the first that has so many
 _BYTES_PER_CELL = 1000
@@ -60,6 +60,7 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
             with _adapting(problem, hierarchy, warnings) as prepare:
                 last = _last_level(hierarchy, options.levels, spare, prepare)
             folder = Path(options.output or f"{problem.name}-levels")
+            require_not_among(problem.mesh, folder, (f"level{n}.vtu" for n in range(last + 1)))
             found = _written(hierarchy, last, folder)
             return {"format": FORMAT, "problem": problem.name, **found, "warnings": warnings}
 

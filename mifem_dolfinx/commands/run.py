@@ -26,11 +26,13 @@ from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.report.names import COEFFICIENT, FIELDS, MESH
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.sampling.differences import Plan, single_solve
 from mifem_dolfinx.sampling.model import Level, Model
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.support.writing import require_not_among
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
@@ -100,6 +102,8 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
         raise InputError("ranks_per_solve needs a Problem: a Model has no mesh to split.")
     if comm is not None and not (isinstance(comm, MPI.Comm) and comm and comm.Is_intra()):
         raise InputError(f"comm must be an MPI communicator with this rank, not {quoted(comm)}.")
+    if isinstance(problem, Problem) and options.output is not None:
+        require_not_among(problem.mesh, Path(options.output), (FIELDS, MESH, COEFFICIENT))
 
 
 def _fixed_plan(context: Context, options: Options) -> Plan:

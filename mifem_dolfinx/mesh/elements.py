@@ -145,21 +145,30 @@ def _as_simplices(block: Block, nodes: Floats, mesh_dim: int) -> Ints:
     """Returns the elements of a block as simplices.
 
     In 2D, a quadrilateral is cut along its shorter diagonal, or along the one that lies inside it.
+    Corners may coincide, as where a format writes a triangle as a collapsed quadrilateral.
     """
     if block.corners.shape[1] == block.dim + 1:
-        return block.corners
+        is_side = block.dim < mesh_dim and block.corners.min(initial=0) >= 0
+        return solids.without_collapsed(block.corners) if is_side else block.corners
     if block.dim == 3:
         return solids.tetrahedra(block.corners)
     if mesh_dim == 3:
         return solids.without_collapsed(solids.triangles(block.corners))
     cuts = block.corners[:, [[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]]]
+    sides = nodes[cuts[..., 1:]] - nodes[cuts[..., :1]]
+    normals = np.cross(sides[..., 0, :], sides[..., 1, :])
+    if (crossed := np.all(np.vecdot(normals[:, :, 0], normals[:, :, 1]) < 0, axis=1)).any():
+        raise InputError(
+            f"the quadrilateral at {_centre_text(nodes[block.corners[crossed.argmax()]])} crosses "
+            "itself. Its corners have to be listed in the order around it."
+        )
     areas = sx.volumes(nodes[cuts.reshape(-1, 3)]).reshape(-1, 2, 2)
     total = areas.sum(axis=2)
     outside = total > _OUTSIDE_AREA_RATIO * total.min(axis=1)[:, None]
     unfit = outside | (areas.min(axis=2) < _SLIVER_AREA * total)
     lengths = np.linalg.norm(nodes[cuts[:, :, 0, 0]] - nodes[cuts[:, :, 0, 2]], axis=2)
     choice = np.where(unfit, np.inf, lengths * [1, 1 + _DIAGONAL_TIE_BREAK]).argmin(axis=1)
-    return cuts[np.arange(len(cuts)), choice].reshape(-1, 3)
+    return solids.without_collapsed(cuts[np.arange(len(cuts)), choice].reshape(-1, 3))
 
 
 def _ordered_for_refinement(cells: Ints, points: Floats) -> Ints:

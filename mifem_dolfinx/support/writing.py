@@ -3,7 +3,8 @@
 import errno
 import os
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
@@ -24,6 +25,16 @@ def require_writable(folder: Path) -> None:
         if error.errno not in DISK_FULL or not folder.is_dir():
             cause = f"it cannot be written: {error.strerror}"
             raise InputError(f"--output {folder}: {cause}.") from None
+
+
+def require_not_among(source: object, folder: Path, names: Iterable[str]) -> None:
+    """Raises an `InputError` if `source` is the path of a file that the output would replace."""
+    for target in (folder / name for name in names):
+        with suppress(OSError):
+            if isinstance(source, str | os.PathLike) and target.samefile(source):
+                raise InputError(
+                    f"--output {folder}: its {target.name} is the mesh, and would be written over."
+                )
 
 
 def replace_file(path: Path, write: Callable[[Path], object], kept: Path | None = None) -> None:

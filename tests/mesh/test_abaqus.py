@@ -78,6 +78,11 @@ def test_the_two_sets_that_cae_writes_for_a_region_or_a_side_are_one_group(tmp_p
     assert [(group.name, group.dim) for group in mesh.groups] == [("end", 1), ("Plate", 2)]
 
 
+def test_a_collapsed_quadrilateral_is_a_triangle(tmp_path):
+    text = PLATE.replace("3, 6, 5", "3, 5, 5") + "*Nset, nset=rim, generate\n1, 5\n"
+    assert sizes(read(tmp_path, text)) == {"Plate": 1.5, "rim": 4 + 2**0.5}
+
+
 def test_two_instances_of_a_part_keep_their_sets_apart_and_are_not_tied(tmp_path):
     mesh = read(
         tmp_path,
@@ -102,6 +107,8 @@ def test_two_instances_of_a_part_keep_their_sets_apart_and_are_not_tied(tmp_path
         (PLATE.replace("2., 1.", "<width>, 1."), r'line 1, \*NODE: "<width>" is not a number'),
         (PLATE.replace("6, 5", "7, 5"), "element 2 has the node 7"),
         (PLATE.replace("2, 2, 3", "1, 2, 3"), "element 1 more than once"),
+        (PLATE + "*Node\n6, 3., 1.\n", "node 6 in two places"),
+        (PLATE.replace("2, 5, 4", "2, 4, 5"), r"quadrilateral at \(0.5, 0.5, 0\) crosses itself"),
         (PLATE[:-4], "not every element has 4 nodes"),
         (PLATE + "*Elem", "ends within the keyword on line 11"),
         (PLATE[:-14], "seems truncated"),

@@ -6,16 +6,19 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import io
+from helpers import torsion_problem
 from test_formats import BARS, NAMES, ROUND, measures, outer_radii, written
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkStringArray
 from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader, vtkUnstructuredGridWriter
 from vtkmodules.vtkIOXML import vtkXMLUnstructuredGridWriter
 
-from mifem_dolfinx import InputError
+from mifem_dolfinx import InputError, estimate
+from mifem_dolfinx.commands.mesh import export_levels
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.geometry import load_geometry
 from mifem_dolfinx.mesh.grids import Grid, write_vtu
+from mifem_dolfinx.options import MeshOptions
 
 SQUARE = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
@@ -98,6 +101,18 @@ def test_only_arrays_with_a_name_for_tags_give_numbers(tmp_path):
 def test_the_regions_that_the_mesh_command_exports_are_read_back(tmp_path):
     write_vtu(tmp_path / "own.vtu", Grid(SQUARE, HALVES, {"sand": np.array([False, True])}))
     assert read(tmp_path / "own.vtu").inside("sand").tolist() == [False, True]
+
+
+def test_an_exported_mesh_that_is_read_back_is_not_written_over(tmp_path):
+    for name in ("level1.vtu", "fields.vtu"):
+        write_vtu(tmp_path / name, Grid(SQUARE, HALVES, {}))
+    with pytest.raises(InputError, match="is the mesh, and would be written over"):
+        export_levels(
+            torsion_problem(1, mesh=tmp_path / "level1.vtu"),
+            MeshOptions(output=tmp_path, regular=True),
+        )
+    with pytest.raises(InputError, match="is the mesh, and would be written over"):
+        estimate(torsion_problem(1, mesh=tmp_path / "fields.vtu"), rtol=0.1, output=tmp_path)
 
 
 def test_the_pieces_of_a_parallel_grid_are_joined_and_not_read_alone(tmp_path):

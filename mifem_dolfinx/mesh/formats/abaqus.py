@@ -244,8 +244,10 @@ class _Model:
     def listing(self) -> Listing:
         """Returns the mesh, with positions in place of labels."""
         labels, points = (np.concatenate(arrays) for arrays in zip(*self.nodes, strict=True))
-        labels, last = np.unique(labels[::-1], return_index=True)  # A later definition overrules.
-        points = points[::-1][last]
+        labels, first, inverse = np.unique(labels, return_index=True, return_inverse=True)
+        if (moved := np.any(points != points[first][inverse], axis=1)).any():
+            raise InputError(f"it defines node {labels[inverse[moved][0]] % LABELS} in two places.")
+        points = points[first]
         index = self._index(labels)
         parts = index.parts
         names = self._labels()
