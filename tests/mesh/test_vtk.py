@@ -132,6 +132,8 @@ def test_cells_that_touch_without_sharing_nodes(tmp_path):
     assert (len(mesh.boundary), "were joined" in mesh.notes[0]) == (4, True)
     slit = through_vtu(tmp_path, SQUARE[[0, 1, 2, 3, 0]], {"triangle": [[0, 1, 2], [4, 2, 3]]})
     assert "2 nodes coincide with others, as at (0, 0)" in slit.notes[0]
+    sliver = np.array([[0, 0, 0], [1, 0, 0], [0.5, 1e-5, 0]])
+    assert through_vtu(tmp_path, sliver, {"triangle": [[0, 1, 2]]}).notes == ()
     points = np.vstack([SQUARE, [0.5, 0.5, 0]])
     assert "1 of 5 nodes" in through_vtu(tmp_path, points, {"triangle": HALVES}).notes[0]
     with pytest.raises(InputError, match=r"not conforming: the node at \(0.5, 0.5\) hangs"):

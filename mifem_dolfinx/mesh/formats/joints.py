@@ -58,11 +58,15 @@ def checked_joints(mesh: Triangulation) -> Triangulation:
     middles = (mesh.points[a] + mesh.points[b]) / 2
     distances, nearest = tree.query(middles, distance_upper_bound=_SAME_PLACE * lengths.max())
     near = distances < _SAME_PLACE * lengths
-    # Across a thin layer, a node may be as near. A hanging one is joined to both ends of the edge.
-    halves = sx.pair_keys(np.stack([a[near], b[near]]), outer[nearest[near]])
-    if (hanging := np.isin(halves, keys).all(axis=0)).any():
+    # Across a thin layer a node may be as near, and in a sliver too. A hanging one is joined to
+    # both ends of the edge, without a triangle between the three.
+    triples = np.column_stack([a[near], b[near], outer[nearest[near]]])
+    triples = triples[np.isin(sx.edge_keys(triples), keys).all(axis=1)]
+    triangles = mesh.cells if mesh.dim == 2 else mesh.boundary
+    slivers = sx.rows_among(triples, triangles) if len(triples) else []
+    if len(hanging := np.delete(triples[:, 2], slivers)):
         raise InputError(
-            f"it is not conforming: the node at {coordinates(middles[near][hanging][0])} hangs in "
+            f"it is not conforming: the node at {coordinates(mesh.points[hanging[0]])} hangs in "
             "the middle of another cell's edge."
         )
 
