@@ -17,15 +17,13 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 _SAME_PLACE = 1e-3
 
 
-def welded(points: Floats, cells: Sequence[Ints], in_pieces: bool) -> tuple[Ints, list[str]]:
-    """Returns the node that stands for each node, and a note for the user if one is due.
+def share_no_node(cells: Sequence[Ints]) -> bool:
+    """Tells whether every cell has nodes of its own, as in a plot of a discontinuous function."""
+    return bool(np.bincount(np.concatenate([part.ravel() for part in cells])).max() == 1)
 
-    Nodes that coincide become one if the mesh is `in_pieces`, or if every cell has nodes of its
-    own, as in the output of a discontinuous function. Elsewhere they may be meant as a slit.
-    """
-    uses = np.bincount(np.concatenate([part.ravel() for part in cells]))
-    if not in_pieces and uses.max() > 1:
-        return np.arange(len(points)), []
+
+def welded(points: Floats, cells: Sequence[Ints]) -> Ints:
+    """Returns for each node the one that stands for all that coincide with it."""
     order = np.lexsort(points.T)
     is_new = np.append(True, np.diff(points[order], axis=0).any(axis=1))
     distinct = order[is_new]
@@ -35,13 +33,10 @@ def welded(points: Floats, cells: Sequence[Ints], in_pieces: bool) -> tuple[Ints
     pairs = KDTree(points[distinct]).query_pairs(_SAME_PLACE * shortest, output_type="ndarray")
     links = coo_array((np.ones(len(pairs)), tuple(pairs.T)), shape=(len(distinct),) * 2)
     clusters = connected_components(links, directed=False)[1]
+    leaders = distinct[np.unique(clusters, return_index=True)[1]]
     numbers = np.empty_like(order)
-    numbers[order] = distinct[np.unique(clusters, return_index=True)[1]][clusters][
-        np.cumsum(is_new) - 1
-    ]
-    if in_pieces or len(np.unique(numbers[np.flatnonzero(uses)])) == uses.sum():
-        return numbers, []
-    return numbers, ["each cell has nodes of its own in the file. Those that coincide were joined."]
+    numbers[order] = leaders[clusters[np.cumsum(is_new) - 1]]
+    return numbers
 
 
 def checked_joints(mesh: Triangulation) -> Triangulation:
@@ -63,8 +58,7 @@ def checked_joints(mesh: Triangulation) -> Triangulation:
     triples = np.column_stack([a[near], b[near], outer[nearest[near]]])
     triples = triples[np.isin(sx.edge_keys(triples), keys).all(axis=1)]
     triangles = mesh.cells if mesh.dim == 2 else mesh.boundary
-    slivers = sx.rows_among(triples, triangles) if len(triples) else []
-    if len(hanging := np.delete(triples[:, 2], slivers)):
+    if len(hanging := np.delete(triples[:, 2], sx.rows_among(triples, triangles))):
         raise InputError(
             f"it is not conforming: the node at {coordinates(mesh.points[hanging[0]])} hangs in "
             "the middle of another cell's edge."

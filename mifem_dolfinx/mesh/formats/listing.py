@@ -9,7 +9,7 @@ import numpy as np
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.elements import Arcs, Block, from_elements
-from mifem_dolfinx.mesh.formats.joints import checked_joints, welded
+from mifem_dolfinx.mesh.formats.joints import checked_joints, share_no_node, welded
 from mifem_dolfinx.mesh.formats.parsing import require_finite
 from mifem_dolfinx.mesh.formats.shapes import (
     POINT,
@@ -63,6 +63,8 @@ class Listing:
     notes: list[str] = field(default_factory=list)
     in_pieces: bool = False
     """Whether the file holds pieces of one mesh, which repeat the nodes that they share."""
+    for_plots: bool = False
+    """Whether the format is also one for results, where each cell may have nodes of its own."""
 
 
 def triangulated(listing: Listing, scale: float) -> Triangulation:
@@ -80,7 +82,11 @@ def triangulated(listing: Listing, scale: float) -> Triangulation:
     curved = [arcs_of(part.shape, part.nodes, points) for part in parts if part.shape.dim == dim]
     parts = [replace(part, nodes=corners_of(part.shape, part.nodes, points)) for part in parts]
     cells = [part.nodes for part in parts if part.shape.dim == dim]
-    numbers, on_welding = welded(points, cells, listing.in_pieces)
+    numbers: Ints = np.arange(len(points))
+    if listing.in_pieces or (listing.for_plots and share_no_node(cells)):
+        numbers = welded(points, cells)
+        if not listing.in_pieces and not share_no_node([numbers[nodes] for nodes in cells]):
+            notes.append("each cell has nodes of its own. Those that coincide were joined.")
     parts = [replace(part, nodes=numbers[part.nodes]) for part in parts]
     node_sets = {label: numbers[nodes] for label, nodes in listing.node_sets.items()}
     parts += _sides_of_node_sets(node_sets, parts, len(points), dim)
@@ -93,7 +99,7 @@ def triangulated(listing: Listing, scale: float) -> Triangulation:
     blocks = [block for part in parts for block in _blocks(part, positions)]
     mesh = from_elements(points, blocks, {(k[0], n): k[2] for k, n in positions.items()}, arcs)
     groups = tuple(group._replace(number=keys[group.number][1]) for group in mesh.groups)
-    return checked_joints(replace(mesh, groups=groups, notes=(*notes, *on_welding, *mesh.notes)))
+    return checked_joints(replace(mesh, groups=groups, notes=(*notes, *mesh.notes)))
 
 
 def unused_nodes(parts: Sequence[Elements], count: int) -> int:

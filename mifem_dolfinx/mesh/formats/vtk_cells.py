@@ -75,7 +75,7 @@ def listing_of(pieces: Sequence[Piece], field_data: Mapping[str, np.ndarray]) ->
     }
     add_groups(data, names)
     points = np.vstack([np.empty((0, 3)), *(piece.points for piece in pieces)])
-    return Listing(points, elements, in_pieces=len(pieces) > 1)
+    return Listing(points, elements, in_pieces=len(pieces) > 1, for_plots=True)
 
 
 def _shape(kind: int, size: int) -> shapes.Shape:

@@ -36,7 +36,7 @@ def read_xdmf(path: Path) -> Listing:
         raise InputError(f"it has no cells: it holds {held}.")
     mesh = max(with_nodes, key=lambda grid: grid.dim)
     assert mesh.points is not None
-    listing = Listing(mesh.points, [part for part, _ in mesh.parts])
+    listing = Listing(mesh.points, [part for part, _ in mesh.parts], for_plots=True)
     data = [array for grid in grids for array in _tags(grid, mesh)]
     names = {key: name for grid in grids for key, name in grid.group_names().items()}
     _add_tags(listing, data, names)
