@@ -1,6 +1,7 @@
 """The checkpoint file: a ZIP archive of `contents.json`, and of the `numbers` that it points into.
 
-The numbers are little-endian doubles, and the archive's checksums cover both.
+The numbers are little-endian doubles. If Gmsh has generated level 0, the archive has that too, as
+`level-0.zip`. Its checksums cover all three.
 """
 
 import json
@@ -23,6 +24,7 @@ from mifem_dolfinx.sampling.tally import LevelSums, Tally
 from mifem_dolfinx.support.arrays import Floats
 
 FORMAT = 2
+_COARSEST = "level-0.zip"
 
 
 @dataclass(kw_only=True)
@@ -49,6 +51,8 @@ class Contents:
 
     Format 1 has none, and such runs go on with the plain samples in its folders.
     """
+    coarsest: bytes = b""
+    """Level 0 as `coarsest.packed` gives it, if Gmsh has generated it."""
 
 
 class DamagedError(Exception):
@@ -72,11 +76,14 @@ def write(path: Path, contents: Contents) -> None:
             "identity": contents.identity,
             **_stated(contents.plain),
             "tailored": contents.tailored and _stated(contents.tailored),
+            "has_level_0": bool(contents.coarsest),
         },
         default=place,
     )
     with ZipFile(path, "w") as archive:
         archive.writestr("contents.json", text)
+        if contents.coarsest:
+            archive.writestr(_COARSEST, contents.coarsest)
         with archive.open("numbers", "w", force_zip64=True) as numbers:
             for array in arrays:
                 numbers.write(array.astype("<f8", copy=False).tobytes())
@@ -92,7 +99,10 @@ def read(path: Path) -> Contents:
                     f"{path.name} has format {stated['format']}, from a later version of "
                     "mifem_dolfinx. Upgrade, or choose another folder."
                 )
-            return _contents(stated, np.frombuffer(archive.read("numbers"), "<f8"))
+            contents = _contents(stated, np.frombuffer(archive.read("numbers"), "<f8"))
+            if stated.get("has_level_0"):
+                contents.coarsest = archive.read(_COARSEST)
+            return contents
     except (InputError, PermissionError):
         raise
     except (BadZipFile, zlib.error, OSError, EOFError, LookupError, ValueError, TypeError,

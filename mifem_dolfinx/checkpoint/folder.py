@@ -30,6 +30,8 @@ class Precedent(NamedTuple):
     """Whether a run to a tolerance may choose its meshes and weights."""
     degree: int | None = None
     """The degree that such a run has chosen."""
+    coarsest: bytes = b""
+    """Level 0 as `coarsest.packed` gives it, if Gmsh has generated it."""
 
 
 def precedent(path: Path) -> Precedent:
@@ -38,7 +40,8 @@ def precedent(path: Path) -> Precedent:
         with suppress(archive.DamagedError, InputError, PermissionError):
             contents = archive.read(path / file)
             degree = contents.tailored.choices.get("degree") if contents.tailored else None
-            return Precedent(contents.identity, contents.tailored is not None, degree)
+            may_tailor = contents.tailored is not None
+            return Precedent(contents.identity, may_tailor, degree, contents.coarsest)
     return Precedent()
 
 
@@ -62,13 +65,17 @@ class Folder:
         self._load()
         return self.contents.identity
 
-    def adopt(self, identity: dict[str, Any]) -> None:
-        """Takes the folder for the run with this identity, or refuses if it holds another."""
+    def adopt(self, identity: dict[str, Any], coarsest: bytes = b"") -> None:
+        """Takes the folder for the run with this identity, or refuses if it holds another.
+
+        `coarsest` is the run's packed level 0, unless the folder has that already.
+        """
         stored = self.contents.identity
         if stored and (other := first_difference(identity, stored)):
             raise self._refusal(f"it holds a run of {other}. Choose another folder.")
         self.contents.identity, self._adopted = stored or identity, True
-        self._saved = self._state() if self._sound else None
+        self.contents.coarsest = coarsest or self.contents.coarsest
+        self._saved = self._state() if self._sound and not coarsest else None
         self.save()
 
     @property

@@ -5,17 +5,27 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from mifem_dolfinx.checkpoint.coarsest import packed
 from mifem_dolfinx.checkpoint.folder import Folder
 from mifem_dolfinx.checkpoint.identity import identify
+from mifem_dolfinx.mesh.geometry import Generated
 from mifem_dolfinx.parallel.pool import Pool
 from mifem_dolfinx.sampling.model import ExtendedModel
 
 
 @contextmanager
 def resumed(
-    path: Path, model: ExtendedModel, seed: int, sampler: str, pool: Pool, tailored: bool = False
+    path: Path,
+    model: ExtendedModel,
+    seed: int,
+    sampler: str,
+    pool: Pool,
+    tailored: bool = False,
+    generated: Generated | None = None,
 ) -> Iterator[Folder]:
     """Opens a run's folder, and saves its ledgers often until the block is left. It is collective.
+
+    The checkpoints hold a newly `generated` level 0 too.
 
     Raises:
         InputError: The folder holds another run, is in use, or cannot be written.
@@ -30,6 +40,6 @@ def resumed(
             )
 
         identity = pool.gather(in_first_group)[0][0]
-        pool.on_root(lambda: folder.adopt(identity))
+        pool.on_root(lambda: folder.adopt(identity, packed(generated) if generated else b""))
         with pool.with_heartbeat(folder.save_if_due):
             yield folder

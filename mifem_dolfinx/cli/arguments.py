@@ -149,7 +149,7 @@ def _add_run_flags(run: ArgumentParser) -> None:
 _COMMANDS = {
     "run": (_add_run_flags, "estimate the expected value of a problem's quantities"),
     "init": (_add_init_flags, "write a commented problem file and its geometry, to start from"),
-    "mesh": (_add_mesh_flags, "export and draw the levels of a problem, or of a .geo or .msh file"),
+    "mesh": (_add_mesh_flags, "export and draw the levels of a problem, or of a mesh or CAD file"),
     "rates": (_add_rates_flags, "measure how fast the differences D(l, v) decay"),
     "study": (_add_study_flags, "repeat the two experiments of the paper, and draw its figures"),
     "report": (_add_report_flags, "rebuild report.html from the files in an output folder"),

@@ -15,12 +15,14 @@ from typing import TextIO
 from mifem_dolfinx.cli.arguments import build_parser
 from mifem_dolfinx.cli.commands import COMMANDS
 from mifem_dolfinx.errors import InputError, SolverError
+from mifem_dolfinx.mesh.mesher import launch
 from mifem_dolfinx.parallel.launcher import is_reporting_process
 from mifem_dolfinx.support.stack import MissingStackError
 
 # The libraries import a great many objects that never die. Searching them for garbage, again and
 # again and once more at the exit, would take a good part of a short run.
 _GC_THRESHOLD = 100_000
+_MESHING = ("run", "rates", "mesh", "study")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with nullcontext() if prints else redirect_stdout(StringIO()):  # --help, --version
             arguments = build_parser().parse_args(argv)
+        if prints and arguments.command in _MESHING:
+            launch.start()  # Gmsh loads in its own process, while this one loads DOLFINx.
         with _reserve_stdout() as stdout:
             return COMMANDS[arguments.command](arguments, stdout if prints else None)
     except (InputError, SolverError, MissingStackError) as error:

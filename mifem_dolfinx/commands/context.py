@@ -6,18 +6,21 @@ from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
 from pathlib import Path
+from time import perf_counter
 
 from mpi4py import MPI
 
 from threadpoolctl import threadpool_limits
 
 from mifem_dolfinx.checkpoint.archive import Samples
+from mifem_dolfinx.checkpoint.coarsest import unpacked
 from mifem_dolfinx.checkpoint.folder import Folder, Precedent, precedent
 from mifem_dolfinx.errors import SolverError, blame
 from mifem_dolfinx.estimator.admission import admit
 from mifem_dolfinx.fem.fingerprint import has_waves
 from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry, suitable_degree
 from mifem_dolfinx.fem.model import FiniteElementModel
+from mifem_dolfinx.mesh.geometry import Generated, Geometry
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
@@ -33,6 +36,9 @@ from mifem_dolfinx.sampling.scheduler import Progress
 from mifem_dolfinx.sampling.tally import LevelChangedError
 from mifem_dolfinx.sampling.work import WorkModel
 
+# Gmsh gets so many seconds under any budget, since a short one should still give an estimate.
+_LEAST_MESHING_SECONDS = 3.0
+
 
 @dataclass(frozen=True)
 class Context:
@@ -47,6 +53,8 @@ class Context:
     """The memory that each rank has for the levels."""
     tailored: bool
     """Whether the run chooses its own degree, meshes and weights."""
+    generated: Generated | None
+    """Level 0, if Gmsh has generated it for this run and no checkpoint has it yet."""
 
     def admit(self, plan: Plan, sampler: str) -> None:
         """Raises `InputError` if a fixed plan is too large for these ranks."""
@@ -68,8 +76,13 @@ def open_context(
     comm: MPI.Intracomm | None,
     progress: bool,
     signals: Signals | None = None,
+    loading: float = 0.0,
 ) -> Iterator[Context]:
-    """Builds and checks the model, and frees it when the block is left. It is collective."""
+    """Builds and checks the model, and frees it when the block is left. It is collective.
+
+    A command has spent `loading` seconds of its budget before it calls this.
+    """
+    deadline = perf_counter() + max((options.budget or inf) - loading, _LEAST_MESHING_SECONDS)
     with ExitStack() as stack:
         pool = Pool(world() if comm is None else comm, options.ranks_per_solve, signals)
         stack.enter_context(pool)
@@ -78,25 +91,33 @@ def open_context(
         stack.enter_context(blame(file_details(problem).source))
         shown = stack.enter_context(show_progress(problem.name, progress and pool.rank == 0))
         model: ExtendedModel
-        tailored = False
+        tailored, generated = False, None
         if isinstance(problem, Problem):
             before = Precedent()
             if options.output is not None:
                 before = pool.on_root(partial(precedent, Path(options.output)))
             tailored = options.adaptive and before.may_tailor
-            model = elements = _open_elements(problem, options, before, tailored, pool, stack)
+            stored = unpacked(before.coarsest) if before.coarsest and pool.rank == 0 else None
+            stoppable = partial(pool.stoppable, patient=True)
+            format_1 = not before.may_tailor
+            geometry = read_geometry(problem, pool, format_1, stored, deadline, stoppable)
+            generated = geometry.generated
+            model = elements = _open_elements(
+                problem, geometry, options, before, tailored, pool, stack
+            )
         else:
             model, elements = extended(problem), None
         spare_bytes = spare_memory(pool, 1e9 * (options.max_memory or inf))
         model.check_memory(spare_bytes)
         try:
-            yield Context(model, elements, pool, shown, spare_bytes, tailored)
+            yield Context(model, elements, pool, shown, spare_bytes, tailored, generated)
         except LevelChangedError as error:
             raise SolverError(f"{error} Has the version of Gmsh changed?") from None
 
 
 def _open_elements(
     problem: Problem,
+    geometry: Geometry,
     options: Options,
     before: Precedent,
     tailored: bool,
@@ -105,7 +126,7 @@ def _open_elements(
 ) -> FiniteElementModel:
     if options.degree:
         problem = replace(problem, degree=options.degree)
-    geometry, degree = read_geometry(problem, pool, not before.may_tailor), None
+    degree = None
     # A stored run goes on with the kind of modes and the degree that it began with.
     waves = has_waves(before.identity) if before.identity else None
     if tailored:

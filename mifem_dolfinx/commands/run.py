@@ -56,7 +56,9 @@ def run(
     _check_request(problem, options, comm)
     stated, options = options, options.with_defaults(file_details(problem).default_N)
     with ExitStack() as stack:
-        context = stack.enter_context(open_context(problem, options, comm, progress, signals))
+        context = stack.enter_context(
+            open_context(problem, options, comm, progress, signals, loading)
+        )
         model, pool, sampler = context.model, context.pool, str(options.sampler)
         if options.adaptive and stated.method is None and model.diagonal:
             options = replace(options, method="mlmc")  # it is the faster one along a diagonal
@@ -66,7 +68,13 @@ def run(
         folder = fields = None
         if options.output is not None:
             opening = resumed(
-                Path(options.output), model, options.seed, sampler, pool, context.tailored
+                Path(options.output),
+                model,
+                options.seed,
+                sampler,
+                pool,
+                context.tailored,
+                context.generated,
             )
             folder = stack.enter_context(opening)
         sampling = context.sampling(sampler, options.seed, folder)

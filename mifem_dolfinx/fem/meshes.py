@@ -1,5 +1,8 @@
 """Builds the hierarchy that a problem's mesh settings ask for."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from math import inf
 from os import PathLike
 from pathlib import Path
 
@@ -7,7 +10,7 @@ from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.fem.checks import check_point
 from mifem_dolfinx.mesh.adapted import Adapted
 from mifem_dolfinx.mesh.adopt import adopt
-from mifem_dolfinx.mesh.geometry import Geometry, load_geometry
+from mifem_dolfinx.mesh.geometry import Generated, Geometry, load_geometry
 from mifem_dolfinx.mesh.grading import find_grading
 from mifem_dolfinx.mesh.hierarchy import Hierarchy, Remeshed
 from mifem_dolfinx.parallel.ranks import Ranks
@@ -17,17 +20,29 @@ from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 _MOST_QUADRATIC_CELLS = 20_000  # of level 0, so that its first refinement takes seconds
 
 
-def read_geometry(problem: Problem, ranks: Ranks, format_1: bool = False) -> Geometry:
+def read_geometry(
+    problem: Problem,
+    ranks: Ranks,
+    format_1: bool = False,
+    stored: Generated | None = None,
+    deadline: float = inf,
+    stoppable: Callable[[], AbstractContextManager[None]] = nullcontext,
+) -> Geometry:
     """Returns the problem's geometry. It is collective, and only the root reads a file.
 
-    `format_1` tells whether the run goes on from a checkpoint of that format.
+    The root does so within `stoppable`. `load_geometry` describes the other arguments.
     """
     if not isinstance(problem.mesh, str | PathLike):
         return adopt(problem.mesh, problem.tags, problem.scale)
     if problem.tags:
         raise InputError("tags: they go with a DOLFINx mesh. A file has its physical groups.")
+
+    def load() -> Geometry:
+        with stoppable():
+            return load_geometry(Path(problem.mesh), problem.scale, format_1, stored, deadline)
+
     with blame("mesh.file" if file_details(problem).source else "mesh"):
-        return ranks.on_root(lambda: load_geometry(Path(problem.mesh), problem.scale, format_1))
+        return ranks.on_root(load)
 
 
 def suitable_degree(problem: Problem, geometry: Geometry) -> int:
@@ -57,8 +72,8 @@ def build_hierarchy(problem: Problem, geometry: Geometry, adapt: bool = False) -
     dirichlet = all_facets(mesh, dirichlet_groups(mesh, problem.boundary_values).values())
     grading = find_grading(mesh, dirichlet, problem.degree, towards)
     if problem.refinement == "remesh":
-        if geometry.script is None:
-            raise InputError('mesh.refinement: "remesh" needs a .geo file, not a finished mesh.')
+        if geometry.shape is None:
+            raise InputError('mesh.refinement: "remesh" needs a .geo or CAD file, not a mesh.')
         return Remeshed(geometry, grading, problem.shrink)
     if mesh.dim == 3 and (grading or problem.shrink != 0.5):
         key = "grade_towards" if grading else "shrink"

@@ -1,43 +1,37 @@
-"""Uses Gmsh to make level 0, to put points on curved geometry, and to mesh levels afresh."""
+"""Makes level 0 from a file, puts points on curved geometry, and meshes levels afresh."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import inf
 from pathlib import Path
+from typing import NamedTuple
 
-import gmsh
 import numpy as np
-from numpy.polynomial.polynomial import polyvander
 
 from mifem_dolfinx.errors import InputError, blame
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
-from mifem_dolfinx.mesh.elements import Arcs, Block, from_elements
 from mifem_dolfinx.mesh.faceted import looks_faceted
 from mifem_dolfinx.mesh.formats import READERS
-from mifem_dolfinx.mesh.groups import KINDS
-from mifem_dolfinx.mesh.session import (
-    opened,
-    read_mesh,
-    read_script,
-    tags_each_element,
-    without_statements,
-)
+from mifem_dolfinx.mesh.mesher import cad, meshing, model
+from mifem_dolfinx.mesh.mesher.reading import read_finished, triangulation
+from mifem_dolfinx.mesh.mesher.session import RejectedError, Session
+from mifem_dolfinx.mesh.mesher.shape import Shape
+from mifem_dolfinx.mesh.mesher.source import read_source
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.support.arrays import Floats, Ints
-from mifem_dolfinx.support.cache import notices
+from mifem_dolfinx.support.cache import digest, notices
+from mifem_dolfinx.support.files import CAD_SUFFIXES, GMSH_MESH_SUFFIXES
 
-_STRAIGHT = ("Line", "Plane", "Discrete curve", "Discrete surface")
 # These values of Mesh.MeshSizeFromCurvature are tried in turn, as long as curving the cells folds
 # one over. The 0 leaves the script's own setting.
 _CELLS_PER_CIRCLE = (0, 16, 48)
+# A CAD file states no sizes, so its steps are finer, and end once a mesh has many cells: the next
+# would have several times as many, for the sake of a few folds.
+_CELLS_PER_CIRCLE_IN_CAD = (0, 10, 14, 20, 28, 48)
+_MANY_CELLS = 20_000
 # Gmsh integrates the sizes along a curve to this precision. Its default of 1e-9 takes a minute
 # where they follow the curvature of a spline.
 _SIZE_PRECISION = 1e-4
-# With these Mesh.MeshSize… options, only the background field and the callback set the cell sizes.
-_SIZES_FROM_THE_FIELD = {
-    "Min": 0, "Max": 1e22, "Factor": 1,
-    "FromPoints": 0, "FromCurvature": 0, "ExtendFromBoundary": 0,
-}  # fmt: skip
 _FOLDED = (
     "some curved cells fold over themselves, which adds an error that the error bar leaves out. "
     "Use smaller cells where the geometry bends, or Gmsh's Mesh.HighOrderOptimize."
@@ -46,111 +40,143 @@ _FACETED = (
     "the mesh's boundary looks like the facets of a curved one. The facets are the domain, and the "
     "error bar leaves out their distance from the curve: give the .geo, or a mesh of order 2."
 )
-_PERIODIC = (
-    "Gmsh's Periodic only makes the meshes of two sides alike. u is not periodic: a side without a "
-    "condition has zero flux."
-)
 # Meshing is announced as slow if the bounding box holds more boxes of a cell's size than this.
 _MANY_BOXES = 1e5
 # A midpoint moves onto the geometry only by less than this fraction of its edge's length, so that a
 # closest-point search that has run off to another branch cannot tear the mesh.
 _LONGEST_SNAP = 0.25
+# A stored point is on its entity if it is within this fraction of the diameter. CAD edges may lie
+# off their faces by a little.
+_ON_THE_ENTITY = 1e-4
+
+
+class Generated(NamedTuple):
+    """A mesh that Gmsh has generated, as a checkpoint keeps it."""
+
+    origin: str
+    """A hash of the files and the scale that it was generated from."""
+    mesh: Triangulation
 
 
 @dataclass(frozen=True)
 class Geometry:
-    """The mesh of level 0, and the Gmsh script of the true geometry if there is one."""
+    """The mesh of level 0, and the true geometry if there is one."""
 
     coarsest: Triangulation
-    script: str | None = None
-    """The text of a `.geo` file, so that editing the file cannot change a run."""
+    shape: Shape | None = None
     scale: float = 1
-    """The factor that takes the script's coordinates to those of the meshes."""
+    """The factor that takes the shape's coordinates to those of the meshes."""
+    generated: Generated | None = None
+    """Level 0 if Gmsh has just generated it, which another version might do differently."""
 
     def snapped[T: Triangulation](self, mesh: T) -> T:
         """Bends the edges on curved entities so that their midpoints lie on the true geometry."""
-        if self.script is None or mesh.bulges is None or not mesh.patches:
+        if self.shape is None or mesh.bulges is None or not mesh.patches:
             return mesh
         keys, edges = np.unique(sx.edge_keys(mesh.cells), return_inverse=True)
         bulges = np.empty((len(keys), mesh.points.shape[1]))
         bulges[edges] = mesh.bulges
-        with opened(self.script):
-            # Curves come last, so that they overrule the surfaces that they bound.
-            for patch in sorted(mesh.patches, key=lambda patch: -patch.dim):
-                on_patch = sx.positions(keys, np.unique(sx.edge_keys(patch.members)))
-                on_patch = on_patch[on_patch >= 0]
-                if len(on_patch) == 0:
-                    continue
-                a, b = (mesh.points[end] for end in sx.edge_ends(keys[on_patch]))
-                guess = mesh.in_space((a + b) / 2 + bulges[on_patch])
-                found = gmsh.model.getClosestPoint(
-                    patch.dim, patch.number, guess.ravel() / self.scale
-                )[0]
-                moves = (self.scale * found.reshape(-1, 3) - guess)[:, : a.shape[1]]
-                longest = _LONGEST_SNAP * np.linalg.norm(a - b, axis=1)
-                accepted = np.linalg.norm(moves, axis=1) < longest
-                bulges[on_patch[accepted]] += moves[accepted]
+        # Curves come last, so that they overrule the surfaces that they bound.
+        patches = []
+        for patch in sorted(mesh.patches, key=lambda patch: -patch.dim):
+            on_patch = sx.positions(keys, np.unique(sx.edge_keys(patch.members)))
+            patches.append((patch.dim, patch.number, on_patch[on_patch >= 0]))
+        curved = np.unique(np.concatenate([on_patch for *_, on_patch in patches]))
+        if len(curved):
+            a, b = (mesh.points[end] for end in sx.edge_ends(keys[curved]))
+            lengths = np.linalg.norm(a - b, axis=1)
+            arcs = model.Arcs(mesh.in_space((a + b) / 2), bulges[curved], _LONGEST_SNAP * lengths)
+            patches = [(dim, number, np.searchsorted(curved, on)) for dim, number, on in patches]
+            bulges[curved] = self.shape.ask(model.snapped, arcs, patches, self.scale)
         return replace(mesh, bulges=bulges[edges])
 
-    def remeshed(self, size: Callable[[tuple[float, ...], float], float]) -> Triangulation:
-        """Meshes the script afresh. `size` maps a point and level 0's size there to a new size."""
-        assert self.script is not None
-        with opened(without_statements(self.script, "Transfinite")):
-            gmsh.model.mesh.clear()
-            for name, value in _SIZES_FROM_THE_FIELD.items():
-                gmsh.option.setNumber(f"Mesh.MeshSize{name}", value)
-            view, scale = _size_view(self.coarsest, self.scale), self.scale
-            field = gmsh.model.mesh.field.add("PostView")
-            gmsh.model.mesh.field.setNumber(field, "ViewTag", view)
-            gmsh.model.mesh.field.setAsBackgroundMesh(field)
-            gmsh.model.mesh.setSizeCallback(
-                lambda _d, _t, x, y, z, h: (
-                    size((scale * x, scale * y, scale * z), scale * h) / scale
-                )
-            )
-            try:
-                return _generate(scale)
-            finally:
-                gmsh.view.remove(view)
+    def remeshed(self, sizes: meshing.Sizes) -> Triangulation:
+        """Meshes the shape afresh, with sizes relative to those of level 0.
+
+        That size at a point is the mean length of the edges of the cells around it.
+        """
+        assert self.shape is not None
+        mesh = self.coarsest
+        lengths = np.repeat(sx.edge_lengths(mesh.points[mesh.cells]).mean(axis=1), mesh.dim + 1)
+        coarse = np.bincount(mesh.cells.ravel(), lengths) / np.bincount(mesh.cells.ravel())
+        rows = np.column_stack([mesh.in_space(mesh.points), coarse])[mesh.cells].transpose(0, 2, 1)
+        return triangulation(self.shape.remeshed(rows, sizes, self.scale), self.scale)
 
 
-def load_geometry(path: Path, scale: float = 1, format_1: bool = False) -> Geometry:
-    """Reads a Gmsh script (.geo) and meshes it, or reads a Gmsh mesh (.msh), as level 0.
+def load_geometry(
+    path: Path,
+    scale: float = 1,
+    format_1: bool = False,
+    stored: Generated | None = None,
+    deadline: float = inf,
+) -> Geometry:
+    """Meshes a Gmsh script or a CAD file, or reads a finished mesh, as level 0.
 
-    The coordinates are multiplied by `scale`. A checkpoint of `format_1` needs the very mesh that
-    it began with, however long that takes.
+    Args:
+        path: The file, whose suffix tells its format.
+        scale: The factor on the coordinates.
+        format_1: Whether a checkpoint of that format needs the very mesh that it began with,
+            however long that takes.
+        stored: A mesh that is taken in place of a new one, if it has come from the same files.
+        deadline: The time of `perf_counter` at which Gmsh is given up.
     """
     with blame(path):
-        if read := READERS.get(path.suffix.lower()):
-            return Geometry(_checked_facets(checked_curves(read(path, scale))))
-        if path.suffix.lower() == ".geo":
-            script = read_script(path)
-            with opened(script):
-                _announce_a_large_mesh()
-                scale *= gmsh.option.getNumber("Mesh.ScalingFactor")  # Gmsh applies it on saving
-                mesh = _generate_unfolded(scale, format_1)
-                merged = any(kind.startswith("Discrete") for kind in _entity_kinds())
-                split = any(
-                    _has_quadrilaterals(patch.number) for patch in mesh.patches if patch.dim == 2
-                )
-            geometry = Geometry(_checked_facets(mesh) if merged else mesh, script, scale)
-            # The diagonals of curved faces are edges that Gmsh has not put on the geometry.
-            return (
-                replace(geometry, coarsest=geometry.snapped(geometry.coarsest))
-                if split and mesh.dim == 3
-                else geometry
+        suffix = path.suffix.lower()
+        if suffix in (".geo", *CAD_SUFFIXES):
+            return _meshed(path, scale, format_1, stored, deadline)
+        if suffix in GMSH_MESH_SUFFIXES:
+            mesh = read_finished(path, scale, deadline)
+        elif suffix in READERS:
+            mesh = READERS[suffix](path, scale)
+        else:
+            raise InputError(
+                "its suffix names no format that can be read. A geometry ends in .geo, "
+                f"{', '.join(CAD_SUFFIXES)}, and a mesh in "
+                f"{', '.join([*GMSH_MESH_SUFFIXES, *READERS])}."
             )
-        if path.suffix.lower() != ".msh":
-            raise InputError("a mesh is a Gmsh script (.geo) or a Gmsh mesh (.msh).")
-        data = read_mesh(path)
-        by_element = tags_each_element(data)
-        with opened(data, groups_as_entities=by_element):
-            return Geometry(_checked_facets(checked_curves(_extract(scale, by_element))))
+        return Geometry(_checked_facets(checked_curves(mesh)))
 
 
-def _has_quadrilaterals(surface: int) -> bool:
-    kinds = gmsh.model.mesh.getElementTypes(2, surface)
-    return any(gmsh.model.mesh.getElementProperties(kind)[5] == 4 for kind in kinds)
+def _meshed(
+    path: Path, scale: float, format_1: bool, stored: Generated | None, deadline: float
+) -> Geometry:
+    """Returns the geometry of a script or a CAD file, with the stored level 0 or a new one."""
+    shape, session = _opened(path, deadline)
+    with session:
+        survey = session.call(meshing.survey)
+        scale *= survey.scaling  # Gmsh applies it on saving
+        origin = digest([shape.source.digest().encode(), float(scale).hex().encode()])
+        if stored and stored.origin == origin and _lies_on(stored.mesh, session, scale):
+            return Geometry(stored.mesh, shape, scale)
+        _announce_a_large_mesh(survey)
+        found, mesh = _generate_unfolded(session, scale, format_1, shape.source.suffix != ".geo")
+    mesh = _checked_facets(mesh) if found.discrete else mesh
+    # The diagonals of curved faces are edges that Gmsh has not put on the geometry.
+    curved = [block for block in found.elements if block.dim == 2 and block.curved_entity]
+    if mesh.dim == 3 and any(block.corners.shape[1] == 4 for block in curved):
+        mesh = Geometry(mesh, shape, scale).snapped(mesh)
+    return Geometry(mesh, shape, scale, None if survey.finished else Generated(origin, mesh))
+
+
+def _opened(path: Path, deadline: float) -> tuple[Shape, Session]:
+    """Opens a file for the first time, and closes a CAD file's gaps no further than it needs."""
+    source = read_source(path)
+    *narrower, widest = cad.GAPS if source.suffix in CAD_SUFFIXES else [0]
+    for gap in narrower:
+        with suppress(RejectedError):
+            return (shape := Shape(source, gap)), shape.open(replay=False, deadline=deadline)
+    return (shape := Shape(source, widest)), shape.open(replay=False, deadline=deadline)
+
+
+def _lies_on(mesh: Triangulation, session: Session, scale: float) -> bool:
+    """Tells whether a stored mesh fits the model, whose entities another Gmsh may number anew."""
+    patches = [patch for patch in mesh.patches if len(patch.members)]
+    points = [mesh.in_space(mesh.points[patch.members[0]]) / scale for patch in patches]
+    queries = [(patch.dim, patch.number, x) for patch, x in zip(patches, points, strict=True)]
+    try:
+        return session.ask(model.distance, queries) <= _ON_THE_ENTITY * mesh.diameter / scale
+    except RejectedError:
+        return False
 
 
 def checked_curves(mesh: Triangulation) -> Triangulation:
@@ -167,16 +193,12 @@ def _checked_facets(mesh: Triangulation) -> Triangulation:
     return mesh
 
 
-def _announce_a_large_mesh() -> None:
+def _announce_a_large_mesh(survey: meshing.Survey) -> None:
     """Tells the user if the cell size is very small for the geometry, as when its unit is wrong.
 
     Gmsh would otherwise work for minutes without a word.
     """
-    dim = gmsh.model.getDimension()
-    if dim < 2:
-        return
-    sides = np.sort(np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0))[-dim:]
-    size = gmsh.option.getNumber("Mesh.MeshSizeMax") * gmsh.option.getNumber("Mesh.MeshSizeFactor")
+    sides, size = survey.sides, survey.largest_cell
     if size > 0 and np.prod(sides / size) > _MANY_BOXES:
         notices.info(
             f"Gmsh is meshing a geometry of size {sides[-1]:.3g} with cells of size {size:.3g}, "
@@ -184,113 +206,25 @@ def _announce_a_large_mesh() -> None:
         )
 
 
-def _generate_unfolded(scale: float, format_1: bool) -> Triangulation:
-    """Meshes the current model, with smaller cells at its bends if a curved cell folds over."""
-    for cells in _CELLS_PER_CIRCLE:
-        if cells:
-            gmsh.model.mesh.clear()
-            gmsh.option.setNumber("Mesh.MeshSizeFromCurvature", cells)
-            if not format_1:
-                gmsh.option.setNumber("Mesh.LcIntegrationPrecision", _SIZE_PRECISION)
-        mesh = _generate(scale)
-        if not Cells.of(mesh).folded():
+def _generate_unfolded(
+    session: Session, scale: float, format_1: bool, is_cad: bool
+) -> tuple[model.Mesh, Triangulation]:
+    """Meshes the model, with smaller cells at its bends if a curved cell folds over.
+
+    For a CAD file, they also shrink if they are too coarse for Gmsh to succeed.
+    """
+    steps = _CELLS_PER_CIRCLE_IN_CAD if is_cad else _CELLS_PER_CIRCLE
+    for cells in steps:
+        options: dict[str, float] = {"Mesh.MeshSizeFromCurvature": cells} if cells else {}
+        if is_cad or (cells and not format_1):
+            options["Mesh.LcIntegrationPrecision"] = _SIZE_PRECISION
+        try:
+            found = session.call(meshing.generate, options)
+        except RejectedError:
+            if is_cad and cells != steps[-1]:
+                continue
+            raise
+        mesh = triangulation(found, scale)
+        if not Cells.of(mesh).folded() or (is_cad and len(mesh.cells) > _MANY_CELLS):
             break
-    return checked_curves(mesh)
-
-
-def _generate(scale: float) -> Triangulation:
-    """Meshes the current model, with order 2 if it has curved entities.
-
-    A mesh that the script has made by itself is kept, if it fills all of the geometry.
-    """
-    dim = gmsh.model.getDimension()
-    if dim >= 2 and _empty_entities(dim):
-        gmsh.model.mesh.generate(dim)
-        if empty := [
-            n for n in _empty_entities(dim) if not gmsh.model.getType(dim, n).startswith("Discrete")
-        ]:
-            raise InputError(
-                f"Gmsh leaves {KINDS[dim]} {empty[0]} without cells. Is its boundary closed, and "
-                "free of crossings?"
-            )
-    kinds = _entity_kinds()
-    if kinds - set(_STRAIGHT):
-        gmsh.model.mesh.setOrder(1)
-        gmsh.option.setNumber("Mesh.SecondOrderLinear", 0)
-        gmsh.model.mesh.setOrder(2)
-    elif not any(kind.startswith("Discrete") for kind in kinds):
-        gmsh.model.mesh.setOrder(1)
-    return _extract(scale)
-
-
-def _empty_entities(dim: int) -> list[int]:
-    """Returns the numbers of the entities of this dimension that have no elements."""
-    entities = gmsh.model.getEntities(dim)
-    return [entity[1] for entity in entities if len(gmsh.model.mesh.getElementTypes(*entity)) == 0]
-
-
-def _entity_kinds() -> set[str]:
-    """Returns Gmsh's type names of the curves and surfaces in the current model."""
-    return {gmsh.model.getType(*entity) for d in (1, 2) for entity in gmsh.model.getEntities(d)}
-
-
-def _extract(scale: float, groups_as_entities: bool = False) -> Triangulation:
-    """Builds a triangulation from the mesh of the current model, which `opened` describes."""
-    tags, coordinates, _ = gmsh.model.mesh.getNodes()
-    tags, first = np.unique(tags, return_index=True)
-    nodes: Floats = scale * coordinates.reshape(-1, 3)[first]
-    blocks, arcs, keys = [], [Arcs()], gmsh.model.getPhysicalGroups()
-    if groups_as_entities:
-        keys = [(dim, entity) for dim, entity in gmsh.model.getEntities() if entity > 0]
-        keys = [key for key in keys if len(gmsh.model.mesh.getElementTypes(*key))]
-    for dim, entity in gmsh.model.getEntities():
-        groups = [abs(int(n)) for n in gmsh.model.getPhysicalGroupsForEntity(dim, entity)]
-        if groups_as_entities:
-            groups = [entity] if entity > 0 else []
-        curved = dim in (1, 2) and gmsh.model.getType(dim, entity) not in _STRAIGHT
-        kinds, _, listed = gmsh.model.mesh.getElements(dim, entity)
-        for kind, element_nodes in zip(kinds, listed, strict=True):
-            _, _, order, size, _, corners = gmsh.model.mesh.getElementProperties(kind)
-            rows = sx.positions(tags, element_nodes).reshape(-1, size)[:, :corners]
-            blocks.append(Block(dim, rows, groups, entity if curved else None))
-            if order > 1 and dim > 1:
-                on_edges = gmsh.model.mesh.getElementEdgeNodes(kind, entity)
-                arcs.append(_arcs(sx.positions(tags, on_edges).reshape(-1, order + 1), nodes))
-    ends, middles, orders = zip(*arcs, strict=True)
-    names = {key: _group_name(*key) for key in keys}
-    mesh = from_elements(
-        nodes, blocks, names, Arcs(np.vstack(ends), np.vstack(middles), max(orders))
-    )
-    sides = [side for _, side in gmsh.model.getEntities(mesh.dim - 1)]
-    if sides and list(gmsh.model.mesh.getPeriodic(mesh.dim - 1, sides)) != sides:
-        return replace(mesh, notes=(*mesh.notes, _PERIODIC))
-    return mesh
-
-
-def _arcs(edges: Ints, nodes: Floats) -> Arcs:
-    """Returns the arcs of edges that list their two ends, and then evenly spaced inner nodes."""
-    order = edges.shape[1] - 1
-    places = np.array([0, order, *range(1, order)]) / order - 0.5
-    weights = np.round(np.linalg.inv(polyvander(places, order))[0], 14)
-    return Arcs(edges[:, :2], weights @ nodes[edges], order)
-
-
-def _group_name(dim: int, number: int) -> str:
-    """Returns the name of a physical group, read as Windows-1252 if it is not UTF-8."""
-    try:
-        return gmsh.model.getPhysicalName(dim, number)
-    except UnicodeDecodeError as error:  # from a binary mesh or an included script
-        return error.object.decode("cp1252", errors="replace")
-
-
-def _size_view(mesh: Triangulation, scale: float) -> int:
-    """Adds a view of the cell sizes for Gmsh to interpolate, and returns its tag.
-
-    The size at a point is the mean length of the edges of the cells around it.
-    """
-    lengths = np.repeat(sx.edge_lengths(mesh.points[mesh.cells]).mean(axis=1), mesh.dim + 1)
-    sizes = np.bincount(mesh.cells.ravel(), lengths) / np.bincount(mesh.cells.ravel())
-    rows = np.column_stack([mesh.in_space(mesh.points), sizes])[mesh.cells].transpose(0, 2, 1)
-    view = gmsh.view.add("sizes")
-    gmsh.view.addListData(view, "ST" if mesh.dim == 2 else "SS", len(rows), rows.ravel() / scale)
-    return view
+    return found, checked_curves(mesh)

@@ -2,7 +2,6 @@
 
 from functools import cached_property
 from itertools import count
-from math import dist
 
 import numpy as np
 from scipy.sparse import csr_array, eye_array
@@ -11,6 +10,7 @@ from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.geometry import Geometry
 from mifem_dolfinx.mesh.grading import Grading
+from mifem_dolfinx.mesh.mesher.meshing import Sizes
 from mifem_dolfinx.mesh.refine import bisect, refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats
@@ -29,9 +29,6 @@ _AREA_TOLERANCE = 1e-9
 # would spoil its shape. Near the origin, the coordinates count as a fraction of the diameter.
 _SHORTEST_EDGE = 1e-9
 _LEAST_COORDINATE = 1e-3
-# In remeshing, the distance from a corner counts as at least this fraction of the corner's reach,
-# which keeps a steep grading from asking for cells of almost no size.
-_LEAST_CORNER_DISTANCE = 1e-6
 # A remeshed level with less than this fraction of the expected cells shows that Gmsh has ignored
 # the sizes.
 _LEAST_CELL_FRACTION = 0.25
@@ -159,15 +156,7 @@ class Remeshed(Hierarchy):
             places = coarsest.in_space(grading.corners).tolist()
             corners = list(zip(places, grading.exponents, grading.reaches, strict=True))
 
-        def size(x: tuple[float, ...], coarse: float) -> float:
-            h = graded = self.shrink**level * coarse
-            for corner, exponent, reach in corners:
-                # The innermost cell is as large as its distance from the corner.
-                least = max((h / reach) ** (1 / (1 - exponent)), _LEAST_CORNER_DISTANCE)
-                graded = min(graded, h * max(dist(x, corner) / reach, least) ** exponent)
-            return graded
-
-        mesh = self.geometry.remeshed(size)
+        mesh = self.geometry.remeshed(Sizes(self.shrink**level, corners))
         expected = len(coarsest.cells) * self.shrink ** (-coarsest.dim * level)
         if len(mesh.cells) < _LEAST_CELL_FRACTION * expected:
             raise InputError(

@@ -6,8 +6,10 @@ from pathlib import Path
 
 from mifem_dolfinx.errors import InputError
 
+CAD_SUFFIXES = (".step", ".stp", ".brep", ".iges", ".igs")
+GMSH_MESH_SUFFIXES = (".msh", ".med", ".unv")
 MESH_SUFFIXES = (
-    ".geo", ".msh",
+    ".geo", *CAD_SUFFIXES, *GMSH_MESH_SUFFIXES,
     ".xdmf", ".xmf", ".vtu", ".pvtu", ".vtk", ".inp", ".mesh", ".meshb", ".exo", ".e", ".ex2", ".g",
 )  # fmt: skip
 """The files that hold a mesh or its geometry, and not a problem."""

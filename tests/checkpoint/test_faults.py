@@ -6,11 +6,14 @@ from time import monotonic, sleep
 
 from mpi4py import MPI
 
+import psutil
 import pytest
 
+import mifem_dolfinx as mifem
 from benchmarks.faults import kill, start, without_clocks
 from benchmarks.references import REFERENCES
 from mifem_dolfinx.checkpoint import archive
+from mifem_dolfinx.commands import context
 
 ENDLESS = "--level 2 --terms 4 --samples 10000000000"
 
@@ -66,21 +69,57 @@ def test_a_signal_saves_and_gives_the_estimate_so_far(tmp_path, name, ranks, lin
     assert abs(G["mean"] - REFERENCES["square"]["G"].mean) <= 2 * (G["error"] or 2e-4)
 
 
-def test_a_run_that_is_stuck_in_gmsh_says_so_and_can_be_quit(tmp_path):
+@pytest.fixture
+def endless_meshing(tmp_path):
     square = 'SetFactory("OpenCASCADE"); Rectangle(1) = {0, 0, 0, 500, 500};'
     (tmp_path / "mm.geo").write_text(square + "Mesh.MeshSizeMax = 0.3;")
     (tmp_path / "mm.toml").write_text(
         'mesh.file = "mm.geo"\ncoefficient.mean = 1\nquantities.G.integral = "u"'
     )
-    process = start(str(tmp_path / "mm.toml"), 1)
+    return tmp_path / "mm.toml"
+
+
+@pytest.mark.parametrize(
+    ("name", "ranks", "status"),
+    [
+        ("SIGINT", 1, 1),
+        ("SIGKILL", 1, -signal.SIGKILL),
+        pytest.param("SIGUSR1", 2, 1, marks=pytest.mark.slow),
+    ],
+)
+def test_a_signal_ends_a_long_meshing_and_leaves_no_process(endless_meshing, name, ranks, status):
+    process = start(str(endless_meshing), ranks)
     try:
-        for said in ("MeshSizeMax in the right unit", "now quits at once"):
-            assert any(said in line for line in process.stderr)
-            sleep(0.5)
+        assert any("MeshSizeMax in the right unit" in line for line in process.stderr)
+        children = psutil.Process(process.pid).children(recursive=True)
+        process.send_signal(getattr(signal, name))
+        if name == "SIGINT":  # A second one cuts the grace period short.
+            sleep(1.2)
             process.send_signal(signal.SIGINT)
-        assert process.wait(timeout=20) == 1
+        assert process.wait(timeout=15) == status
+        assert status < 0 or f"{name} stopped the run" in process.stderr.read()
+        deadline = monotonic() + 5
+        while any(map(is_running, children)) and monotonic() < deadline:
+            sleep(0.02)
+        assert children
+        assert not any(map(is_running, children))
     finally:
         kill(process)
+
+
+def is_running(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def test_a_budget_ends_a_long_meshing(endless_meshing, monkeypatch):
+    monkeypatch.setattr(context, "_LEAST_MESHING_SECONDS", 0)
+    problem, begun = mifem.load_problem(endless_meshing), monotonic()
+    with pytest.raises(mifem.InputError, match="the budget ran out while Gmsh was"):
+        mifem.estimate(problem, budget=0.5)
+    assert monotonic() - begun < 5
 
 
 @pytest.mark.slow
@@ -132,7 +171,7 @@ class Uneven(mifem.Model):
         self.calls += 1
         while self.calls == 2 and MPI.COMM_WORLD.rank == 0:  # the first call recognises the model
             time.sleep(0.1)
-            accounts = archive.read(pathlib.Path({str(tmp_path)!r}, "checkpoint.zip")).tallies
+            accounts = archive.read(pathlib.Path({str(tmp_path)!r}, "checkpoint.zip")).plain.tallies
             self.calls += any(sum(a.begun) + len(a.early) == 49 for a in accounts.values())
         return points[:, 0]
 Uneven.calls = 0

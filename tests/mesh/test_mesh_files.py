@@ -127,7 +127,7 @@ def test_a_mesh_in_any_encoding(tmp_path, name, encoding):
 
 def test_a_batch_script_may_include_mesh_save_and_exit(tmp_path):
     (tmp_path / "part.geo").write_text(UNIT)
-    (tmp_path / "all.geo").write_text('Include "part.geo"; Mesh 2; Save "out.msh"; Exit;')
+    (tmp_path / "all.geo").write_text('Include "part.geo";\nMesh 2; Save "out.msh"; Exit;')
     assert torsion(tmp_path / "all.geo") == torsion(tmp_path / "part.geo")
     assert not (tmp_path / "out.msh").exists()
 
