@@ -39,11 +39,18 @@ BARS = {
     "hexahedra": STRIP + RECOMBINED + LAYERS + SOLID,
 }  # fmt: skip
 NAMES, NUMBERS = ("soft", "hard", "left", "right"), (1, 2, 3, 4)
+# CAD files have no groups. BREP holds the face between the solids once, and the others twice.
+SHARED, APART = ((1, 2, "surface 1", f"surface {right}") for right in (7, 8))
 
 # For each file: what writes it, given a script and a path, and what it calls the four groups.
 FILES = {
     "script.geo": (shutil.copy, NAMES),
     "gmsh.msh": (writers.by_gmsh, NAMES),
+    "gmsh.med": (writers.by_gmsh, NAMES),
+    "gmsh.unv": (writers.by_gmsh, NAMES),
+    "gmsh.step": (writers.by_gmsh, APART),
+    "gmsh.brep": (writers.by_gmsh, SHARED),
+    "gmsh.iges": (writers.by_gmsh, APART),
     "dolfinx.xdmf": (writers.by_dolfinx, NUMBERS),
     "dolfinx-text.xdmf": (partial(writers.by_dolfinx, encoding="ASCII"), NUMBERS),
     "tutorial.xdmf": (writers.by_the_tutorial, NUMBERS),
@@ -74,7 +81,14 @@ def measures(mesh, groups):
     return [sx.volumes(mesh.points[rows]).sum() for rows in (*regions, *sides, mesh.boundary)]
 
 
-@pytest.mark.parametrize("name", FILES)
+SEWN_AS_ONE = pytest.mark.xfail(
+    raises=mifem.InputError, reason="solids in IGES that share a whole face are sewn into one"
+)
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=SEWN_AS_ONE if "iges" in name else ()) for name in FILES]
+)
 def test_every_format_gives_the_flux_through_two_materials_in_series(tmp_path, name):
     # The resistances 1/1 and 2/8 add up, so the flux is 0.8, and twice that at twice the size.
     soft, hard, left, right = FILES[name][1]
