@@ -1,7 +1,7 @@
 """`mifem run` and `estimate`: one estimate, from the request to the result and its files."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -10,6 +10,8 @@ from time import perf_counter
 
 from mpi4py import MPI
 
+from mifem_dolfinx.checkpoint.below import adopt_levels_below
+from mifem_dolfinx.checkpoint.folder import Folder
 from mifem_dolfinx.checkpoint.resume import resumed
 from mifem_dolfinx.commands import output
 from mifem_dolfinx.commands.context import Context, open_context
@@ -32,6 +34,7 @@ from mifem_dolfinx.sampling.differences import Plan, single_solve
 from mifem_dolfinx.sampling.model import Level, Model
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.writing import require_not_among
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
@@ -60,7 +63,7 @@ def run(
             open_context(problem, options, comm, progress, signals, loading)
         )
         model, pool, sampler = context.model, context.pool, str(options.sampler)
-        if options.adaptive and stated.method is None and model.diagonal:
+        if options.adaptive and stated.method is None and model.diagonal and model.refinable:
             options = replace(options, method="mlmc")  # it is the faster one along a diagonal
         if options.adaptive and context.elements:  # the settings say which degree ran
             options = replace(options, degree=int(context.elements.problem.degree))
@@ -77,6 +80,8 @@ def run(
                 context.generated,
             )
             folder = stack.enter_context(opening)
+        if context.tailored and METHODS[str(options.method)].telescopes_levels:
+            _descend(context, folder)
         sampling = context.sampling(sampler, options.seed, folder)
         before_sampling = perf_counter() - start - model.setup_seconds()
 
@@ -114,10 +119,28 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
         require_not_among(problem.mesh, Path(options.output), (FIELDS, MESH, COEFFICIENT))
 
 
+def _descend(context: Context, folder: Folder | None) -> None:
+    """Has every rank build the levels below the mesh, unless even level 0 is too large."""
+    model, pool = context.model, context.pool
+    if model.memory((0,), 0) > context.spare_bytes:
+        return
+
+    def build() -> Floats:
+        with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
+            return model.descend()
+
+    probes = pool.gather(lambda: pool.group.gather(build))[0][0]
+    _check_meshes(pool.gather(model.checksums))
+    if folder:
+        pool.on_root(lambda: adopt_levels_below(folder, probes))
+
+
 def _fixed_plan(context: Context, options: Options) -> Plan:
     """Returns the samples that `-N` or `--level` asks for, if the machine can take them."""
     model, sampler = context.model, str(options.sampler)
     refuse_huge(model, options.N or options.level or 0, options.terms or 0, options.samples or 0)
+    if not model.refinable and (options.N or options.level):
+        raise InputError("mesh.refine is false, so there is no level above 0 for -N or --level.")
     plan: Plan
     if options.level is not None and options.terms is not None and options.samples is not None:
         model.check_terms(options.terms)

@@ -18,7 +18,7 @@ from mifem_dolfinx.estimator.diagonal import DiagonalSearch
 from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
 from mifem_dolfinx.estimator.index_set import IndexSets
 from mifem_dolfinx.estimator.methods import Method
-from mifem_dolfinx.estimator.search import Search
+from mifem_dolfinx.estimator.search import Search, finest_level
 from mifem_dolfinx.estimator.truncations import Truncations
 from mifem_dolfinx.sampling.differences import Difference, Index, Plan
 from mifem_dolfinx.sampling.sampling import Sampling
@@ -57,7 +57,7 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         larger, may_stop = search.grown(indices, step.indices), best is not None
         try:
             with budget.timing():
-                _prepare(search, larger, budget.limit(may_stop))
+                search.prepare(larger, budget.limit(may_stop))
                 if not search.fits(larger):  # an adapted level can be larger than was expected
                     larger = indices
                 counts = _rounded_up({**search.pilots(larger), **step.counts}, sampling, stored)
@@ -102,7 +102,7 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
 
 def _search(sampling: Sampling, method: Method, goal: Goal) -> Search:
     """Returns the family of index sets that suits the model."""
-    if diagonal := sampling.model.diagonal:
+    if (diagonal := sampling.model.diagonal) and sampling.model.refinable:
         return DiagonalSearch(sampling, method, goal.memory, goal.extrapolate, diagonal)
     return IndexSets(sampling, method, goal.memory, goal.extrapolate, Truncations(sampling.model))
 
@@ -111,18 +111,10 @@ def _first_set(search: Search, seconds: float) -> frozenset[Index]:
     """Returns the first set. Its levels are prepared in turn, since each may change the next."""
     for level in count():
         indices = search.first(seconds)
-        if level > _finest(indices) or not search.fits(indices):
+        if not finest_level(indices) or level > finest_level(indices) or not search.fits(indices):
             break
         search.sampling.prepare((level,), search.pilot_terms)
     return indices
-
-
-def _prepare(search: Search, indices: frozenset[Index], seconds: float) -> None:
-    search.sampling.prepare((_finest(indices),), search.pilot_terms, seconds)
-
-
-def _finest(indices: frozenset[Index]) -> int:
-    return max(level for index in indices for level in (0, *index[:-1]))
 
 
 def _require_memory(search: Search, first: frozenset[Index]) -> None:

@@ -21,7 +21,7 @@ import numpy as np
 
 from mifem_dolfinx.sampling.differences import Index, Terms, shifted
 from mifem_dolfinx.sampling.model import ExtendedModel, LevelStep, MeshError, Model, Outlook
-from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.sampling.tally import Measured
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 SAFETY = 1.5
@@ -57,10 +57,13 @@ _LEAST_FALL = (
 )
 _LEAST_UNCANCELLED = 0.2  # of the bound: cancellation on one adapted level says little of the next
 _LEAST_REMAINDER = 0.1  # of what is added on adapted levels, since both estimates may err alike
+# One degree more removes only a part of the error at a singularity: half at a re-entrant corner,
+# and a tenth at that of a checkerboard. With no finer level to tell which, it counts so many times.
+_SINGULAR_FACTOR = 6
 # At the strongest singularities, a unit of the bound stands for more error as the cells shrink.
 _STUCK_FACTOR = 2
 
-type Grid = Mapping[Index, Tally]
+type Grid = Mapping[Index, Measured]
 """The tallies on a downward-closed set of indices."""
 
 
@@ -115,8 +118,11 @@ def tails(
     *finest, last = max(grid)
     outlook = model.outlook
     known_ratio = outlook.known_ratio(tuple(finest), terms(last)) if outlook else 0
-    levels = []
-    for direction in range(model.directions):
+    levels: list[Tail] = []
+    alone = model.step_to(0) if finest == [0] and model.judges_level_0 else None
+    if alone:
+        levels = list(_tails_of_level_0(grid, alone.after, outlook, terms))
+    for direction in range(model.directions if model.refinable and not alone else 0):
         for tail in _geometric_tails(grid, direction, model.best_ratio, known_ratio):
             extrapolate = tail.last[0] >= extrapolate_from
             levels.append(_tail_of_levels(tail, grid, model, terms, extrapolate, known_ratio))
@@ -215,7 +221,7 @@ def _forecast(
     return Forecast(source, size * np.maximum(cautious, likely), significant * likely)
 
 
-def _is_mere_noise(tally: Tally, index: Index) -> bool:
+def _is_mere_noise(tally: Measured, index: Index) -> bool:
     """Tells whether a mean is a lone sample of new terms, which the sampling error covers."""
     return tally.count == 1 and index[-1] > 0
 
@@ -237,7 +243,7 @@ def _fitted_decay(grid: Grid, direction: int, best: float, cautious: bool) -> De
     return Decay(np.minimum(past, _SLOWEST_RATIO), np.minimum(onward, _SLOWEST_RATIO))
 
 
-def _step_ratio(pairs: list[tuple[Tally, Tally]], best: float) -> tuple[Floats, Floats]:
+def _step_ratio(pairs: list[tuple[Measured, Measured]], best: float) -> tuple[Floats, Floats]:
     """Returns the likely ratio of the means in one step, and the largest that their noise allows.
 
     Where the noise leaves it open, the means are taken to decay like the samples, whose size is
@@ -274,12 +280,12 @@ def _first_ratio(grid: Grid, direction: int) -> Floats:
     return np.array(ratios).max(axis=0) if ratios else np.ones(1)
 
 
-def _pairs(grid: Grid, direction: int, step: int) -> list[tuple[Tally, Tally]]:
+def _pairs(grid: Grid, direction: int, step: int) -> list[tuple[Measured, Measured]]:
     """Returns the tallies before and after one step, on each line in this direction."""
     return [(grid[shifted(i, direction, -1)], grid[i]) for i in grid if i[direction] == step]
 
 
-def _range_of_mean(tally: Tally) -> Floats:
+def _range_of_mean(tally: Measured) -> Floats:
     """Returns the least that |mean| may be, the size of a sample, and the most that it may be."""
     mean = np.abs(tally.mean)
     width = tally.half_width if tally.count > 1 else mean
@@ -377,6 +383,34 @@ def _checked(tail: Tail, grid: Grid, error: MeshError) -> Tail:
 def _unresolved_features(factor: Floats, error: MeshError) -> Floats:
     """Returns the effect of what leaves no trace in any difference, such as a thin barrier."""
     return SAFETY * factor * error.unresolved
+
+
+def bias_of_level_0(grid: Grid, error: MeshError) -> Floats:
+    """Returns the bias of a level that has no finer one beside it, from the indicator alone.
+
+    Nothing is taken to cancel. Where the pilot samples say nothing of the mean, all of it is open.
+    """
+    mean, most = np.abs(_total(grid)), _PILOT_FACTORS[1]
+    resolved = np.maximum(error.resolved, np.abs(error.signed)) + _SINGULAR_FACTOR * error.singular
+    bias = SAFETY * _pilot_factor(grid, error) * (resolved + error.unresolved)
+    return np.where(mean > most * (error.size + error.bound), np.maximum(mean, bias), bias)
+
+
+def _tails_of_level_0(
+    grid: Grid, error: MeshError, outlook: Outlook | None, terms: Terms
+) -> Iterator[Tail]:
+    """Yields the tails of levels of a grid that has only level 0.
+
+    Further terms have the relative error of the first, or what the outlook expects of their waves.
+    """
+    bias, scale = bias_of_level_0(grid, error), _scale(grid)
+    yield Tail((0, 0), 0, []).with_forecast(bias)
+    for index in sorted(grid)[1:]:
+        relative = quotient(bias, scale, 1)
+        tail = Tail(index, 0, [_forecast(grid, index, relative, relative)])
+        yield tail.with_forecast(
+            scale * (_unresolved_modes(index, outlook, terms) if outlook else 0)
+        )
 
 
 def _calibrated(tail: Tail, grid: Grid, model: ExtendedModel, extrapolate: bool) -> Tail:

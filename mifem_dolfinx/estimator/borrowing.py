@@ -61,9 +61,12 @@ def _with_unseen_values(
     flat = model.may_be_flat() & (first.samples.m2 == 0) & (nothing_else | (not model.continuous))
     if not flat.any():
         return noise
-    half_width = np.where(first.mean == 0, 1, np.abs(first.mean)) * _UNSEEN / first.count
+    # A level below the mesh may have no other values, where level 0 has.
+    up_to_level_0 = {shifted(min(tallies), 0, k) for k in range(model.below + 1)} & set(tallies)
+    fewest = min(sorted(up_to_level_0, reverse=True), key=lambda index: tallies[index].count)
+    half_width = np.where(first.mean == 0, 1, np.abs(first.mean)) * _UNSEEN / tallies[fewest].count
     unseen = Noise((half_width / 1.96) ** 2, np.full_like(half_width, 1e6), 0 * half_width)
-    return noise | {min(tallies): Noise(*np.where(flat, unseen, noise[min(tallies)]))}
+    return noise | {fewest: Noise(*np.where(flat, unseen, noise[fewest]))}
 
 
 def borrowed_variance(variances: Mapping[Index, Floats], index: Index) -> Floats | None:

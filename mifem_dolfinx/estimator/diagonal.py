@@ -23,7 +23,8 @@ import numpy as np
 
 from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.assessment import Assessment
-from mifem_dolfinx.estimator.bias import SAFETY, Grid, tails
+from mifem_dolfinx.estimator.below import Joined, pieces, placed_pieces
+from mifem_dolfinx.estimator.bias import SAFETY, Grid, bias_of_level_0, tails
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.search import DEAR_SECONDS, Search
 from mifem_dolfinx.estimator.summary import Summary
@@ -75,17 +76,25 @@ class DiagonalSearch(Search):
         """Returns enough levels to compare two measurements of the responses."""
         least, most = (_up_to(level) for level in _FIRST_LEVELS)
         dear = min(seconds, DEAR_SECONDS)
+        if self.starts_on_level_0(_up_to(1), seconds):
+            return _up_to(0)
         if not self.fits(least) or self.extra_cost(frozenset(), least) > dear:
             return _up_to(1)
         cheap = self.fits(most) and self.extra_cost(least, most) < _CHEAP_SECONDS
         return most if cheap else least
+
+    def prepare(self, indices: frozenset[Index], seconds: float = inf) -> None:
+        if len(indices) > 1:
+            super().prepare(indices, seconds)
+        else:
+            self.sampling.judge_level_0(self.terms_of(0))
 
     def grown(self, indices: frozenset[Index], new: Iterable[Index]) -> frozenset[Index]:
         return _up_to(max([*indices, *new])[0])
 
     def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
         levels = {difference.level[0] for difference in stored}
-        return [(k, k) for k in levels if k and all(map(stored.get, self.step(k)))]
+        return [(k, k) for k in levels if k > 0 and all(map(stored.get, self.step(k)))]
 
     def pilots(self, indices: Iterable[Index]) -> Plan:
         finest = max(indices)[0]
@@ -93,7 +102,8 @@ class DiagonalSearch(Search):
         random += [d for level in _measured_levels(finest) for d in self.mesh_step(level)]
         random += self.summed(finest).values()
         plan = {difference: self.pilot(difference) for difference in random}
-        return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in range(finest + 1)}
+        line = range(finest + 1 if finest else 0)
+        return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in line}
 
     def pilot(self, difference: Difference) -> int:
         """Returns about as many samples as take as long as the set-up of the level.
@@ -109,20 +119,22 @@ class DiagonalSearch(Search):
         return self.diagonal.terms(truncation)
 
     def assess(self, indices: frozenset[Index]) -> Assessment:
-        return _assess(self, indices)
+        return _assess(self, indices) if len(indices) > 1 else _assess_level_0(self)
 
     def summed(self, finest: int) -> dict[Index, Difference]:
         """Returns what adds up to G(finest, s_finest), with keys that tell the neighbours."""
         if not self.method.telescopes_levels:
             return {(0, 0): single_solve((finest,), self.terms_of(finest))}
-        if self.method.telescopes_truncations:
-            return {d.index: d for level in range(finest + 1) for d in self.step(level)}
-        return {(level, 0): self.step(level)[0] for level in range(finest + 1)}
+        whole: dict[Index, Difference] = {(0, 0): single_solve((0,), self.terms_of(0))}
+        for level in range(1, finest + 1):
+            steps = self.step(level)
+            whole |= {d.index if len(steps) > 1 else (level, 0): d for d in steps}
+        return placed_pieces(whole, self.sampling.model)
 
     def step(self, level: int) -> list[Difference]:
         """Returns differences that add up to G(ℓ, s_ℓ) − G(ℓ − 1, s_(ℓ−1))."""
         if level == 0:
-            return [single_solve((0,), self.terms_of(0))]
+            return pieces(single_solve((0,), self.terms_of(0)), self.sampling.model)
         fine = Solve(1, (level,), self.terms_of(level))
         coarse = Solve(-1, (level - 1,), self.terms_of(level - 1))
         if self.method.telescopes_truncations:
@@ -290,11 +302,7 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
     bias = truncation_bias + mean_field.bias + sum(map(means.size, of_mesh))
     uncertain = np.sum([means.uncertain_parts(part) for part in of_truncation + of_mesh], axis=0)
 
-    significant, larger = bias - uncertain.sum(axis=0), _up_to(finest + 1)
-    growths, blocked = [], significant
-    if search.fits(larger):
-        growths = [Growth(max(larger), significant, search.extra_cost(indices, larger))]
-        blocked = zero
+    growths, blocked = _next_level(search, finest, bias - uncertain.sum(axis=0))
     rounding = search.irreducible(summary, _mean_field_line(search, finest))
     return Assessment(
         indices,
@@ -305,6 +313,35 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
         blocked,
         rounding,
     )
+
+
+def _assess_level_0(search: DiagonalSearch) -> Assessment:
+    """Takes the error of a large level 0 from the indicator, and bounds that of the truncation."""
+    sampling, means = search.sampling, _Means(search, 0)
+    whole = Joined({d: sampling.tallies[d] for d in means.differences})
+    estimate, zero = means.sum_of(means.differences), 0 * whole.measured.mean
+    grid: Grid = {(0, 0): whole.measured}
+    summary = Summary(whole.tallies, means.noise(estimate), zero, zero)
+    omitted = search.diagonal.omitted_variance(search.terms_of(0))
+    truncation_bias, error = summary.scale * _largest_effect(omitted), sampling.error_of_level_0
+    bias = truncation_bias + (bias_of_level_0(grid, error) if error else summary.scale)
+    rounding = search.irreducible(summary, grid)
+    return Assessment(
+        _up_to(0),
+        replace(summary, bias=bias + rounding, truncation_bias=truncation_bias),
+        dict(zip(means.differences, means.variances(estimate), strict=True)),
+        dict.fromkeys(means.differences, zero),
+        *_next_level(search, 0, bias),
+        rounding,
+    )
+
+
+def _next_level(search: DiagonalSearch, finest: int, bias: Floats) -> tuple[list[Growth], Floats]:
+    """Returns the next index if it fits, and the part of this significant bias that is blocked."""
+    larger = _up_to(finest + 1)
+    if not search.fits(larger):
+        return [], bias
+    return [Growth(max(larger), bias, search.extra_cost(_up_to(finest), larger))], 0 * bias
 
 
 def _drift(last: Floats, before: Floats) -> Floats:

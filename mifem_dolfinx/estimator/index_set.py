@@ -9,6 +9,7 @@ import numpy as np
 
 from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.assessment import Assessment
+from mifem_dolfinx.estimator.below import Joined, all_pieces, pieces, placed_pieces
 from mifem_dolfinx.estimator.bias import Tail, tails, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.methods import METHODS, multi_index
@@ -43,8 +44,9 @@ class IndexSets(Search):
         return self.terms(truncation)
 
     def stored_indices(self, stored: Mapping[Difference, list[int]]) -> list[Index]:
-        mixed = multi_index([d.index for d, counts in stored.items() if counts], self.terms)
-        return [index for index, difference in mixed.items() if stored.get(difference)]
+        drawn = [d.index for d, counts in stored.items() if counts and min(d.index) >= 0]
+        mixed, model = multi_index(drawn, self.terms), self.sampling.model
+        return [index for index, d in mixed.items() if all(map(stored.get, pieces(d, model)))]
 
     def first(self, seconds: float = inf) -> frozenset[Index]:
         """Returns enough to measure a rate in every direction, and to meet modes that come late."""
@@ -53,12 +55,15 @@ class IndexSets(Search):
         origin = (0,) * (model.directions + 1)
         last = 2 if model.length is None else self.terms.reaching(model.length)
         tops = [index for index in simplex(len(origin), 2) if index[-1] <= last]
+        alone = model.directions == 1 and mixed.starts_on_level_0(frozenset(box((1, 0))), seconds)
+        if alone:
+            tops = [index for index in tops if index[0] == 0]
         # Where level 0 is large already, the rate waits until the tolerance asks for level 2.
         second = frozenset(index for index in tops if 2 in index[:-1])
         dear = min(seconds, DEAR_SECONDS)
         if not mixed.fits(frozenset(tops)) or mixed.extra_cost(none, second) > dear:
             tops = [index for index in tops if index not in second]
-        for direction in range(model.directions):
+        for direction in range(0 if alone else model.directions):
             least, most = _FIRST_LEVELS
             axis = [shifted(origin, direction, level) for level in range(least + 1, most + 1)]
             tops += [index for index in axis if mixed.extra_cost(none, {index}) < _CHEAP_SECONDS]
@@ -81,21 +86,28 @@ class IndexSets(Search):
     def pilots(self, indices: Iterable[Index]) -> Plan:
         indices = list(indices)
         mixed, summed = multi_index(indices, self.terms), self._summed(indices)
-        return {d: self.pilot(d) for d in [*mixed.values(), *summed.values()]}
+        differences = all_pieces([*mixed.values(), *summed.values()], self.sampling.model)
+        return {difference: self.pilot(difference) for difference in differences}
 
     def assess(self, indices: frozenset[Index]) -> Assessment:
         tallies, model = self.sampling.tallies, self.sampling.model
-        mixed, summed = multi_index(indices, self.terms), self._summed(indices)
-        grid = {index: tallies[difference] for index, difference in mixed.items()}
+        mixed, summed = (
+            multi_index(indices, self.terms),
+            placed_pieces(self._summed(indices), model),
+        )
+        joined = {i: Joined({p: tallies[p] for p in pieces(d, model)}) for i, d in mixed.items()}
+        grid = {index: whole.measured for index, whole in joined.items()}
         missing = tails(grid, model, self.terms, self._extrapolated_from(indices))
 
         zero: Floats = np.zeros(len(model.quantities))
-        added, uncertain = np.zeros((2, len(zero))), dict.fromkeys(mixed.values(), zero)
+        added = np.zeros((2, len(zero)))
+        uncertain = dict.fromkeys(all_pieces(mixed.values(), model), zero)
         for tail in missing:
-            last = grid[tail.last]
-            added += tail.weight * np.array([last.mean, last.variance_share(mixed[tail.last])])
+            for last, tally in joined[tail.last].tallies.items():
+                added += tail.weight * np.array([tally.mean, tally.variance_share(last)])
             for source, part in tail.uncertain_parts():
-                uncertain[mixed[source]] = uncertain[mixed[source]] + part
+                for piece, share in joined[source].shares.items():
+                    uncertain[piece] = uncertain[piece] + share * part
         growths, blocked = self._growths(indices, missing)
 
         noise = index_noise(

@@ -20,6 +20,12 @@ _PILOT_SECONDS = 5e-4  # a cheap difference gets as many pilot samples as this b
 _MOST_LEVELS = 100  # a model that does not state its memory still must not grow without end
 DEAR_SECONDS = 5
 """Where the first set would take longer, it leaves out the level that would measure a rate."""
+_DEAR_FIRST_STEP = 2  # seconds: beyond this, level 1 waits until the tolerance asks for it
+
+
+def finest_level(indices: Iterable[Index]) -> int:
+    """Returns the highest level of a set in any direction."""
+    return max(level for index in indices for level in (0, *index[:-1]))
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,19 @@ class Search(ABC):
     def assess(self, indices: frozenset[Index]) -> Assessment:
         """Returns the estimate on a set that has its pilot samples, and the parts of its error."""
 
+    def prepare(self, indices: frozenset[Index], seconds: float = inf) -> None:
+        """Has the model choose and measure the levels of a set. It is collective."""
+        self.sampling.prepare((finest_level(indices),), self.pilot_terms, seconds)
+
+    def starts_on_level_0(self, with_level_1: frozenset[Index], seconds: float) -> bool:
+        """Tells whether the first set does without level 1, which is dear or not wanted."""
+        model = self.sampling.model
+        if not (model.refinable and model.judges_level_0):
+            return not model.refinable
+        on_level_0 = frozenset(index for index in with_level_1 if index[0] == 0)
+        dear = min(seconds, _DEAR_FIRST_STEP)
+        return not self.fits(with_level_1) or self.extra_cost(on_level_0, with_level_1) > dear
+
     def extra_cost(self, indices: frozenset[Index], larger: Iterable[Index]) -> float:
         """Returns the modelled seconds of the set-up and the pilots that `larger` adds."""
         work, new = self.sampling.work, self.pilots(larger)
@@ -84,7 +103,8 @@ class Search(ABC):
     def fits(self, indices: frozenset[Index]) -> bool:
         """Tells whether a rank can hold all levels of a set."""
         *levels, truncation = map(max, zip(*indices, strict=True))
-        if max(levels, default=0) > _MOST_LEVELS or self.terms_of(truncation) > self.most_terms:
+        finest = _MOST_LEVELS if self.sampling.model.refinable else 0
+        if max(levels, default=0) > finest or self.terms_of(truncation) > self.most_terms:
             return False
         return self.sampling.work.memory(self.pilots(indices)) <= self.memory
 
@@ -94,7 +114,10 @@ class Search(ABC):
         stretch = self.sampling.sampler.stretch
         copies = self.sampling.sampler.copies(difference, difference.terms)
         least = max(least, 2 ** floor(log2(model.together / copies)))
-        if len(difference.solves) == 1:  # it has no neighbour to borrow a variance from
+        # The first index has no neighbour to borrow a variance from. Nor can a level below the mesh
+        # vouch for level 0, if it may miss an event altogether.
+        unvouched = model.below and difference.index <= (0, 0) and model.may_be_flat().any()
+        if len(difference.solves) == 1 or (unvouched and difference.index[-1] == 0):
             weighted = stretch.pilot_samples(model.continuous) if stretch else 0
             least = 2 ** ceil(log2(max(model.first_samples, weighted)))
         elif difference.index[-1] == 0 and model.is_adapted(max(difference.level, default=0)):

@@ -86,7 +86,7 @@ class Adaptation:
         if last and last.errors and self._has_settled(level - 1):
             earlier, before, _ = last.errors
             return Record((), LevelStep(before, self._continued(earlier, before), adapted=False))
-        if self._seconds(max(level - 1, 0)) > _MOST_SECONDS:
+        if level > 1 and self._seconds(level - 1) > _MOST_SECONDS:
             return self._unexamined(level, _TOO_LARGE)
         try:
             return self._examined(level, check)
@@ -126,6 +126,7 @@ class Adaptation:
             signed=resolved * last.signed,
             resolved=resolved * last.resolved,
             unresolved=unresolved * last.unresolved,
+            singular=resolved * last.singular,
         )
 
     # When to leave the regular levels
@@ -214,12 +215,7 @@ class Adaptation:
         return self._measured[level]
 
     def _error(self, level: int) -> MeshError:
-        """Returns the error of a level, to which its own rules for A and the geometry add."""
-        total, _, improved = self._indication(level)
-        own = self._indicator.evaluate(level)
-        if own is None:
-            return total
-        return total._replace(signed=np.where(total.size > 0, improved - own, 0))
+        return self._indication(level).against(self._indicator.evaluate(level))
 
 
 def _reducible(error: MeshError) -> Floats:

@@ -7,6 +7,7 @@ The numbers in the formulas are fitted to one core of the machine named in docs/
 from dataclasses import dataclass
 from math import comb
 
+from mifem_dolfinx.solve.below.level import Work
 from mifem_dolfinx.solve.coefficient import fits_a_table
 
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
@@ -45,9 +46,7 @@ class Costs:
             per_entry *= 0.7
         if not self.mild and entries > 30_000:  # the sample's own V-cycle
             per_entry *= 1.8
-        per_term, summing = 16 if self.slow_law else 6, 0.06 * terms
-        if self._transforms(cells, terms):
-            per_term, summing = 70, 1.5 * 2**self.dim
+        per_term, summing = self._summing(cells * self.values, terms)
         per_value = summing + 0.08 * (self._local - 6)
         if not self.mild:
             per_value += 1.5
@@ -59,6 +58,20 @@ class Costs:
         if self.falls_back:
             nanoseconds += 1_000_000 + (1500 if self.dim == 2 else 5000) * entries
         return 1e-9 * nanoseconds
+
+    def seconds_below(self, work: Work, terms: int) -> float:
+        """Returns the time of one solve on a level below the mesh."""
+        per_term, summing = self._summing(work.values, terms)
+        nanoseconds = 50.0 + per_term * terms + work.values * (summing + 1.5) + 0.2 * work.products
+        nanoseconds += 0.15 * work.updates or (6 if self.mild else 14) * work.entries
+        nanoseconds += self.assembled * (25_000 + 30 * work.values * self._nodes)
+        return 1e-9 * nanoseconds
+
+    def bytes_below(self, work: Work, terms: int) -> float:
+        """Returns the memory of a level below the mesh."""
+        transforms = self.waves and not fits_a_table(work.values, terms)
+        summing = 1600 * terms if transforms else 24 * work.values * (terms + 1)
+        return 50 * work.products + 200 * work.entries + 4 * work.updates + summing
 
     def setup_seconds(self, cells: float) -> float:
         """Returns the time to refine and assemble a level, and to set up its solver."""
@@ -88,6 +101,12 @@ class Costs:
         if self._transforms(cells, terms):  # its points, and a block of samples on their way
             return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
         return cells * (150 * self.dim + system + 24 * self.values * (terms + 1))
+
+    def _summing(self, values: float, terms: int) -> tuple[float, float]:
+        """Returns the nanoseconds that summing the expansion takes for a term and for a value."""
+        if self.waves and not fits_a_table(values, terms):
+            return 70, 1.5 * 2**self.dim
+        return 16 if self.slow_law else 6, 0.06 * terms
 
     def _transforms(self, cells: float, terms: int) -> bool:
         """Tells whether a transform sums the terms, in place of a table."""

@@ -104,7 +104,7 @@ class _NodalValues:
         The layout is (free unknown, 2), or (point, 2) for a level that is split.
         """
         c, factors = self._centre(level), self._model.expansion.factors(points)
-        blocks = self._model.levels[level,].solutions(factors)
+        blocks = self._model.levels.evaluator((level,)).solutions(factors)
         weights = np.resize(1.0 if weights is None else weights, len(points))  # partners follow
         sums, first = np.zeros((2, len(c))), 0
         for u in blocks:
@@ -123,6 +123,8 @@ class _NodalValues:
 
     def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
         """Returns functions at the points, with the Dirichlet values if `lifted` and else zeros."""
+        if level < 0:  # the squares are interpolated too, alike in both differences of the level
+            free, level = self._model.levels.below[level].on_level_0(free), 0
         forms = self._model.levels[level,].discretisation
         nodal = np.zeros((forms.size, free.shape[1]))
         if lifted:
@@ -136,7 +138,7 @@ class _NodalValues:
         return refine_uniformly(mesh).fine if self._model.problem.degree > 1 else mesh
 
     def _solve_for_centre(self, level: int) -> Floats:
-        return next(self._model.levels[level,].solutions(np.empty((1, 0))))[0].copy()
+        return next(self._model.levels.evaluator((level,)).solutions(np.empty((1, 0))))[0].copy()
 
     def _locate(self, level: int) -> csr_array:
         return self._model.levels[level,].discretisation.evaluation(

@@ -17,17 +17,22 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from mifem_dolfinx.inputs import tensors
+from mifem_dolfinx.inputs.discrete import coefficient_rule
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.inputs.variation import (
+    Seen,
     energies_at_stake,
     seen_by_elements,
     variation_of_a_factor,
 )
 from mifem_dolfinx.mesh.adapted import divisible
+from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.sampling.model import MeshError
+from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.solve.conductivity import own_conductivity
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.matrices import EPSILON, Matrix
@@ -39,6 +44,8 @@ from mifem_dolfinx.support.arrays import Floats, Ints, quotient
 _SETTLED, _MOST_STEPS = 0.005, 60
 _RTOL = 1e-8  # of the solves
 _NOISE = 1e-13  # of the energy: a smaller squared error may be the solves' own
+_OUTSIZED = 100  # times an even share: a cell with more is taken to lie at a singularity
+_TABLED_WAVES = 16
 _NEGLIGIBLE = 1e-12  # a shape function up to this size is zero but for rounding
 
 
@@ -50,6 +57,15 @@ class Indication(NamedTuple):
     """Each cell's share in `total.bound`, as (quantity, cell)."""
     improved: Floats
     """The quantities with their estimated errors removed."""
+
+    def against(self, own: Floats | None) -> MeshError:
+        """Returns the error of a level that has these values for the pilots, if they are known.
+
+        It includes that of the level's own rules for A and for the geometry.
+        """
+        if own is None:
+            return self.total
+        return self.total._replace(signed=np.where(self.total.size > 0, self.improved - own, 0))
 
 
 class IndicatorError(Exception):
@@ -72,7 +88,7 @@ def indicate(
     try:
         spaces = _Spaces(problem, expansion, mesh, symmetric)
         cells = spaces.rich.mesh.cells
-        A, variations, cut = seen_by_elements(expansion, pilots, cells, problem.degree + 1)
+        A, variations, cut = _seen(expansion, pilots, cells, problem.degree + 1)
         if factor := own_conductivity(spaces.rich):
             variations += variation_of_a_factor(factor, cells, problem.degree + 1)
         if expansion.transform(A.reshape(*A.shape[:2], -1, 1)) is not None:
@@ -85,14 +101,31 @@ def indicate(
         raise IndicatorError("it is not finite")
     in_cells = np.empty_like(mean.resolved)
     in_cells[:, cells.numbers] = mean.resolved + mean.unresolved
+    even_shares = mean.resolved.mean(axis=1, keepdims=True)
     total = MeshError(
         size=np.where(spaces.relative, 0, np.abs([s.values for s in samples]).mean(axis=0)),
         signed=np.where(spaces.relative, 0, mean.signed),
         resolved=mean.resolved.sum(axis=1),
         unresolved=mean.unresolved.sum(axis=1),
         stuck=mean.resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
+        singular=mean.resolved.sum(axis=1, where=mean.resolved > _OUTSIZED * even_shares),
     )
     return Indication(total, in_cells, mean.values + total.signed)
+
+
+def _seen(expansion: Expansion, pilots: Floats, cells: Cells, degree: int) -> Seen:
+    """Returns `seen_by_elements`. Very many waves are summed by a transform.
+
+    They are those that the cells resolve, so they have no unresolved part.
+    """
+    if not expansion.waves or pilots.shape[1] <= _TABLED_WAVES:
+        return seen_by_elements(expansion, pilots, cells, degree)
+    seen = seen_by_elements(expansion, pilots[:1, :0], cells, degree)
+    sums = seen.sums.repeat(len(pilots), axis=0)
+    places = cells.at(coefficient_rule(cells.mesh.dim, degree)[0])
+    waves = sum_of_waves(expansion.waves, pilots, places).reshape(len(pilots), 1, *places.shape)
+    sums[:, tensors.component_numbers(expansion.order).diagonal()] += waves
+    return Seen(sums, seen.variations.repeat(len(pilots), axis=0), seen.cut)
 
 
 class _Spread:

@@ -18,15 +18,20 @@ from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.sampling.model import Level, LevelFacts
+from mifem_dolfinx.solve.batched.assembly import SystemMap, system_map
 from mifem_dolfinx.solve.batched.direct import DirectSolver
 from mifem_dolfinx.solve.batched.solver import batched_solver
+from mifem_dolfinx.solve.below.level import LevelBelow
+from mifem_dolfinx.solve.below.spaces import Spaces
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.evaluator import LevelEvaluator, Solver
+from mifem_dolfinx.solve.evaluator import Evaluator, LevelEvaluator, Solver
 from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.petsc import PetscSolver, has_own_options
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.solve.split import SplitEvaluator
 from mifem_dolfinx.support.arrays import Floats
+
+_WORTH_COARSENING = 1000  # unknowns of level 0: with fewer, its samples take some 20 µs
 
 type Discrete = tuple[Discretisation, list[LevelQuantity]]
 """The forms and the quantities of a problem on one mesh."""
@@ -52,7 +57,7 @@ class Splits:
 
     def is_split(self, level: int) -> bool:
         """Tells whether the group splits this level."""
-        if self.group is None:
+        if self.group is None or level < 0:
             return False
         return self.costs.worth_splitting(self.hierarchy.expected_cells(level))
 
@@ -73,11 +78,31 @@ class Levels:
         self._hierarchy = splits.hierarchy
         self._solves: Mapping[Level, int] = {}
         self._built: dict[Level, LevelEvaluator] = {}
+        self.below: dict[int, LevelBelow] = {}
+        """The levels below the mesh, by their negative numbers."""
 
     def __getitem__(self, level: Level) -> LevelEvaluator:
         if level not in self._built:
             self._built[level] = self._build(level)
         return self._built[level]
+
+    def evaluator(self, level: Level) -> Evaluator:
+        """Returns a level, which may be one below the mesh."""
+        return self.below[level[0]] if level < (0,) else self[level]
+
+    def descend(self) -> None:
+        """Builds the levels below the mesh, if level 0 is large and the batched solver takes it."""
+        forms, quantities = self._coarsest
+        if len(forms.free) <= _WORTH_COARSENING or self._system.obstacle or self.below:
+            return
+        system = system_map(forms)
+        if (0,) not in self._built:
+            self._built[0,] = self._build((0,), system)
+        with suppress(SampleError):  # a contrast that needs the fallback for every solve
+            spaces = Spaces(forms, system, quantities)
+            del system
+            steps, mild = spaces.coarsened(), self._splits.costs.mild
+            self.below = {-n: LevelBelow(spaces, steps, n, mild) for n in range(1, len(steps) + 1)}
 
     def mean_unless_split(self, factors: Floats, level: int) -> Floats | None:
         """Returns the mean quantities of some samples, if one rank can solve them alone."""
@@ -100,6 +125,8 @@ class Levels:
 
     def solver_of(self, level: Level) -> str:
         """Returns the name of the solver that a level has, or would get."""
+        if level < (0,):
+            return "batched"
         if self._choice == "petsc" or self._system.obstacle or self._splits.is_split(*level):
             return "petsc"
         if self._choice == "batched":
@@ -109,11 +136,11 @@ class Levels:
 
     def facts(self, level: Level) -> LevelFacts:
         """Returns the size and the solver of a level that has been built."""
-        return LevelFacts(*self._built[level].sizes, self.solver_of(level))
+        return LevelFacts(*self.evaluator(level).sizes, self.solver_of(level))
 
     def checksums(self) -> dict[Level, int]:
         """Returns a checksum of each whole mesh, of which every rank builds its own copy."""
-        return {
+        return {(level,): below.checksum for level, below in self.below.items()} | {
             level: crc32(built.discretisation.mesh.triangulation.points.tobytes())
             for level, built in self._built.items()
             if not built.discretisation.mesh.piece
@@ -121,10 +148,11 @@ class Levels:
 
     def close(self) -> None:
         """Frees the solvers."""
+        self.below.clear()
         while self._built:
             self._built.popitem()[1].solver.close()
 
-    def _build(self, level: Level) -> LevelEvaluator:
+    def _build(self, level: Level, system: SystemMap | None = None) -> LevelEvaluator:
         problem, expansion = self._coarsest[0].problem, self._coarsest[0].coefficient.expansion
         symmetric, mild, group = self._system.symmetric, self._splits.costs.mild, self._splits.group
         if group and self._splits.is_split(*level):
@@ -139,8 +167,9 @@ class Levels:
         if by_petsc:
             solver = PetscSolver(forms, symmetric, mild)
         else:
-            adapted = hierarchy.is_adapted(*level)
-            solver = batched_solver(forms, hierarchy.interpolations(*level), mild, adapted)
+            system, typical = system or system_map(forms), np.append(forms.coefficient.typical(), 1)
+            steps, adapted = hierarchy.interpolations(*level), hierarchy.is_adapted(*level)
+            solver = batched_solver(forms, system, typical, steps, mild, adapted)
         rescues, direct = not (by_petsc and has_own_options()), isinstance(solver, DirectSolver)
         fallback = Fallback(forms, symmetric, self._high_contrast, rescues, direct)
         return LevelEvaluator(forms, quantities, solver, fallback)

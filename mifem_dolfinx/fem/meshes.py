@@ -52,7 +52,9 @@ def suitable_degree(problem: Problem, geometry: Geometry) -> int:
     times. A rough or broken coefficient takes that gain away, and a fine mesh does not need it.
     """
     mesh, coefficient = geometry.coarsest, problem.coefficient
-    if states_degree(problem) or mesh.dim == 2 or len(mesh.cells) > _MOST_QUADRATIC_CELLS:
+    if states_degree(problem) or not problem.refine:
+        return problem.degree
+    if mesh.dim == 2 or len(mesh.cells) > _MOST_QUADRATIC_CELLS:
         return problem.degree
     fields = [coefficient.mean_field, *coefficient.listed, coefficient.family_field]
     rough = coefficient.covariance or any(field and field.jumps for field in fields)

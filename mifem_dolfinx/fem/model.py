@@ -21,12 +21,12 @@ from mifem_dolfinx.fem.checks import (
 from mifem_dolfinx.fem.costs import Costs
 from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
-from mifem_dolfinx.fem.indicator import indicate
+from mifem_dolfinx.fem.indicator import IndicatorError, indicate
 from mifem_dolfinx.fem.levels import Levels, Splits, discretise
 from mifem_dolfinx.fem.meshes import build_hierarchy
 from mifem_dolfinx.inputs.bounds import check
 from mifem_dolfinx.inputs.outlook import ModeOutlook
-from mifem_dolfinx.inputs.pilots import pilot_factors
+from mifem_dolfinx.inputs.pilots import pilot_factors, pilot_waves
 from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.grading import has_reentrant_edge
@@ -34,12 +34,14 @@ from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.covariance import KEY
 from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.sampling.fingerprint import erratic_numbers
 from mifem_dolfinx.sampling.model import (
     Choices,
     ExtendedModel,
     Level,
     LevelFacts,
     LevelStep,
+    MeshError,
     OnRoot,
 )
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
@@ -70,6 +72,11 @@ _ROUNDED = (
 _UNCHECKED = (
     "from level {} on, the bias rests on the differences alone, without the error indicator: {}."
 )
+_UNREFINED = (
+    "with refine = false, the mesh is the model: its bias is left out of the error bar, and may be "
+    "much larger."
+)
+_PROBED_TERMS = 8  # of the solves that tell one set of levels below the mesh from another
 _SWITCH = (
     "a condition in a form switches inside cells, so the error falls slowly. In Python, on.field "
     "integrates one on the position exactly."
@@ -149,6 +156,9 @@ class FiniteElementModel(ExtendedModel):
         if degree and (self.length or inf) <= _SHORT_SUM:
             self.first_terms = self.length or 0
 
+        self.refinable = problem.refine
+        # The indicator knows nothing of how a threshold magnifies the error.
+        self.judges_level_0 = degree is not None and self.continuous
         self._erratic = np.array([lies_inside_cells(G, mesh) for G in problem.quantities.values()])
         # A linear quantity is analytic in the factors, so it cannot be constant on a part of them.
         random = self.length != 0 and expansion.law.variance > 0
@@ -157,7 +167,9 @@ class FiniteElementModel(ExtendedModel):
             self.tail_terms = min(self.length or _TAIL_TERMS, _TAIL_TERMS)
 
         self._notes = [*mesh.notes, *sorted(forms.on.notes)]
-        if switches:
+        if not problem.refine:
+            self._notes.append(_UNREFINED)
+        elif switches:
             self._notes.append(_SWITCH)
         self._notes += likely_slips(forms)
         if system.obstacle and solver == "batched":
@@ -178,8 +190,8 @@ class FiniteElementModel(ExtendedModel):
     def evaluate(self, level: Level, points: Floats) -> Floats:
         start = perf_counter()
         try:
-            evaluator = self.levels[level]
-            evaluator.discretisation.coefficient.summation(points.shape[1])
+            evaluator = self.levels.evaluator(level)
+            evaluator.coefficient.summation(points.shape[1])
         finally:  # a signal may end it
             self._setup_seconds += perf_counter() - start
         loading = kernel_seconds()
@@ -187,9 +199,38 @@ class FiniteElementModel(ExtendedModel):
         self._setup_seconds += kernel_seconds() - loading
         return values
 
+    def descend(self) -> Floats:
+        if not self._costs.falls_back:
+            self.levels.descend()
+        self.below, terms = len(self.levels.below), min(self.length or inf, _PROBED_TERMS)
+        points = 0.2 + 0.6 * erratic_numbers(0 if self.length == 0 else int(terms))[None]
+        factors = self.expansion.factors(points)
+        return np.vstack(
+            [super().descend(), *(e.evaluate(factors) for e in self.levels.below.values())]
+        )
+
+    def most_terms(self, level: int) -> int:
+        if self._resolution is None:
+            return super().most_terms(level)
+        unknowns = [self.levels.evaluator((n,)).sizes[1] for n in (level, 0)]
+        return self._resolution.terms_below(unknowns[0] / unknowns[1])
+
+    def error_of_level_0(self, terms: int) -> MeshError | None:
+        start, pilots = perf_counter() - self._setup_seconds, pilot_waves(terms)
+        try:
+            mesh, symmetric = self.hierarchy.mesh(0), self._system.symmetric
+            found = indicate(self.problem, self.expansion, mesh, pilots, symmetric)
+            return found.against(self.levels.mean_unless_split(pilots, 0))
+        except IndicatorError:
+            return None
+        finally:
+            self._setup_seconds = perf_counter() - start
+
     def prepare(
         self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]
     ) -> None:
+        if not self.refinable:
+            return
         start = perf_counter() - self._setup_seconds
         try:
             self._examination.reach(level, terms, on_root, choices, check, self._adaptation)
@@ -237,10 +278,14 @@ class FiniteElementModel(ExtendedModel):
         return self._setup_seconds
 
     def cost(self, level: Level, terms: int) -> float:
+        if level < (0,):
+            return self._costs.seconds_below(self.levels.below[level[0]].work, terms)
         return self._costs.sample_seconds(self.expected_cells(level), terms)
 
     def setup_cost(self, level: Level, terms: int) -> float:
         cells, modes = self.expected_cells(level), self.expansion.modes
+        if level < (0,):  # it is built already
+            return modes.seconds(terms, cells, 1)
         table = modes.seconds(terms, cells, self._points_per_cell)
         once = 0 if any(level) else modes.setup_effort(terms).seconds
         adapting = (
@@ -253,17 +298,20 @@ class FiniteElementModel(ExtendedModel):
         return self.expected_cells(level) if self.is_adapted(*level) else 0
 
     def memory(self, level: Level, terms: int) -> float:
-        batched, tabled = (
-            self.levels.solver_of(level) == "batched",
-            max(terms, self.expansion.centred),
-        )
+        tabled = max(terms, self.expansion.centred)
+        if level < (0,):
+            return self._costs.bytes_below(self.levels.below[level[0]].work, tabled)
+        batched = self.levels.solver_of(level) == "batched"
         held = self._costs.level_bytes(self.expected_cells(level), tabled, batched)
         if self.splits.group and self.is_split(level):
             held *= _OVERLAP / self.splits.group.size
-        held += self._costs.indicator_bytes(self._examined_cells(level))
+        examined = self._examined_cells(level) if any(level) else self.expected_cells(level)
+        held += self._costs.indicator_bytes(examined if self.refinable else 0)
         return held + self.expansion.modes.setup_effort(terms).bytes
 
     def expected_cells(self, level: Level) -> float:
+        if level < (0,):
+            return self.levels.below[level[0]].sizes[0]
         return self.hierarchy.expected_cells(*level)
 
     def is_split(self, level: Level) -> bool:
@@ -288,7 +336,7 @@ class FiniteElementModel(ExtendedModel):
     def warnings(self, level: Level, terms: int) -> list[str]:
         notes = list(self._notes)
         stated = 0 if self.expansion.covariance else terms  # the modes of a covariance never jump
-        if self._modes.cut_effect(level[0], stated) > 0:
+        if self.refinable and self._modes.cut_effect(level[0], stated) > 0:
             notes.append(_CUT)
         rounding = EPSILON * self._bounds.contrast_in_space * self.expected_cells(level)
         if self.is_split(level) and rounding > _SPLIT_ROUNDING:
@@ -306,7 +354,7 @@ class FiniteElementModel(ExtendedModel):
         covariance = self.expansion.covariance
         if not (self._resolution and covariance):
             return
-        level = self._resolution.first_resolving_level(DEEPEST)
+        level = self._resolution.first_resolving_level(DEEPEST if self.refinable else 0)
         needed = self.memory((level,), 0)
         if level > 0 and needed > spare_bytes:
             least = "at least " if level == DEEPEST else ""

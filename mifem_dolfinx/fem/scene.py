@@ -53,6 +53,6 @@ def _sample(expansion: Expansion, cells: Cells, terms: int, seed: int) -> Floats
     A = np.concatenate(sums, axis=1)[None]
     diagonal = tensors.component_numbers(expansion.order).diagonal()
     if expansion.waves and terms:
-        A[0, diagonal, :, 0] += sum_of_waves(expansion.waves, factors[1:], cells.at(centre))
+        A[0, diagonal, :, 0] += sum_of_waves(expansion.waves, factors[None, 1:], cells.at(centre))
     expansion.transform(A)
     return A[0, diagonal, :, 0].mean(axis=0)

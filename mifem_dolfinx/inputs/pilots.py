@@ -14,6 +14,15 @@ _POINTS = 1024  # at which the samples are compared
 _ALIKE = log(2)  # Samples whose ratio varies by less than this factor need the same mesh.
 
 
+def pilot_waves(terms: int) -> Floats:
+    """Returns the factors of one antithetic pair for very many waves, as (sample, term).
+
+    Each is ±1, so that every wave has just its own variance.
+    """
+    signs = np.where(np.random.default_rng(0).random(terms) < 0.5, -1.0, 1.0)
+    return np.array([signs, -signs])
+
+
 def pilot_factors(expansion: Expansion, terms: int, scales: bool) -> Floats:
     """Returns the factors of up to two antithetic pairs, as (sample, term).
 

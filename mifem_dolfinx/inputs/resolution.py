@@ -45,6 +45,14 @@ class WaveResolution:
             self._terms.append(self._useful_terms(len(self._terms), least))
         return self._terms[level]
 
+    def terms_below(self, share: float) -> int:
+        """Returns the terms for a coarse space that has this share of the unknowns of level 0."""
+        coarsening = share ** (1 / self._mesh.dim)
+        resolved = self._waves.terms_up_to(
+            coarsening * self._resolved_wave_number(0), self.terms(0)
+        )
+        return max(min(resolved, self.terms(0)), 2 ** len(self._waves.axes))
+
     def omitted_variance(self, terms: int) -> float:
         return self._waves.omitted_variance(terms)
 

@@ -58,7 +58,7 @@ class Problem:
     describes that level: see `On`.
 
     Args:
-        mesh: The mesh of level 0: the path of a `.geo` or `.msh` file, a DOLFINx mesh, or what
+        mesh: The mesh of level 0: the path of a mesh or geometry file, a DOLFINx mesh, or what
             DOLFINx's Gmsh reader returns.
         tags: `MeshTags` of the cells and the facets of a DOLFINx mesh. Each value is a group.
         scale: The factor on the mesh's coordinates, which applies before anything else sees them.
@@ -72,6 +72,7 @@ class Problem:
             a run to a tolerance or a budget may choose 2.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
         grade_towards: "auto" to refine where the error is, or a list of points to grade towards.
+        refine: False if the mesh is the model. Nothing finer is solved, and its bias is left out.
         refinement: "nested", or "remesh" to have Gmsh mesh every level of a `.geo` afresh.
         shrink: The ratio of the cell sizes of two consecutive levels.
         name: The name of the problem in the result.
@@ -88,6 +89,7 @@ class Problem:
     degree: int = _DEFAULT_DEGREE
     family: str = "lagrange"
     grade_towards: str | Sequence[Sequence[float]] = "auto"
+    refine: bool = True
     refinement: str = "nested"
     shrink: float = 0.5
     name: str = "problem"
@@ -106,6 +108,8 @@ class Problem:
         checked["quantities"] = _checked_quantities(self.quantities)
         if not 0.5 <= shrink <= 0.71:
             raise InputError(f"mesh.shrink: it must lie between 0.5 and 0.71, not {shrink:g}.")
+        if not isinstance(self.refine, bool):
+            raise InputError(f"mesh.refine: it must be true or false, not {quoted(self.refine)}.")
         if not isinstance(self.coefficient, Coefficient):
             raise InputError("coefficient: it must be a Coefficient.")
         for key, arguments in {"bilinear": "A, u, v, on", "load": "v, on"}.items():

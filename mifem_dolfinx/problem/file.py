@@ -27,7 +27,7 @@ _TABLES = (
     "quantities",
     "schedule",
 )
-_MESH_KEYS = ("file", "builtin", "scale", "grade_towards", "refinement", "shrink")
+_MESH_KEYS = ("file", "builtin", "scale", "refine", "grade_towards", "refinement", "shrink")
 # Users may expect these keys, which do not exist. Each hint says what to write instead.
 _KEY_HINTS = {
     "neumann": "Neumann data are a [[load]] on a part of the boundary, whose value is the inflow.",

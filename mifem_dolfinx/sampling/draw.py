@@ -21,7 +21,8 @@ def sample_points(
 
     Each index has an independent stream of its own.
     """
-    stream, terms = np.random.SeedSequence(seed, spawn_key=difference.index), difference.terms
+    key = [entry % (1 << 32) for entry in difference.index]  # a level may be negative
+    stream, terms = np.random.SeedSequence(seed, spawn_key=tuple(key)), difference.terms
     if sampler.stretch is None or terms == 0:
         return sampler.points(stream, samples, terms), None
     points = sampler.points(stream, samples, terms + 1)

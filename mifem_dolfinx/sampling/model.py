@@ -8,6 +8,7 @@ kind, so nothing has to ask which model it has.
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from sys import maxsize
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -36,6 +37,8 @@ class MeshError(NamedTuple):
     """The further effect of features of the coefficient that are too small for the cells."""
     stuck: Floats
     """The part of `resolved` in cells that are too small to be refined in double precision."""
+    singular: Floats
+    """The part of `resolved` in the few cells that have far more than their share."""
 
     @property
     def bound(self) -> Floats:
@@ -160,6 +163,25 @@ class ExtendedModel(Model):
     """The first truncation of a run to a tolerance has at least so many terms."""
     tail_terms: int = 0
     """A run to a tolerance looks for heavy tails and rare events in so many leading terms."""
+
+    below: int = 0
+    """The number of levels below level 0, which are control variates for it."""
+    refinable: bool = True
+    """False if level 0 is the model itself, and has no bias but that of its truncation."""
+    judges_level_0: bool = False
+    """Whether the error indicator can give the bias of level 0 without any finer level."""
+
+    def descend(self) -> Floats:
+        """Builds the levels below, and returns a few of their values as (solve, quantity)."""
+        return np.empty((0, len(self.quantities)))
+
+    def most_terms(self, level: int) -> int:
+        """Returns the number of terms beyond which more are of no use on a level below."""
+        return maxsize
+
+    def error_of_level_0(self, terms: int) -> MeshError | None:
+        """Measures the error of level 0 on samples with all these terms, if it can."""
+        return None
 
     def prepare(
         self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]

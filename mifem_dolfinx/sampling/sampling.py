@@ -15,7 +15,7 @@ from mifem_dolfinx.sampling.differences import Difference, Plan
 from mifem_dolfinx.sampling.draw import draw
 from mifem_dolfinx.sampling.importance import Stretch, find_stretch
 from mifem_dolfinx.sampling.ledger import Ledger, Sum, empty_ledger
-from mifem_dolfinx.sampling.model import Choices, Level, Model, extended
+from mifem_dolfinx.sampling.model import Choices, Level, MeshError, Model, extended
 from mifem_dolfinx.sampling.samplers import Sampler
 from mifem_dolfinx.sampling.scheduler import Progress, Scheduler, Workers
 from mifem_dolfinx.sampling.tally import Tally
@@ -51,6 +51,8 @@ class Sampling:
         self.tallies: dict[Difference, Tally] = {}
         self.reused = 0
         """The number of samples that were found in the ledger."""
+        self.error_of_level_0: MeshError | None = None
+        """What the error indicator says of level 0 with all the terms that it resolves."""
         self._ledger: Ledger[Tally] = empty_ledger() if ledger is None else ledger
         # What a sampler has to load is set-up, and must not pass for the speed of its samples.
         sampler.points(SeedSequence(seed), range(2 * sampler.replicates), 1)
@@ -94,11 +96,29 @@ class Sampling:
         self.model.prepare(max(level, default=0), terms, on_root, self._choices, check)
         self.work.forget()
 
+    def judge_level_0(self, terms: int) -> None:
+        """Sets `error_of_level_0`, from samples with so many terms. A signal may stop it."""
+        key = f"level 0 alone with {terms} terms"
+
+        def found() -> Floats | None:
+            if self._choices.get(key) is None:
+                with self.workers.stoppable(patient=not self.tallies):
+                    error = self.model.error_of_level_0(terms)
+                self._choices[key] = None if error is None else np.array(error)
+            return self._choices[key]
+
+        if self.error_of_level_0 is None and (rows := self.workers.on_root(found)) is not None:
+            self.error_of_level_0 = MeshError(*rows)
+
     def weigh_the_tails(self) -> None:
         """Has all later samples drawn by importance, if a quantity has a heavy tail."""
         model, terms = self.model, self.model.tail_terms
         # Level 0 may have too few unknowns to show how a quantity varies.
-        level = (1,) if _PROBES * model.cost((1,), terms) < _PROBING_SECONDS else (0,)
+        # A level below it may miss an event altogether.
+        coarsest = 0 if model.may_be_flat().any() else -model.below
+        levels = [(level,) for level in range(int(model.refinable), coarsest - 1, -1)]
+        cheap = (level for level in levels if _PROBES * model.cost(level, terms) < _PROBING_SECONDS)
+        level = next(cheap, levels[-1])
         solves = max(int(_PROBING_SECONDS / model.cost(level, terms)), _PROBES // 4)
 
         def found() -> list[Floats]:

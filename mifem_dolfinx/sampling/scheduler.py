@@ -122,7 +122,7 @@ class Scheduler:
             seconds[stretch.difference.level] += len(stretch.samples) * stretch.cost
         by_terms = sorted((stretch.difference for stretch in stretches), key=lambda d: d.terms)
         for level, longest in {d.level: d for d in by_terms}.items():
-            setup = self._work.setup_cost([longest]) if any(level) else 0  # all have level 0
+            setup = self._work.setup_cost([longest]) if sum(level) > 0 else 0  # all have level 0
             finer = sum(due for other, due in seconds.items() if sum(other) >= sum(level))
             busy = finer / sum(seconds.values()) * workers
             most = workers_for_level(seconds[level], setup, busy, self._max_workers.get(level, 0))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -15,6 +16,19 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 
 class LevelChangedError(SolverError):
     """Samples that were to be added up come from different meshes."""
+
+
+class Measured(Protocol):
+    """What samples say of a mean. `Tally` describes the attributes."""
+
+    @property
+    def count(self) -> int: ...
+    @property
+    def mean(self) -> Floats: ...
+    @property
+    def size(self) -> Floats: ...
+    @property
+    def half_width(self) -> Floats: ...
 
 
 @dataclass(frozen=True)

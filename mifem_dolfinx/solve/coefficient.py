@@ -19,7 +19,7 @@ from mifem_dolfinx.solve.batched.coefficient import expand
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.synthesis import Synthesis
 from mifem_dolfinx.solve.domain import Domain
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _LARGEST_TABLE = 1 << 17  # entries: a table of this size stays in cache
 
@@ -32,39 +32,19 @@ def fits_a_table(values: float, terms: int) -> bool:
     return terms == 0 or values * terms <= _LARGEST_TABLE
 
 
-class LevelCoefficient:
-    """The coefficient A on the mesh of one level.
+class CellValues:
+    """The values by which A enters elements of some degree, in some cells.
 
-    Its values have the layout (component, cell, point), flattened. `function` holds them for UFL,
-    and `A` is its scalar or matrix expression. `trace` stands in for `function` on facets.
+    They have the layout (component, cell, point), flattened.
     """
 
-    def __init__(self, expansion: Expansion, on: Domain, cells: Cells, degree: int) -> None:
+    def __init__(self, expansion: Expansion, cells: Cells, degree: int) -> None:
         self.expansion, self._cells, self._degree = expansion, cells, degree
-        order, dim = expansion.order, cells.mesh.dim
-        points, weights = coefficient_rule(dim, degree)
+        order, weights = expansion.order, coefficient_rule(cells.mesh.dim, degree)[1]
         self.shape = order * (order + 1) // 2, len(cells), len(weights)
         self.size = int(np.prod(self.shape))
         self._table = np.empty((self.size, 0))
         self._syntheses: dict[int, Synthesis] = {}
-
-        vector = (self.shape[0],) if order > 1 else ()
-        self.function = self.trace = fem.Function(on.broken_space(degree - 1, vector))
-        if degree > 1:  # facets see the projection of the values
-            element = basix.ufl.quadrature_element(
-                SHAPES[dim],
-                vector,
-                points=points[:, 1:].copy(),
-                weights=weights / (2 if dim == 2 else 6),
-            )
-            self.function = fem.Function(fem.functionspace(on.mesh, element))
-            on.subdomains.on_facets[self.function] = self.trace
-            tests = weights[:, None] * orthonormal(degree - 1, points)
-            self._projection = tests @ orthonormal(degree - 1, on.nodes(degree - 1)).T
-        self.A = self.function
-        if order > 1:
-            numbers = tensors.component_numbers(order).tolist()
-            self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
 
     def table(self, terms: int) -> Floats:
         """Returns φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
@@ -118,20 +98,49 @@ class LevelCoefficient:
             raise InputError("coefficient.mean: it is not positive in every cell.")
         return values
 
-    def set(self, values: Floats) -> None:
-        """Makes these the values of `A` in all forms."""
-        by_cell = values.reshape(self.shape)
-        _assign(self.function, by_cell)
+
+class LevelCoefficient(CellValues):
+    """The coefficient A in the forms of one level.
+
+    `function` holds its values for UFL, and `A` is its scalar or matrix expression. `trace` stands
+    in for `function` on facets.
+    """
+
+    def __init__(self, expansion: Expansion, on: Domain, cells: Cells, degree: int) -> None:
+        super().__init__(expansion, cells, degree)
+        order, dim = expansion.order, cells.mesh.dim
+        points, weights = coefficient_rule(dim, degree)
+        vector = (self.shape[0],) if order > 1 else ()
+        self.function = self.trace = fem.Function(on.broken_space(degree - 1, vector))
+        if degree > 1:  # facets see the projection of the values
+            element = basix.ufl.quadrature_element(
+                SHAPES[dim],
+                vector,
+                points=points[:, 1:].copy(),
+                weights=weights / (2 if dim == 2 else 6),
+            )
+            self.function = fem.Function(fem.functionspace(on.mesh, element))
+            on.subdomains.on_facets[self.function] = self.trace
+            tests = weights[:, None] * orthonormal(degree - 1, points)
+            self._projection = tests @ orthonormal(degree - 1, on.nodes(degree - 1)).T
+        self.A = self.function
+        if order > 1:
+            numbers = tensors.component_numbers(order).tolist()
+            self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
+
+    def set(self, values: Floats, cells: Ints | slice = slice(None)) -> None:
+        """Makes these the values of `A` in all forms, in all cells or in some."""
+        by_cell = values.reshape(self.shape[0], -1, self.shape[2])
+        _assign(self.function, by_cell, cells)
         if self.trace is not self.function:
-            _assign(self.trace, by_cell @ self._projection)
+            _assign(self.trace, by_cell @ self._projection, cells)
 
 
 def _sum_table(table: Floats, factors: Floats, out: Floats) -> None:
     (expand if out.shape[2] > 1 else scalar.expand)(table, factors, out)
 
 
-def _assign(function: fem.Function, values: Floats) -> None:
+def _assign(function: fem.Function, values: Floats, cells: Ints | slice) -> None:
     """Writes values with the layout (component, cell, point) into the function."""
-    function.x.array.reshape(-1, len(values))[function.function_space.dofmap.list] = (
-        values.transpose(1, 2, 0)
-    )
+    dofs = function.function_space.dofmap.list[cells]
+    function.x.array.reshape(-1, len(values))[dofs] = values.transpose(1, 2, 0)

@@ -1,12 +1,13 @@
 """Evaluates one level for a block of samples at a time: factors → A → u → quantities."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
 import numpy as np
 
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
+from mifem_dolfinx.solve.coefficient import CellValues
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -34,32 +35,45 @@ class Solver(Protocol):
         """Frees what the garbage collector would not."""
 
 
-class LevelEvaluator:
-    """The map from the factors of samples to their quantities on one level."""
+class SecondSolver(Protocol):
+    """Looks at each block of solutions, and solves again those that need it."""
+
+    rescues: bool
+    """Whether it steps in where the first solver has failed."""
+
+    def mend(self, A: Floats, u: Floats, samples: int, failed: bool) -> None:
+        """Mends the first samples of a block, or raises `SampleError`."""
+
+
+type Quantity = Callable[[Floats, Floats], Floats]
+"""Takes A and u of a block, as `Solver.solve` has them, and returns G as (group, lane)."""
+
+
+class Evaluator:
+    """The map from the factors of samples to their quantities."""
 
     def __init__(
         self,
-        discretisation: Discretisation,
-        quantities: Sequence[LevelQuantity],
+        coefficient: CellValues,
+        unknowns: int,
+        quantities: Sequence[Quantity],
         solver: Solver,
-        fallback: Fallback | None = None,
+        second: SecondSolver | None,
     ) -> None:
-        self.fallback = fallback
-        self.discretisation, self.solver, self._quantities = discretisation, solver, quantities
-        rows = discretisation.coefficient.size + 1, len(discretisation.free) + 1
+        self.coefficient, self.solver = coefficient, solver
+        self._quantities, self._second = quantities, second
+        rows = coefficient.size + 1, unknowns + 1
         groups = max(1, _BLOCK_ROWS // sum(rows))
         self._A, self._u = (
             lane_array(groups, n) if solver.lanes == LANES else np.empty((groups, n, 1))
             for n in rows
         )
         self._A[:, -1] = self._u[:, -1] = 1
-        for quantity in quantities:
-            quantity.prepare()
 
     @property
     def sizes(self) -> tuple[int, int]:
         """The numbers of cells and of free unknowns."""
-        return len(self.discretisation.mesh.cells), len(self.discretisation.free)
+        return self.coefficient.shape[1], self._u.shape[1] - 1
 
     def evaluate(self, factors: Floats) -> Floats:
         """Returns the quantities of the samples. Layout: (sample, term) → (sample, quantity)."""
@@ -80,7 +94,7 @@ class LevelEvaluator:
         The last group is padded with copies of the last sample.
         """
         samples, terms = factors.shape
-        lanes, coefficient = self.solver.lanes, self.discretisation.coefficient
+        lanes, coefficient = self.solver.lanes, self.coefficient
         summation = coefficient.summation(terms)
         if samples % lanes:
             factors = np.concatenate([factors, factors[-1:].repeat(-samples % lanes, axis=0)])
@@ -108,8 +122,25 @@ class LevelEvaluator:
         try:
             self.solver.solve(A, u)
         except SampleError:
-            if not (self.fallback and self.fallback.rescues):
+            if not (self._second and self._second.rescues):
                 raise
             failed = True
-        if self.fallback:
-            self.fallback.mend(A, u, samples, failed)
+        if self._second:
+            self._second.mend(A, u, samples, failed)
+
+
+class LevelEvaluator(Evaluator):
+    """The evaluator of a level that has a mesh of its own."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        quantities: Sequence[LevelQuantity],
+        solver: Solver,
+        fallback: Fallback | None = None,
+    ) -> None:
+        self.discretisation, self.fallback = discretisation, fallback
+        for quantity in quantities:
+            quantity.prepare()
+        coefficient, unknowns = discretisation.coefficient, len(discretisation.free)
+        super().__init__(coefficient, unknowns, quantities, solver, fallback)

@@ -31,7 +31,7 @@ class LevelQuantity:
     def __init__(self, discretisation: Discretisation, name: str, quantity: Quantity) -> None:
         self._discretisation, self._quantity = discretisation, quantity
         self.key = f"quantities.{name}"
-        self._form = ufl.Form([])
+        self.form = ufl.Form([])
         self.lifting: Floats | float = 0.0
         """The Dirichlet values of its adjoint solution, which only a flux has."""
         if isinstance(quantity, Flux):
@@ -39,14 +39,14 @@ class LevelQuantity:
                 facets = _dirichlet_part(discretisation, quantity.through)
             weight = fem.Function(discretisation.space)
             weight.x.array[facet_nodes(discretisation.mesh, discretisation.space, facets)[2]] = 1
-            self._form, self.lifting = _flux_form(discretisation, facets, weight), weight.x.array
+            self.form, self.lifting = _flux_form(discretisation, facets, weight), weight.x.array
         elif not isinstance(quantity, PointValue):
-            self._form = discretisation.user_form(
+            self.form = discretisation.user_form(
                 self.key, quantity, discretisation.coefficient.A, discretisation.u
             )
-        self._powers = powers(self._form, [discretisation.u, discretisation.coefficient.function])
-        self.switches = switches(self._form.integrals())
-        couples_cells = (1, 1) in self._powers and has_interior_facets(self._form)
+        self._powers = powers(self.form, [discretisation.u, discretisation.coefficient.function])
+        self.switches = switches(self.form.integrals())
+        couples_cells = (1, 1) in self._powers and has_interior_facets(self.form)
         penalised = discretisation.penalty is not None and isinstance(quantity, Flux)
         self.assembled = not self._powers <= _BILINEAR_POWERS or couples_cells or penalised
 
@@ -103,14 +103,14 @@ class LevelQuantity:
     @cached_property
     def _compiled(self) -> fem.Form:
         with blame(self.key):
-            return self._discretisation.on.subdomains.compile(self._form)
+            return self._discretisation.on.subdomains.compile(self.form)
 
     @cached_property
     def _gradient_form(self) -> fem.Form | None:
         """The derivative with respect to u, or None if it vanishes."""
         discretisation = self._discretisation
         test = ufl.TestFunction(discretisation.space)
-        form = expand_derivatives(ufl.derivative(self._form, discretisation.u, test))
+        form = expand_derivatives(ufl.derivative(self.form, discretisation.u, test))
         with blame(self.key):
             return None if form.empty() else discretisation.on.subdomains.compile(form)
 
@@ -120,6 +120,15 @@ class LevelQuantity:
         assert isinstance(self._quantity, PointValue)
         coordinates = self._discretisation.mesh.triangulation.points.shape[1]
         return self._discretisation.evaluation(np.array([self._quantity.point[:coordinates]]))
+
+    @property
+    def matrix(self) -> csr_array:
+        """The matrix M in G = Aᵀ M u, which is zero for a quantity that is assembled."""
+        shape = self._discretisation.coefficient.size + 1, len(self._discretisation.free) + 1
+        if self.assembled:
+            return csr_array(shape)
+        rows, columns, entries = self._matrix
+        return csr_array((entries, (rows.astype(int), columns.astype(int))), shape)
 
     @cached_property
     def _matrix(self) -> tuple[Ints, Ints, Floats]:
@@ -159,7 +168,7 @@ class LevelQuantity:
         if (1, 1) in self._powers:
             space, cell, dof = discretisation.broken
             form = discretisation.on.subdomains.compile(
-                ufl.derivative(self._form, discretisation.u, ufl.TestFunction(space))
+                ufl.derivative(self.form, discretisation.u, ufl.TestFunction(space))
             )
             base = fem.assemble_vector(form).array.copy()
             terms.append((np.full(len(dof), one), dof, base))
@@ -169,7 +178,7 @@ class LevelQuantity:
                 terms.append((value[cell[found]], dof[found], change[found] / unit))
         elif (1, 0) in self._powers:
             form = ufl.derivative(
-                self._form, discretisation.u, ufl.TestFunction(discretisation.space)
+                self.form, discretisation.u, ufl.TestFunction(discretisation.space)
             )
             terms.append(
                 (np.full(size, one), np.arange(size), discretisation.vector(self.key, form))

@@ -29,6 +29,19 @@ class SystemMap:
     fill: csr_array
     load: csr_array
 
+    @staticmethod
+    def of_terms(
+        rows: Ints, columns: Ints, values: Ints, weights: Floats, load: csr_array
+    ) -> "SystemMap":
+        """Builds the map in which K[row, column] is the sum of weight · A[value]."""
+        size = load.shape[0]
+        pattern = csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), (size, size))
+        pattern.data = np.arange(pattern.nnz, dtype=np.int32)
+        entries = pattern[rows, columns] if len(rows) else rows
+        fill = csr_array((weights, (entries, values)), (pattern.nnz, load.shape[1]))
+        triangle = Triangle(pattern.indptr.astype(np.uint32), pattern.indices.astype(np.uint32))
+        return SystemMap(triangle, fill, load)
+
 
 def system_map(discretisation: Discretisation) -> SystemMap:
     """Builds the map by assembling the bilinear form for each probe of the coefficient."""
@@ -52,15 +65,9 @@ def system_map(discretisation: Discretisation) -> SystemMap:
             load += elements.lifting(value, data, load.shape)
     load.eliminate_zeros()
     del elements, data
-
-    pattern = csr_array(
-        (np.ones(filled, dtype=bool), (rows[:filled], columns[:filled])), (size, size)
+    return SystemMap.of_terms(
+        rows[:filled], columns[:filled], values[:filled], weights[:filled], load
     )
-    pattern.data = np.arange(pattern.nnz, dtype=np.int32)
-    entries = pattern[rows[:filled], columns[:filled]] if filled else rows[:0]
-    fill = csr_array((weights[:filled], (entries, values[:filled])), (pattern.nnz, one + 1))
-    triangle = Triangle(pattern.indptr.astype(np.uint32), pattern.indices.astype(np.uint32))
-    return SystemMap(triangle, fill, load)
 
 
 class _ElementMatrices:

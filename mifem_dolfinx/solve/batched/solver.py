@@ -2,15 +2,15 @@
 
 from collections.abc import Sequence
 
-import numpy as np
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.solve.batched.assembly import system_map
+from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.coarsening import prolongations
 from mifem_dolfinx.solve.batched.direct import DirectSolver
 from mifem_dolfinx.solve.batched.elimination import minimum_degree
 from mifem_dolfinx.solve.batched.iterative import IterativeSolver
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.support.arrays import Floats
 
 DIRECT_LIMIT = {2: (4200, 3000, 8000, 20_000), 3: (700, 600, 1000, 1500)}
 """The most unknowns for a direct solve, by dimension and degree.
@@ -26,23 +26,24 @@ _MOST_UPDATES, _MOST_ORDERED = 1000, 300_000
 
 def batched_solver(
     discretisation: Discretisation,
+    system: SystemMap,
+    typical: Floats,
     interpolations: Sequence[csr_array],
     mild: bool,
     adapted: bool = False,
 ) -> DirectSolver | IterativeSolver:
     """Builds the direct solver for a small system, and the iterative one for a larger one.
 
-    If the samples are `mild` (of low contrast), the mean operator preconditions them all.
+    If the samples are `mild` (of low contrast), the operator of the `typical` values, which end
+    with the constant 1, preconditions them all.
     """
-    system, degree = system_map(discretisation), discretisation.problem.degree
-    limit = DIRECT_LIMIT[discretisation.mesh.dim][degree - 1]
+    limit = DIRECT_LIMIT[discretisation.mesh.dim][discretisation.problem.degree - 1]
     if len(discretisation.free) <= limit * (1 if mild else _HIGH_CONTRAST_FACTOR):
         return DirectSolver(system)
     if adapted and discretisation.mesh.dim == 2 and len(discretisation.free) <= _MOST_ORDERED:
         ordering = minimum_degree(system.triangle)
         if ordering.updates_per_unknown <= _MOST_UPDATES:
             return DirectSolver(system, ordering)
-    typical = np.append(discretisation.coefficient.typical(), 1)
     mean = system.triangle.symmetric(system.fill @ typical)
     transfers = prolongations(discretisation, interpolations, mean)
     return IterativeSolver(system, transfers, typical, mild)

@@ -53,12 +53,13 @@ class Synthesis:
 
 
 def sum_of_waves(waves: Waves, factors: Floats, places: Places) -> Floats:
-    """Returns a single sample of the field at the places. Layout: (term) → (cell and point)."""
+    """Returns up to `LANES` samples of the field. Layout: (sample, term) → (sample, place)."""
     points = waves.box.coordinates_of(places)
     out = lane_array(len(points))
     out[:] = 0
-    Synthesis(waves, len(factors), points).add(factors[:, None].repeat(LANES, axis=1), out)
-    return out[:, 0]
+    padded = np.resize(factors, (LANES, factors.shape[1])).T.copy()
+    Synthesis(waves, len(padded), points).add(padded, out)
+    return out[:, : len(factors)].T
 
 
 class _Axis:
