@@ -99,10 +99,10 @@ class Levels:
         if (0,) not in self._built:
             self._built[0,] = self._build((0,), system)
         with suppress(SampleError):  # a contrast that needs the fallback for every solve
-            spaces = Spaces(forms, system, quantities)
+            spaces = Spaces(forms, system, quantities, self._splits.costs.mild)
             del system
-            steps, mild = spaces.coarsened(), self._splits.costs.mild
-            self.below = {-n: LevelBelow(spaces, steps, n, mild) for n in range(1, len(steps) + 1)}
+            steps = spaces.coarsened()
+            self.below = {-n: LevelBelow(spaces, steps, n) for n in range(1, len(steps) + 1)}
 
     def mean_unless_split(self, factors: Floats, level: int) -> Floats | None:
         """Returns the mean quantities of some samples, if one rank can solve them alone."""

@@ -127,14 +127,15 @@ def ratio_of_the_means(pairs, best):
 
 def regular(size=1.2125, signed=0.0, resolved=0.0, unresolved=0.0):
     """Returns the indicator of level 4, on which the line `CLEAN` ends."""
-    error = MeshError(*np.array([size, signed, resolved, unresolved, 0])[:, None])
+    error = MeshError(*np.array([size, signed, resolved, unresolved, 0, 0])[:, None])
     return {4: LevelStep(error, error, adapted=False)}
 
 
 def adapted(*bounds, signed=0.0, unresolved=0.0):
     """Returns the indicator of adapted levels with these bounds, from level 0 on."""
     errors = [
-        MeshError(*np.array([2.26, signed, b - unresolved, unresolved, 0])[:, None]) for b in bounds
+        MeshError(*np.array([2.26, signed, b - unresolved, unresolved, 0, 0])[:, None])
+        for b in bounds
     ]
     return {level: LevelStep(*pair, adapted=True) for level, pair in enumerate(pairwise(errors), 1)}
 

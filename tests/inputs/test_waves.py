@@ -154,7 +154,9 @@ def test_a_transform_sums_the_same_waves_as_their_formulas(name, fft_from, monke
     exact = factors @ np.reshape(waves.values(range(1, terms + 1), places), (terms, -1))
     # The splines' ripple is about 1 % of the shortest waves, which hold the variance added last.
     shortest = np.sqrt(waves.omitted_variance(terms // 4) - waves.omitted_variance(terms))
-    assert synthesis.sum_of_waves(waves, factors, places) == pytest.approx(exact, abs=shortest / 25)
+    assert synthesis.sum_of_waves(waves, factors[None], places)[0] == pytest.approx(
+        exact, abs=shortest / 25
+    )
 
 
 def test_a_shorter_expansion_is_the_start_of_a_longer_one():

@@ -43,7 +43,7 @@ class LevelBelow(Evaluator):
     Its errors cause no bias, because each of its values is added once and subtracted once.
     """
 
-    def __init__(self, spaces: Spaces, steps: Sequence[Space], depth: int, mild: bool) -> None:
+    def __init__(self, spaces: Spaces, steps: Sequence[Space], depth: int) -> None:
         """Takes the space that so many of the `steps` lead to. The later ones precondition it."""
         self._path, forms, space = steps[:depth], spaces.forms, steps[depth - 1]
         cells = forms.mesh.cells[space.representatives]
@@ -60,7 +60,10 @@ class LevelBelow(Evaluator):
             solver = DirectSolver(system, ordering)
             updates = ordering.updates_per_unknown * system.triangle.size
         else:
-            solver, updates = IterativeSolver(system, coarser, np.append(typical, 1), mild), 0
+            solver, updates = (
+                IterativeSolver(system, coarser, np.append(typical, 1), spaces.mild),
+                0,
+            )
         self.work = Work(coefficient.size, system.fill.nnz, len(system.triangle.column), updates)
         quantities: list[Quantity] = [
             SampledQuantity(G.form, spaces, self._path, sizes)

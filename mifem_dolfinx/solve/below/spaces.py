@@ -46,10 +46,17 @@ class Spaces:
     """The start of the coarsening: level 0 with its typical solution, from which u deviates."""
 
     def __init__(
-        self, forms: Discretisation, system: SystemMap, quantities: Sequence[LevelQuantity]
+        self,
+        forms: Discretisation,
+        system: SystemMap,
+        quantities: Sequence[LevelQuantity],
+        mild: bool,
     ) -> None:
-        """Raises `SampleError` if the typical system cannot be solved."""
-        self.forms, self.quantities = forms, quantities
+        """Raises `SampleError` if the typical system cannot be solved.
+
+        Whether the samples are `mild` chooses the multigrid cycle, as it does on level 0.
+        """
+        self.forms, self.quantities, self.mild = forms, quantities, mild
         self._equations = Equations(system, [G.matrix for G in quantities])
         typical = np.append(forms.coefficient.typical(), 1)
         self.sizes = traces(typical[:-1].reshape(forms.coefficient.shape))
@@ -118,7 +125,7 @@ class Spaces:
         fill = csr_array(hstack([csr_array((entries.shape[0], count)), entries]))
         load = csr_array(np.column_stack([quotient(loads, largest, 0), np.zeros(len(loads))]))
         chooser = SystemMap(system.triangle, fill, load)
-        solver = batched_solver(self.forms, chooser, np.eye(count + 1)[-1], [], mild=True)
+        solver = batched_solver(self.forms, chooser, np.eye(count + 1)[-1], [], self.mild)
         groups = -(-count // LANES)
         A, u = lane_array(groups, count + 1), lane_array(groups, len(loads) + 1)
         A[:] = np.eye(count + 1, groups * LANES).reshape(-1, groups, LANES).swapaxes(0, 1)
