@@ -18,6 +18,9 @@ from mifem_dolfinx.problem.definition import Problem, file_details, states_degre
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 
 _MOST_QUADRATIC_CELLS = 20_000  # of level 0, so that its first refinement takes seconds
+# With more boundary facets for each cell, a body is so few cells thick that linear elements are off
+# by several percent. They would need a refinement, which costs more than the higher degree does.
+_THIN, _MOST_THIN_CELLS = 0.1, 200_000
 
 
 def read_geometry(
@@ -54,7 +57,8 @@ def suitable_degree(problem: Problem, geometry: Geometry) -> int:
     mesh, coefficient = geometry.coarsest, problem.coefficient
     if states_degree(problem) or not problem.refine:
         return problem.degree
-    if mesh.dim == 2 or len(mesh.cells) > _MOST_QUADRATIC_CELLS:
+    thin = len(mesh.boundary) > _THIN * len(mesh.cells)
+    if mesh.dim == 2 or len(mesh.cells) > (_MOST_THIN_CELLS if thin else _MOST_QUADRATIC_CELLS):
         return problem.degree
     fields = [coefficient.mean_field, *coefficient.listed, coefficient.family_field]
     rough = coefficient.covariance or any(field and field.jumps for field in fields)
