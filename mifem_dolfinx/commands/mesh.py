@@ -51,6 +51,10 @@ def export_levels(problem: Problem, options: MeshOptions) -> dict[str, Any]:
     """
     if options.degree:
         problem = replace(problem, degree=options.degree)
+    if not problem.refine:
+        if options.levels:
+            raise InputError(f"--levels {options.levels}: mesh.refine is false, so 0 is the last.")
+        options = replace(options, levels=0)
     with Ranks(world()) as ranks, blame(file_details(problem).source):
         geometry, spare = read_geometry(problem, ranks), spare_memory(ranks, inf)
 

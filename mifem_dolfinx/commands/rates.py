@@ -6,6 +6,7 @@ from typing import Any
 
 from mifem_dolfinx.commands.context import open_context
 from mifem_dolfinx.commands.results import known
+from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator.admission import refuse_huge
 from mifem_dolfinx.estimator.survey import clear_moments, fitted_rate, grid_plan, telescoping
 from mifem_dolfinx.options import RatesOptions
@@ -18,6 +19,8 @@ _CELLS = 10_000  # by default, the grid ends at the first level that has so many
 
 def measure_rates(problem: Problem, options: RatesOptions) -> dict[str, Any]:
     """Returns the moments of the differences and their fitted rates, as `--json` prints them."""
+    if not problem.refine:
+        raise InputError("mesh.refine is false, so there are no finer levels to take rates from.")
     with open_context(problem, options.sampling(), None, progress=True) as context:
         model = context.model
         levels = options.levels

@@ -120,14 +120,12 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
 
 
 def _descend(context: Context, folder: Folder | None) -> None:
-    """Has every rank build the levels below the mesh, unless even level 0 is too large."""
+    """Has every rank build the levels below the mesh, and checks them against the folder's."""
     model, pool = context.model, context.pool
-    if model.memory((0,), 0) > context.spare_bytes:
-        return
 
     def build() -> Floats:
         with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
-            return model.descend()
+            return model.descend(context.spare_bytes)
 
     probes = pool.gather(lambda: pool.group.gather(build))[0][0]
     _check_meshes(pool.gather(model.checksums))

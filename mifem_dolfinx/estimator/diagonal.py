@@ -5,13 +5,14 @@ its mesh resolves. To second order in the field, the mean of a quantity is then 
 
     E[G(ℓ, s)] − E[G] = a · omitted(s) + b · elements(ℓ, s) + m(ℓ).
 
-The spectrum gives the variance of the omitted terms, and the error of the elements on the others.
-m is the error for the mean coefficient, which takes a single solve on each level. The responses a
-and b depend on the problem and on the quantity, and may have any sign. They are measured: b by the
-step to a finer mesh with the same terms, and a by the step that adds terms too. The estimate is
+The spectrum gives the variance of the omitted terms, and the error of the elements on the others. m
+is the error for the mean coefficient, which takes a single solve on each level. The responses a and
+b depend on the problem and on the quantity, and may have any sign. They are measured: b by the step
+to a finer mesh with the same terms, and a by the step that adds terms too. The estimate is
 corrected by all three errors, and its bias is judged by how much a and b still change from one
-level to the next. `tests/estimator/test_diagonal.py` has for each rule the case that fails without
-it.
+level to the next. A large level 0 may stand alone: it is not corrected, the error indicator
+measures its elements' error, and the rest is bounded. `tests/estimator/test_diagonal.py` has for
+each rule the case that fails without it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -49,6 +50,9 @@ _PILOT_SAMPLES = (8, 64)
 _MEAN_FIELD_SAMPLES = 2  # all are equal, and a second one shows that to the error bar
 _FIRST_LEVELS = (2, 3)  # the start reaches the first unless it is dear, and the second if cheap
 _CHEAP_SECONDS = 0.1
+# A level 0 that stands alone measures the response to its last terms, which raise their number by
+# this factor. That is spared if the omitted variance is so small that the largest response will do.
+_LAST_WAVES_FACTOR, _LAST_WAVES_SAMPLES, _SMALL_VARIANCE = 4, 16, 0.004
 
 
 @dataclass(frozen=True)
@@ -102,8 +106,9 @@ class DiagonalSearch(Search):
         random += [d for level in _measured_levels(finest) for d in self.mesh_step(level)]
         random += self.summed(finest).values()
         plan = {difference: self.pilot(difference) for difference in random}
-        line = range(finest + 1 if finest else 0)
-        return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in line}
+        if finest == 0:
+            return plan | dict.fromkeys(self.last_waves(), _LAST_WAVES_SAMPLES)
+        return plan | {mean_field_step(level): _MEAN_FIELD_SAMPLES for level in range(finest + 1)}
 
     def pilot(self, difference: Difference) -> int:
         """Returns about as many samples as take as long as the set-up of the level.
@@ -141,6 +146,14 @@ class DiagonalSearch(Search):
             more_terms = Difference((level, level), (fine, coarse._replace(level=(level,))))
             return [*self.mesh_step(level), more_terms]
         return [Difference((level, level), (fine, coarse))]
+
+    def last_waves(self) -> list[Difference]:
+        """Returns the step on level 0 that adds its last terms, if it is worth measuring."""
+        terms, omitted = self.terms_of(0), self.diagonal.omitted_variance
+        before = terms // _LAST_WAVES_FACTOR
+        if not _SMALL_VARIANCE < omitted(terms) < min(omitted(before), omitted(0) / 2):
+            return []
+        return [mixed_difference((0, 1), (before, terms).__getitem__)]
 
     def mesh_step(self, level: int) -> list[Difference]:
         """Returns differences that add up to G(ℓ, s_(ℓ−1)) − G(ℓ − 1, s_(ℓ−1))."""
@@ -318,12 +331,11 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
 def _assess_level_0(search: DiagonalSearch) -> Assessment:
     """Takes the error of a large level 0 from the indicator, and bounds that of the truncation."""
     sampling, means = search.sampling, _Means(search, 0)
-    whole = Joined({d: sampling.tallies[d] for d in means.differences})
-    estimate, zero = means.sum_of(means.differences), 0 * whole.measured.mean
+    whole = Joined({d: sampling.tallies[d] for d in search.summed(0).values()})
+    estimate, zero = means.sum_of(whole.tallies), 0 * whole.measured.mean
     grid: Grid = {(0, 0): whole.measured}
     summary = Summary(whole.tallies, means.noise(estimate), zero, zero)
-    omitted = search.diagonal.omitted_variance(search.terms_of(0))
-    truncation_bias, error = summary.scale * _largest_effect(omitted), sampling.error_of_level_0
+    truncation_bias, error = _omitted_effect(search, summary.scale), sampling.error_of_level_0
     bias = truncation_bias + (bias_of_level_0(grid, error) if error else summary.scale)
     rounding = search.irreducible(summary, grid)
     return Assessment(
@@ -334,6 +346,26 @@ def _assess_level_0(search: DiagonalSearch) -> Assessment:
         *_next_level(search, 0, bias),
         rounding,
     )
+
+
+def _omitted_effect(search: DiagonalSearch, scale: Floats) -> Floats:
+    """Returns a bound on what the waves that level 0 omits would add.
+
+    Ever shorter waves tend to the response of bulk flow, which the outlook knows. Thin strips and
+    wells respond more, and then they do so to the last waves of the level too.
+    """
+    terms, outlook = search.terms_of(0), search.sampling.model.outlook
+    omitted = search.diagonal.omitted_variance(terms)
+    bound = scale * _largest_effect(omitted)
+    for step in search.last_waves():
+        tally, added = (
+            search.sampling.tallies[step],
+            search.diagonal.omitted_variance(step.old_terms),
+        )
+        measured = (np.abs(tally.mean) + tally.half_width) * omitted / (added - omitted)
+        expected = scale * outlook.omitted(terms) if outlook else bound
+        bound = np.minimum(bound, SAFETY * np.maximum(measured, expected))
+    return bound
 
 
 def _next_level(search: DiagonalSearch, finest: int, bias: Floats) -> tuple[list[Growth], Floats]:

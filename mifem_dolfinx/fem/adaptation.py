@@ -55,6 +55,8 @@ class Indicator:
     """Returns the mean quantities that a level itself gives, unless that level is split."""
     seconds_per_cell: float
     degree: int
+    stands_for_level_1: bool = False
+    """Whether level 0 is examined however large it is, since level 1 would cost more."""
 
 
 class Adaptation:
@@ -86,7 +88,8 @@ class Adaptation:
         if last and last.errors and self._has_settled(level - 1):
             earlier, before, _ = last.errors
             return Record((), LevelStep(before, self._continued(earlier, before), adapted=False))
-        if level > 1 and self._seconds(level - 1) > _MOST_SECONDS:
+        needed = level <= 1 and self._indicator.stands_for_level_1
+        if self._seconds(max(level - 1, 0)) > _MOST_SECONDS and not needed:
             return self._unexamined(level, _TOO_LARGE)
         try:
             return self._examined(level, check)

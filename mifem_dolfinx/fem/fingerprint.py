@@ -102,6 +102,7 @@ def _mesh(hierarchy: Hierarchy, problem: Problem) -> dict[str, Any]:
         "points": sums(mesh.in_space(mesh.points)),
         "curved edges": None if mesh.bulges is None else sums(mesh.bulges),
         "groups": groups,
+        "mesh.refine": None if problem.refine else False,  # a key that is missing counts as None
         "mesh.refinement": problem.refinement,
         "mesh.shrink": problem.shrink,
         "mesh.grade_towards": hierarchy.grading and sums(hierarchy.grading.corners),

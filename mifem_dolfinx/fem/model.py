@@ -157,8 +157,9 @@ class FiniteElementModel(ExtendedModel):
             self.first_terms = self.length or 0
 
         self.refinable = problem.refine
-        # The indicator knows nothing of how a threshold magnifies the error.
-        self.judges_level_0 = degree is not None and self.continuous
+        # The indicator knows nothing of how a threshold magnifies the error, and takes one rank.
+        whole = degree is not None and not self.splits.is_split(0)
+        self.judges_level_0 = whole and self.continuous and self.refinable
         self._erratic = np.array([lies_inside_cells(G, mesh) for G in problem.quantities.values()])
         # A linear quantity is analytic in the factors, so it cannot be constant on a part of them.
         random = self.length != 0 and expansion.law.variance > 0
@@ -199,15 +200,15 @@ class FiniteElementModel(ExtendedModel):
         self._setup_seconds += kernel_seconds() - loading
         return values
 
-    def descend(self) -> Floats:
-        if not self._costs.falls_back:
+    def descend(self, spare_bytes: float) -> Floats:
+        needed = self._costs.level_bytes(self.expected_cells((0,)), 0, batched=True)
+        if needed <= spare_bytes and not self._costs.falls_back:
             self.levels.descend()
-        self.below, terms = len(self.levels.below), min(self.length or inf, _PROBED_TERMS)
-        points = 0.2 + 0.6 * erratic_numbers(0 if self.length == 0 else int(terms))[None]
-        factors = self.expansion.factors(points)
-        return np.vstack(
-            [super().descend(), *(e.evaluate(factors) for e in self.levels.below.values())]
-        )
+        self.below = len(self.levels.below)
+        terms = _PROBED_TERMS if self.length is None else min(self.length, _PROBED_TERMS)
+        factors = self.expansion.factors(0.2 + 0.6 * erratic_numbers(terms)[None])
+        probes = [level.evaluate(factors) for level in self.levels.below.values()]
+        return np.reshape(probes, (self.below, len(self.quantities)))
 
     def most_terms(self, level: int) -> int:
         if self._resolution is None:
@@ -246,6 +247,7 @@ class FiniteElementModel(ExtendedModel):
             partial(self.levels.mean_unless_split, pilots),
             self._costs.indicator_seconds(*pilots.shape),
             problem.degree,
+            self.judges_level_0,
         )
         everywhere = terms != self.length or not self.continuous
         # On coarse meshes, the smooth error hides that of a point or an edge for long.
@@ -305,8 +307,9 @@ class FiniteElementModel(ExtendedModel):
         held = self._costs.level_bytes(self.expected_cells(level), tabled, batched)
         if self.splits.group and self.is_split(level):
             held *= _OVERLAP / self.splits.group.size
-        examined = self._examined_cells(level) if any(level) else self.expected_cells(level)
-        held += self._costs.indicator_bytes(examined if self.refinable else 0)
+        alone = level == (0,) and self.judges_level_0
+        examined = self.expected_cells(level) if alone else self._examined_cells(level)
+        held += self._costs.indicator_bytes(examined)
         return held + self.expansion.modes.setup_effort(terms).bytes
 
     def expected_cells(self, level: Level) -> float:

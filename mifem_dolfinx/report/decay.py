@@ -42,19 +42,20 @@ def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
     themselves are the abscissa. A model without cells has h = 2^−ℓ.
     """
     indices = [index for index in result["indices"] if isinstance(index["level"], int)]
+    lowest = min((index["level"] for index in indices), default=0)  # it is no difference
     terms, rounding = sorted({index["terms"] for index in indices}), rounding_floor(result, name)
     moments: dict[str, dict[tuple[int, int], float]] = {moment: {} for moment in _STYLES}
     # With one difference on each level, they form a line even if their terms grow along it.
     one_line = len({index["level"] for index in indices}) == len(indices)
     for index in (index for index in indices if index["samples"] >= _LEAST_SAMPLES):
-        place = index["level"], 0 if one_line else terms.index(index["terms"])
+        place = index["level"] - lowest, 0 if one_line else terms.index(index["terms"])
         mean, variance = abs(index["mean"][name]), index["variance"][name] or 0
         if mean > max(_SIGNIFICANCE * (variance / index["samples"]) ** 0.5, rounding):
             moments["mean"][place] = mean
         if variance > rounding**2:
             moments["variance"][place] = variance
 
-    cells = {index["level"]: index["cells"] for index in indices}
+    cells = {index["level"] - lowest: index["cells"] for index in indices}
     h = {level: n ** (-1 / dim) if n and dim else 2.0**-level for level, n in cells.items()}
     levels = ("cells", cells) if all(cells.values()) and not dim else ("h", h)
     found = [

@@ -171,8 +171,8 @@ class ExtendedModel(Model):
     judges_level_0: bool = False
     """Whether the error indicator can give the bias of level 0 without any finer level."""
 
-    def descend(self) -> Floats:
-        """Builds the levels below, and returns a few of their values as (solve, quantity)."""
+    def descend(self, spare_bytes: float) -> Floats:
+        """Builds the levels below if they fit, and returns some values as (solve, quantity)."""
         return np.empty((0, len(self.quantities)))
 
     def most_terms(self, level: int) -> int:

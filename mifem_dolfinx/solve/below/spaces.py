@@ -69,7 +69,8 @@ class Spaces:
         goals, constant = [M[:, :-1].T for M in self._equations.quantities], typical * 0
         constant[-1] = 1
         loads = [load @ A for A in (typical, constant) for load in (system.load, *goals)]
-        solutions = self._solved(system, typical, np.column_stack([*loads, self._smooth_loads()]))
+        loads += self._smooth_loads(system.triangle.symmetric(system.fill @ constant))
+        solutions = self._solved(system, typical, np.column_stack(loads))
         self.centre = solutions[:, 0].copy()
         """The free unknowns for the typical A."""
         self._adjoints = list(solutions[:, 1 : 1 + len(goals)].T.copy())
@@ -108,14 +109,22 @@ class Spaces:
             yield step
             K, tests = csr_array(step.P.T @ K @ step.P), tests[step.roots]
 
-    def _smooth_loads(self) -> Floats:
-        """Returns waves about as long as the domain in fixed directions, as (unknown, load)."""
+    def _smooth_loads(self, without_A: csr_array) -> list[Floats]:
+        """Returns the loads of waves about as long as the domain, as (unknown, load).
+
+        If a part of the matrix is `without_A`, such as a Robin term, it gives further loads. Else
+        all test vectors would obey the typical Robin condition, which the samples do not.
+        """
         space, dim = self.forms.space, self.forms.mesh.cells.vertices.shape[-1]
         dofs, x = space.dofmap.list, space.tabulate_dof_coordinates()[self.forms.free, :dim]
         masses = np.bincount(dofs.ravel(), self._volumes.repeat(dofs.shape[1]))[self.forms.free]
         x = quotient(x - x.min(axis=0), np.ptp(x, axis=0), 0)
         waves = np.pi * np.random.default_rng(0).uniform(-2, 2, (dim + 1, _SMOOTH_LOADS))
-        return np.asarray(masses[:, None] * np.cos(x @ waves[1:] + waves[0]))
+        values = np.cos(x @ waves[1:] + waves[0])
+        return [
+            masses[:, None] * values,
+            *([without_A @ values] if without_A.count_nonzero() else []),
+        ]
 
     def _solved(self, system: SystemMap, typical: Floats, loads: Floats) -> Floats:
         """Solves with the typical matrix for each load. Layout: (unknown, load)."""
