@@ -10,9 +10,11 @@ is the error for the mean coefficient, which takes a single solve on each level.
 b depend on the problem and on the quantity, and may have any sign. They are measured: b by the step
 to a finer mesh with the same terms, and a by the step that adds terms too. The estimate is
 corrected by all three errors, and its bias is judged by how much a and b still change from one
-level to the next. A large level 0 may stand alone: it is not corrected, the error indicator
-measures its elements' error, and the rest is bounded. `tests/estimator/test_diagonal.py` has for
-each rule the case that fails without it.
+level to the next. `tests/estimator/test_diagonal.py` has for each rule the case that fails without
+it.
+
+A large level 0 may stand alone. The error indicator then takes the place of the step to a finer
+mesh, and steps to its last terms that of the step along the diagonal.
 """
 
 from collections.abc import Iterable, Mapping
@@ -37,7 +39,7 @@ from mifem_dolfinx.sampling.differences import (
     mixed_difference,
     single_solve,
 )
-from mifem_dolfinx.sampling.model import Diagonal
+from mifem_dolfinx.sampling.model import Diagonal, MeshError
 from mifem_dolfinx.sampling.noise import Noise, total_noise
 from mifem_dolfinx.support.arrays import Floats, quotient
 
@@ -53,6 +55,7 @@ _CHEAP_SECONDS = 0.1
 # A level 0 that stands alone measures the response to its last terms, which raise their number by
 # this factor. That is spared if the omitted variance is so small that the largest response will do.
 _LAST_WAVES_FACTOR, _LAST_WAVES_SAMPLES, _SMALL_VARIANCE = 4, 16, 0.004
+_UNCORRECTED_SHARE = 0.25  # of the indicator, which has two samples and one degree more
 
 
 @dataclass(frozen=True)
@@ -148,12 +151,14 @@ class DiagonalSearch(Search):
         return [Difference((level, level), (fine, coarse))]
 
     def last_waves(self) -> list[Difference]:
-        """Returns the step on level 0 that adds its last terms, if it is worth measuring."""
-        terms, omitted = self.terms_of(0), self.diagonal.omitted_variance
-        before = terms // _LAST_WAVES_FACTOR
-        if not _SMALL_VARIANCE < omitted(terms) < min(omitted(before), omitted(0) / 2):
+        """Returns the two steps on level 0 that add its last terms, if they are worth measuring."""
+        terms = [self.terms_of(0) // _LAST_WAVES_FACTOR**back for back in (2, 1, 0)]
+        omitted = [self.diagonal.omitted_variance(s) for s in terms]
+        falls = omitted[0] > omitted[1] > omitted[2] > _SMALL_VARIANCE
+        most_is_known = omitted[2] < self.diagonal.omitted_variance(0) / 2
+        if self.diagonal.bulk_response is None or not (falls and most_is_known and terms[0]):
             return []
-        return [mixed_difference((0, 1), (before, terms).__getitem__)]
+        return [mixed_difference((0, nu), terms.__getitem__) for nu in (1, 2)]
 
     def mesh_step(self, level: int) -> list[Difference]:
         """Returns differences that add up to G(ℓ, s_(ℓ−1)) − G(ℓ − 1, s_(ℓ−1))."""
@@ -329,43 +334,71 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
 
 
 def _assess_level_0(search: DiagonalSearch) -> Assessment:
-    """Takes the error of a large level 0 from the indicator, and bounds that of the truncation."""
-    sampling, means = search.sampling, _Means(search, 0)
+    """Judges a large level 0 without a finer one. It is corrected where that leaves less error."""
+    sampling, means, error = search.sampling, _Means(search, 0), search.sampling.error_of_level_0
     whole = Joined({d: sampling.tallies[d] for d in search.summed(0).values()})
-    estimate, zero = means.sum_of(whole.tallies), 0 * whole.measured.mean
+    path, zero = means.sum_of(whole.tallies), 0 * whole.measured.mean
     grid: Grid = {(0, 0): whole.measured}
-    summary = Summary(whole.tallies, means.noise(estimate), zero, zero)
-    truncation_bias, error = _omitted_effect(search, summary.scale), sampling.error_of_level_0
-    bias = truncation_bias + (bias_of_level_0(grid, error) if error else summary.scale)
+    scale = Summary(whole.tallies, means.noise(path), zero, zero).scale
+    truncation_bias = scale * _largest_effect(search.diagonal.omitted_variance(search.terms_of(0)))
+    mesh_bias = bias_of_level_0(grid, error) if error else scale
+    correction, uncertain = 0 * path, 0 * path
+
+    if error and search.last_waves():
+        found, parts = _correction_of_level_0(search, means, path, error)
+        left = _UNCORRECTED_SHARE * np.maximum(error.resolved, np.abs(error.signed))
+        of_mesh = bias_of_level_0(grid, error._replace(signed=zero, resolved=left))
+        if not (search.extrapolates and search.method.telescopes_levels):
+            found, parts = 0 * found, [*parts, found]
+        of_truncation = sum(map(means.size, parts))
+        noise = np.sum([means.uncertain_parts(part) for part in parts], axis=0)
+        better = of_mesh + of_truncation - noise.sum(axis=0) < mesh_bias + truncation_bias
+        mesh_bias = np.where(better, of_mesh, mesh_bias)
+        truncation_bias = np.where(better, of_truncation, truncation_bias)
+        correction, uncertain = better * found, better * noise
+
+    added = means.value(correction), means.variance_of_quantity(correction)
+    bias = mesh_bias + truncation_bias
+    summary = Summary(whole.tallies, means.noise(path + correction), bias, truncation_bias, *added)
     rounding = search.irreducible(summary, grid)
     return Assessment(
         _up_to(0),
-        replace(summary, bias=bias + rounding, truncation_bias=truncation_bias),
-        dict(zip(means.differences, means.variances(estimate), strict=True)),
-        dict.fromkeys(means.differences, zero),
-        *_next_level(search, 0, bias),
+        replace(summary, bias=bias + rounding),
+        dict(zip(means.differences, means.variances(path + correction), strict=True)),
+        dict(zip(means.differences, uncertain, strict=True)),
+        *_next_level(search, 0, bias - uncertain.sum(axis=0)),
         rounding,
     )
 
 
-def _omitted_effect(search: DiagonalSearch, scale: Floats) -> Floats:
-    """Returns a bound on what the waves that level 0 omits would add.
+def _correction_of_level_0(
+    search: DiagonalSearch, means: _Means, path: Floats, error: MeshError
+) -> tuple[Floats, list[Floats]]:
+    """Returns the correction, and what its part for the truncation may be off by, as combinations.
 
-    Ever shorter waves tend to the response of bulk flow, which the outlook knows. Thin strips and
-    wells respond more, and then they do so to the last waves of the level too.
+    The indicator gives b, and the steps that add the last waves then give a.
     """
-    terms, outlook = search.terms_of(0), search.sampling.model.outlook
-    omitted = search.diagonal.omitted_variance(terms)
-    bound = scale * _largest_effect(omitted)
+    diagonal, terms = search.diagonal, search.terms_of(0)
+    size = np.sign(means.value(path)) * path
+    elements = quotient(error.signed, error.size, 0) * size
+    responses = []
     for step in search.last_waves():
-        tally, added = (
-            search.sampling.tallies[step],
-            search.diagonal.omitted_variance(step.old_terms),
-        )
-        measured = (np.abs(tally.mean) + tally.half_width) * omitted / (added - omitted)
-        expected = scale * outlook.omitted(terms) if outlook else bound
-        bound = np.minimum(bound, SAFETY * np.maximum(measured, expected))
-    return bound
+        old, new = step.old_terms, step.terms
+        stiffer = diagonal.element_error(0, new) - diagonal.element_error(0, old)
+        change = means.sum_of([step]) + elements * stiffer / diagonal.element_error(0, terms)
+        responses.append(change / (diagonal.omitted_variance(old) - diagonal.omitted_variance(new)))
+    before, last = np.array(responses) * diagonal.omitted_variance(terms)
+    bulk = (diagonal.bulk_response or 0) * diagonal.omitted_variance(terms) * size
+    parts = [_drift(last, before), _LEAST_SHARE * last, _gap_to_the_bulk(means, last, bulk)]
+    return elements + last, parts
+
+
+def _gap_to_the_bulk(means: _Means, measured: Floats, bulk: Floats) -> Floats:
+    """Returns by how much a response changes once waves fit into every layer, strip and well.
+
+    A fine mesh does not tell how narrow those are, as the shortest edge of a coarse one does.
+    """
+    return measured - np.sign(means.value(measured)) * bulk
 
 
 def _next_level(search: DiagonalSearch, finest: int, bias: Floats) -> tuple[list[Growth], Floats]:

@@ -95,7 +95,10 @@ class ModeOutlook:
         self._response_in_cells = self.response
         covariance = expansion.covariance
         isotropic = covariance is not None and covariance.isotropic and expansion.order == 1
+        self.bulk_response = None
+        """The exact response to very fine scales, where the quantities have one."""
         if homogenises and isotropic and expansion.exponential:
+            self.bulk_response = 1 / 2 - 1 / expansion.mesh.dim
             self.response = _ISOTROPIC_RESPONSE[expansion.mesh.dim]
             if degree == 1:  # point values would alias, where cell means average
                 self._response_in_cells = self.response

@@ -35,6 +35,7 @@ class WaveResolution:
         """Takes the largest response, and what the cells miss of φ₀, from `mean_field`."""
         self._waves, self._hierarchy, self._degree = waves, hierarchy, degree
         self._mean_field, self._mesh = mean_field, hierarchy.mesh(0)
+        self.bulk_response = mean_field.bulk_response
         self._terms: list[int] = []
         self._element_errors: dict[tuple[int, int], float] = {}
 

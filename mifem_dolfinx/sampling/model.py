@@ -82,6 +82,9 @@ class Outlook(Protocol):
 class Diagonal(Protocol):
     """Ties the truncation to the level, for a model whose terms are scales that a mesh resolves."""
 
+    bulk_response: float | None
+    """The relative change of a quantity per unit of variance in very short waves, if known."""
+
     def terms(self, level: int) -> int:
         """Returns the truncation of a level, which grows with it."""
 
