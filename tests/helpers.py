@@ -57,6 +57,17 @@ def saved(folder, script, version=4.1, binary=False):
     return folder / "saved.msh"
 
 
+def meshed(folder, shape="Rectangle(1) = {0, 0, 0, 1, 1};", size=0.025):
+    """Returns the script of a fine mesh, with the sides "left" and "right" at x = 0 and 1."""
+    side = "Surface" if "Box" in shape else "Curve"
+    (folder / "fine.geo").write_text(f"""SetFactory("OpenCASCADE"); {shape}
+        Mesh.MeshSizeMax = {size}; e = 1e-5;
+        Physical {side}("left") = {side} In BoundingBox{{-e, -9, -9, e, 9, 9}};
+        Physical {side}("right") = {side} In BoundingBox{{1 - e, -9, -9, 2, 9, 9}};
+    """)
+    return folder / "fine.geo"
+
+
 def lognormal(**covariance):
     return mifem.Coefficient(covariance=mifem.Covariance(**covariance), transform="exp")
 
@@ -109,14 +120,14 @@ def adapted_model(problem, level):
         yield model
 
 
-def checkerboard(folder, contrast, deviation=0.3, **changes):
+def checkerboard(folder, contrast, deviation=0.3, size=0.25, **changes):
     """Four squares of two lognormal materials. By Keller's duality the outflow is √(A₁ A₂)."""
     corners = [(x, y) for y in (0, 0.5) for x in (0, 0.5)]
     squares = [
         f"Rectangle({n}) = {{{x}, {y}, 0, 0.5, 0.5}};" for n, (x, y) in enumerate(corners, 1)
     ]
     (folder / "board.geo").write_text(f"""SetFactory("OpenCASCADE"); {" ".join(squares)}
-        Coherence; MeshSize{{:}} = 0.25; e = 0.01;
+        Coherence; MeshSize{{:}} = {size}; e = 0.01;
         Physical Surface("black") = {{1, 4}}; Physical Surface("white") = {{2, 3}};
         Physical Curve("left") = Curve In BoundingBox{{-e, -e, -e, e, 2, e}};
         Physical Curve("right") = Curve In BoundingBox{{1 - e, -e, -e, 2, 2, e}};

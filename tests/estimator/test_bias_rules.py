@@ -63,6 +63,7 @@ class Line:
     steps: dict = field(default_factory=dict)
     """What the error indicator says of each level."""
     quantities = ("G",)
+    refinable, judges_level_0 = True, False
 
     def step_to(self, level):
         return self.steps.get(level)

@@ -18,9 +18,11 @@ def test_any_number_of_ranks_gives_the_same_bits(python, size):
     script = """
 import json
 from helpers import *
+import dolfinx
 point = {"u": mifem.PointValue([0.3, 0.4])}
 heavy_tail = mifem.Coefficient(modes=[2], law="normal", transform="exp")
 conductor = mifem.Coefficient(mean="1 + 1e12 * (abs(x - 0.5) < 0.25)", modes=[1])
+fine = dolfinx.mesh.create_unit_square(MPI.COMM_WORLD, 64, 64)
 runs = [
     mifem.estimate(SQUARE, N=4),
     mifem.estimate(LSHAPE, N=3, sampler="plain", solver="petsc", seed=7),
@@ -34,6 +36,7 @@ runs = [
     mifem.estimate(torsion_problem(1, "x", quantities=point), rtol=3e-3),
     mifem.estimate(flow_problem(heavy_tail), rtol=0.1),
     mifem.estimate(flow_problem(conductor), N=2),
+    mifem.estimate(torsion_problem(1, "x", mesh=fine), rtol=3e-3),
 ]
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps([run.to_dict() for run in runs]))
