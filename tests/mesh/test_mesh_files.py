@@ -156,6 +156,18 @@ def test_a_mesh_that_cannot_be_used_says_why(tmp_path, script, cause):
         torsion(saved(tmp_path, script))
 
 
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("version", [2.2, 4.1])
+def test_a_mesh_that_has_lost_a_stretch_of_its_elements_is_refused(tmp_path, version, binary):
+    path = saved(tmp_path, UNIT, version, binary)
+    data = path.read_bytes()
+    start, end = data.index(b"$Elements") + 30, data.index(b"$EndElements")
+    for cut in np.linspace(start, end - 100, 5, dtype=int):
+        path.write_bytes(data[:cut] + b"\n" + data[end:])
+        with pytest.raises(mifem.InputError, match=r"saved.msh: .*damaged"):
+            torsion(path)
+
+
 def test_other_text_in_a_mesh_file_is_not_run(tmp_path):
     (tmp_path / "not.msh").write_text(f'Printf("ran") > "{tmp_path}/ran";\n')
     with pytest.raises(mifem.InputError, match="not a Gmsh mesh"):

@@ -10,7 +10,7 @@ import psutil
 import pytest
 from helpers import UNIT, hierarchy_of, torsion_problem
 
-from mifem_dolfinx import InputError
+from mifem_dolfinx import InputError, SolverError
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.geometry import load_geometry
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
@@ -127,8 +127,12 @@ def test_no_option_reaches_the_next_script(tmp_path):
 
 def test_a_run_needs_its_files_only_once(tmp_path):
     (folder := tmp_path / "work").mkdir()
-    called = f'SystemCall "echo \'r = 2;\' > r.geo; echo >> {tmp_path}/calls";\nInclude "r.geo";\n'
-    geometry = loaded(folder, called + 'Include "disc.geo";', disc=DISC)
+    script = f"""If (!FileExists("r.geo"))
+      SystemCall "echo 'r = 2;' > r.geo; echo >> {tmp_path}/calls";
+    EndIf
+    Include "r.geo";
+    Include "disc.geo";"""
+    geometry = loaded(folder, script, disc=DISC)
     shutil.rmtree(folder)
     for copy in (geometry, pickle.loads(pickle.dumps(geometry))):  # as another rank gets it
         mesh = Hierarchy(copy, None).mesh(3)
@@ -168,6 +172,27 @@ def test_a_server_that_has_been_killed_is_started_again(tmp_path):
     os.kill(launch._server[0], signal.SIGKILL)
     os.waitpid(launch._server[0], 0)
     assert size(loaded(tmp_path, UNIT)) == pytest.approx(1)
+
+
+@pytest.fixture
+def fresh_server():
+    launch._stop()
+    yield
+    launch._stop()
+
+
+def test_without_a_compiler_only_scripts_that_use_no_files_run(tmp_path, monkeypatch, fresh_server):
+    monkeypatch.setattr(launch, "_overlay_library", lambda: None)
+    assert size(loaded(tmp_path, UNIT + "// Save it;")) == pytest.approx(1)
+    with pytest.raises(InputError, match="a C compiler"):
+        loaded(tmp_path, f'{UNIT} Save "{tmp_path}/main.geo";')
+
+
+def test_a_server_that_cannot_start_says_why(tmp_path, monkeypatch, fresh_server):
+    (tmp_path / "gmsh.py").write_text("raise ImportError('libGLU is missing')")
+    monkeypatch.syspath_prepend(tmp_path)
+    with pytest.raises(SolverError, match="libGLU is missing"):
+        loaded(tmp_path, UNIT)
 
 
 def test_a_compound_may_leave_a_small_surface_without_cells(tmp_path):

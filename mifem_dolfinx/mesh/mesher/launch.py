@@ -59,6 +59,15 @@ def connect() -> socket.socket:
     return ours
 
 
+def complaint() -> str:
+    """Returns the last line that the server has printed while it started, if there is one."""
+    with suppress(OSError, IndexError):
+        if _server is not None:
+            printed = _server[1].recv(1 << 16, socket.MSG_DONTWAIT)
+            return printed.decode(errors="replace").splitlines()[-1]
+    return ""
+
+
 def environment() -> dict[str, str]:
     """Returns the environment variables for Gmsh."""
     return {k: v for k, v in os.environ.items() if not k.startswith(_HIDDEN)} | _ONE_THREAD
@@ -74,7 +83,7 @@ def _spawn() -> tuple[int, socket.socket]:
     actions: list[tuple[int | str, ...]] = [
         (os.POSIX_SPAWN_DUP2, theirs.fileno(), 0),
         (os.POSIX_SPAWN_OPEN, 1, os.devnull, os.O_WRONLY, 0),
-        (os.POSIX_SPAWN_DUP2, 1, 2),
+        (os.POSIX_SPAWN_DUP2, 0, 2),  # for `complaint`
     ]
     if library := _overlay_library():
         actions.append((os.POSIX_SPAWN_OPEN, _LIBRARY_FD, str(library), os.O_RDONLY, 0))
@@ -84,6 +93,7 @@ def _spawn() -> tuple[int, socket.socket]:
     paths = [str(Path(path).absolute()) for path in sys.path]
     arguments = [sys.executable, "-S", "-P", "-c", _BOOTSTRAP, package, *paths]
     with theirs:
+        ours.setblocking(True)
         theirs.setblocking(True)
         pid = os.posix_spawn(
             sys.executable, arguments, variables, file_actions=actions, setsid=True

@@ -8,6 +8,7 @@ import ctypes
 import os
 import sys
 from collections.abc import Callable
+from itertools import count
 from pathlib import Path
 
 import gmsh
@@ -22,14 +23,17 @@ class Overlay:
     """The files of one Gmsh process."""
 
     def __init__(
-        self, folder: Path, scratch: Path, fetch: Callable[[str], bytes | None], replay: bool
+        self, folder: Path, scratch: Path, fetch: Callable[[str, int], bytes | None], replay: bool
     ) -> None:
         """Takes relative paths from `folder`, and their contents from `fetch`.
 
-        In a `replay`, the programs that a script calls are skipped, since what they wrote is known.
+        That is also told how many programs the script has called, as each may change the file.
+        In a `replay`, those programs are skipped, since what they wrote is known.
         """
         self._folder, self._scratch, self._fetch, self._replay = folder, scratch, fetch, replay
         self._copies: dict[str, Path] = {}
+        self._written: set[Path] = set()
+        self._numbers, self._programs = count(), 0
         self._callback = _Locate(self._locate)
 
     def install(self) -> bool:
@@ -45,8 +49,8 @@ class Overlay:
         """Returns the place of a file in the scratch folder, where it may not exist."""
         key = os.path.normpath(self._folder / name)
         if key not in self._copies:
-            copy = self._scratch / f"{len(self._copies)}{Path(key).suffix}"
-            if fetch and (data := self._fetch(name)) is not None:
+            copy = self._scratch / f"{next(self._numbers)}{Path(key).suffix}"
+            if fetch and (data := self._fetch(name, self._programs)) is not None:
                 copy.write_bytes(data)
             self._copies[key] = copy
         return self._copies[key]
@@ -58,13 +62,17 @@ class Overlay:
             if caller and caller.f_globals is not vars(gmsh):  # Python's own, as for an import
                 return 0
             if purpose == _RUN:
+                self._programs += 1
+                self._copies = {k: v for k, v in self._copies.items() if v in self._written}
                 if not self._replay:
                     return 0
                 found = b"true"
             elif purpose == _READ and name.startswith((*_SYSTEM_FOLDERS, f"{self._scratch}/")):
                 return 0
             else:
-                found = os.fsencode(self.copy_of(name, fetch=purpose != _REPLACE))
+                found = os.fsencode(copy := self.copy_of(name, fetch=purpose != _REPLACE))
+                if purpose != _READ:
+                    self._written.add(copy)
         except BaseException:  # ctypes would ignore it, and Gmsh would get the user's own file
             os._exit(1)
         ctypes.memmove(located, found + b"\0", min(len(found) + 1, _LONGEST_PATH))

@@ -25,13 +25,17 @@ from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.mesher import cad, meshing  # noqa: F401  (no fork has to load them)
 from mifem_dolfinx.mesh.mesher.channel import receive, send
 from mifem_dolfinx.mesh.mesher.overlay import Overlay
-from mifem_dolfinx.mesh.mesher.statements import EXIT
+from mifem_dolfinx.mesh.mesher.statements import EXIT, uses_files
 
 # Gmsh is set to stop meshing at an error, and not to throw it, which would leave it locked.
 _OPTIONS = {"General.Terminal": 0, "General.AbortOnError": 1, "General.NumThreads": 1}
 _FOR_OPENING = {"General.AbortOnError": 3}  # A script ends at its first error.
 # A batch system sends these to all processes of a job. The parent decides when to stop.
 _IGNORED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+_UNGUARDED = (
+    "a script may read or write other files only under a guard, which could not be built or "
+    "loaded. That needs Linux, a C compiler, and a cache folder from which programs may run."
+)
 
 
 class Opening(NamedTuple):
@@ -48,7 +52,9 @@ class Opening(NamedTuple):
 def serve() -> None:
     """Forks a supervisor for each channel that arrives on standard input, until that closes."""
     requests = socket.socket(fileno=os.dup(0))
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)  # a script that asks for a value gets none
+    nothing = os.open(os.devnull, os.O_RDWR)
+    for stream in range(3):  # A script that asks for a value gets none.
+        os.dup2(nothing, stream)
     os.closerange(3, requests.fileno())  # among them is the launcher's line to the parent
     os.closerange(requests.fileno() + 1, 1 << 16)
     for number in (*_IGNORED, signal.SIGCHLD):
@@ -101,10 +107,10 @@ def _supervise(channel: socket.socket) -> None:
 def _work(channel: socket.socket, opening: Opening, scratch: Path) -> None:
     """Opens the file, and then answers calls."""
 
-    def fetch(name: str) -> bytes | None:
+    def fetch(name: str, programs: int) -> bytes | None:
         if name.startswith(EXIT):
             go_on_after_exit(name.removeprefix(EXIT))
-        send(channel, "read", name)
+        send(channel, "read", (name, programs))
         return receive(channel)[1]
 
     def go_on_after_exit(status: str) -> NoReturn:
@@ -128,8 +134,11 @@ def _work(channel: socket.socket, opening: Opening, scratch: Path) -> None:
     if overlay.install():
         with suppress(OSError):  # Only the programs that a script calls depend on it.
             os.chdir(opening.folder)
-    else:  # The file is then opened alone, and finds no neighbours.
+    else:
         names = tuple(str(overlay.copy_of(name)) for name in names)
+        if names[0].endswith(".geo") and uses_files(Path(names[0]).read_bytes()):
+            send(channel, "refused", _UNGUARDED)
+            return
     for name, value in (_OPTIONS | _FOR_OPENING | opening.options).items():
         gmsh.option.setNumber(name, value)
     gmsh.logger.start()

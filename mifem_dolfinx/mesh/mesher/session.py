@@ -67,20 +67,22 @@ class Session:
             send(self._channel, *message)
             kind, content = self._receive(activity)
             while kind == "read":
-                send(self._channel, "file", self._source.read(content))
+                send(self._channel, "file", self._source.read(*content))
                 kind, content = self._receive(activity)
         except (EOFError, ConnectionError):
-            kind, content = "failed", "it did not start, or it was killed."
+            kind, content = "failed", launch.complaint() or "it was killed."
         except BaseException:
             self.close()
             raise
         if kind == "returned":
             return content
+        parsing = activity == "reading" and self._source.suffix != ".geo"
         if kind == "refused":
-            raise RejectedError(content.replace(f"'{self._source.names[0]}', ", ""))
+            cause = content.replace(f"'{self._source.names[0]}', ", "")
+            raise RejectedError(f"{cause} It may be damaged or truncated." if parsing else cause)
         self.close()
         if kind == "ended":
-            raise InputError(_crash(content, activity))
+            raise InputError(_crash(content, activity, parsing))
         raise SolverError(f"the process that runs Gmsh failed: {content}")
 
     def _receive(self, activity: str) -> Any:
@@ -95,10 +97,10 @@ class Session:
         return receive(self._channel)
 
 
-def _crash(status: int, activity: str) -> str:
+def _crash(status: int, activity: str, parsing: bool) -> str:
     """Explains the end of a Gmsh process, whose `status` is negative if a signal ended it."""
     if status == -signal.SIGKILL:
         return f"Gmsh was killed while {activity} it, as happens when the memory runs out."
     how = signal.strsignal(-status) if status < 0 else f"status {status}"
-    cause = "it is damaged or truncated" if activity == "reading" else "its geometry may be invalid"
+    cause = "it is damaged or truncated" if parsing else "its geometry may be invalid"
     return f"Gmsh crashed while {activity} it ({how}): {cause}."

@@ -43,17 +43,21 @@ class Source:
         """Whether the file is a mesh in Gmsh's format 2, in which each element names its group."""
         return _BY_ELEMENT in self.options
 
-    def read(self, name: str) -> bytes | None:
-        """Returns what a path held when it was first asked for, or None if there is no file."""
-        if name not in self.files:
+    def read(self, name: str, programs: int) -> bytes | None:
+        """Returns what a path held when it was first asked for, or None if there is no file.
+
+        It is read anew whenever the script has called more `programs`, which may have written it.
+        """
+        key = f"{name}\0{programs}" if programs else name
+        if key not in self.files:
             path, data = resolve(self.folder, name), None
             if os.path.isfile(path):  # noqa: PTH113  (it raises nothing for a closed folder)
                 with blame(quoted(name)):
                     data = _contents(path, included=True) if path.stat().st_size else b""
             elif os.path.isdir(path):  # noqa: PTH112
                 data = b""  # enough for FileExists
-            self.files[name] = data
-        return self.files[name]
+            self.files[key] = data
+        return self.files[key]
 
     def digest(self) -> str:
         """Returns a hash of all that Gmsh has read, which is the same in any folder."""

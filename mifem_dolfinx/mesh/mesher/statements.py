@@ -32,6 +32,12 @@ def without_transfinite(script: bytes) -> bytes:
     return _replaced(script, b"Transfinite", _blank)
 
 
+def uses_files(script: bytes) -> bool:
+    """Tells whether a script has a statement that may read or write a file."""
+    keywords = rb"Include|Merge|ShapeFromFile|FileExists|Save|CreateDir|Printf(?=[^;]*>)"
+    return _replaced(script, keywords, _blank) != script
+
+
 def _blank(rest: bytes) -> bytes:
     return b"\n" * rest.count(b"\n")  # Messages keep their line numbers.
 
