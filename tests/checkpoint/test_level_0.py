@@ -2,6 +2,7 @@
 
 import shutil
 from dataclasses import fields, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +95,9 @@ def test_a_finished_mesh_is_not_stored(tmp_path):
     assert archive.read(tmp_path / "out" / "checkpoint.zip").coarsest == b""
     (tmp_path / "merging.geo").write_text('Merge "saved.msh";')
     assert load_geometry(tmp_path / "merging.geo").generated is None
+
+
+def test_the_level_0_of_a_stored_checkpoint_is_still_taken():
+    folder = Path(__file__).parents[1] / "stored" / "format-2" / "well"
+    stored = unpacked(archive.read(folder / "checkpoint.zip").coarsest)
+    assert load_geometry(folder / "well.geo", stored=stored).coarsest is stored.mesh
