@@ -4,7 +4,6 @@ import json
 from dataclasses import replace
 from math import exp, log, pi
 
-import numpy as np
 import pytest
 import pyvista
 from helpers import (

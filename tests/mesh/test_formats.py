@@ -81,14 +81,7 @@ def measures(mesh, groups):
     return [sx.volumes(mesh.points[rows]).sum() for rows in (*regions, *sides, mesh.boundary)]
 
 
-SEWN_AS_ONE = pytest.mark.xfail(
-    raises=mifem.InputError, reason="solids in IGES that share a whole face are sewn into one"
-)
-
-
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=SEWN_AS_ONE if "iges" in name else ()) for name in FILES]
-)
+@pytest.mark.parametrize("name", FILES)
 def test_every_format_gives_the_flux_through_two_materials_in_series(tmp_path, name):
     # The resistances 1/1 and 2/8 add up, so the flux is 0.8, and twice that at twice the size.
     soft, hard, left, right = FILES[name][1]

@@ -181,11 +181,16 @@ def fresh_server():
     launch._stop()
 
 
-def test_without_a_compiler_only_scripts_that_use_no_files_run(tmp_path, monkeypatch, fresh_server):
+def test_without_a_compiler_plain_paths_still_work(tmp_path, monkeypatch, fresh_server):
     monkeypatch.setattr(launch, "_overlay_library", lambda: None)
     assert size(loaded(tmp_path, UNIT + "// Save it;")) == pytest.approx(1)
-    with pytest.raises(InputError, match="a C compiler"):
-        loaded(tmp_path, f'{UNIT} Save "{tmp_path}/main.geo";')
+    part = f'width = 3;\n{STRIP}Mesh 2;\nSave "{tmp_path}/main.geo";\n'
+    main = "Include 'part.geo';\nExit;\nRectangle(2) = {5, 0, 0, 1, 1};\n"
+    assert size(loaded(tmp_path, main, part=part)) == pytest.approx(3)
+    assert (tmp_path / "main.geo").read_text() == main
+    for script in ('Include StrCat("pa", "rt.geo");\n', 'Include "main_too.geo";\n'):
+        with pytest.raises(InputError, match="a C compiler"):
+            loaded(tmp_path, script, main_too=main)
 
 
 def test_a_server_that_cannot_start_says_why(tmp_path, monkeypatch, fresh_server):

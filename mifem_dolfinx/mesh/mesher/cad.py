@@ -106,7 +106,9 @@ def _sewn(faces: list[Entity], tolerance: float) -> Pieces:
     gmsh.model.occ.synchronize()
     solids, sewn = gmsh.model.getEntities(3), gmsh.model.getEntities(2)
     sides = gmsh.model.getBoundary(solids, oriented=False)
-    if len(solids) != 1 or not len(sides) == len(sewn) == len(faces):
+    # Two solids that touch have a face twice, and sewing would make one solid of them.
+    shared = len(np.unique((before / tolerance).round(), axis=0)) < len(before)
+    if shared or len(solids) != 1 or not len(sides) == len(sewn) == len(faces):
         raise InputError("its faces do not close up to one solid.")
     matched = _matched(before, sewn)
     return {face: [new] for face, new in zip(faces, matched, strict=True)} | {(3, 1): solids}

@@ -13,6 +13,9 @@ from pathlib import Path
 
 import gmsh
 
+from mifem_dolfinx.mesh.mesher.statements import EXIT, with_copied_files
+
+_NO_SCRIPTS = (".msh", ".step", ".stp", ".brep", ".iges", ".igs", ".stl", ".med", ".unv", ".vtk")
 _READ, _REPLACE, _UPDATE, _RUN = range(4)
 _LONGEST_PATH = 4096
 _SYSTEM_FOLDERS = ("/proc/", "/sys/", "/dev/random", "/dev/urandom")
@@ -54,6 +57,28 @@ class Overlay:
                 copy.write_bytes(data)
             self._copies[key] = copy
         return self._copies[key]
+
+    def redirect_in_text(self, name: str, included: bool = False) -> bool:
+        """Makes the copy of a script name the copies of its files, where `install` has failed.
+
+        It returns False if a path is computed, in this script or in one that it reads, and for an
+        Exit in an `included` one, which could end only that.
+        """
+        copy, read = self.copy_of(name), []
+        if copy in self._written or not copy.exists() or copy.suffix.lower() in _NO_SCRIPTS:
+            return True
+
+        def copy_of(path: bytes) -> bytes:
+            read.append(str(Path(name).parent / os.fsdecode(path)))
+            return os.fsencode(self.copy_of(read[-1]))
+
+        text = copy.read_bytes()
+        script = with_copied_files(text, copy_of)
+        if script is None or (included and EXIT.encode() in text):
+            return False
+        copy.write_bytes(script)
+        self._written.add(copy)
+        return all(self.redirect_in_text(other, included=True) for other in read)
 
     def _locate(self, path: bytes, purpose: int, located: int) -> int:
         """Writes the path that stands for `path` to the address `located`, or returns 0."""

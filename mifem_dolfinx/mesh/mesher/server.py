@@ -25,7 +25,7 @@ from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.mesh.mesher import cad, meshing  # noqa: F401  (no fork has to load them)
 from mifem_dolfinx.mesh.mesher.channel import receive, send
 from mifem_dolfinx.mesh.mesher.overlay import Overlay
-from mifem_dolfinx.mesh.mesher.statements import EXIT, uses_files
+from mifem_dolfinx.mesh.mesher.statements import EXIT
 
 # Gmsh is set to stop meshing at an error, and not to throw it, which would leave it locked.
 _OPTIONS = {"General.Terminal": 0, "General.AbortOnError": 1, "General.NumThreads": 1}
@@ -33,8 +33,8 @@ _FOR_OPENING = {"General.AbortOnError": 3}  # A script ends at its first error.
 # A batch system sends these to all processes of a job. The parent decides when to stop.
 _IGNORED = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
 _UNGUARDED = (
-    "a script may read or write other files only under a guard, which could not be built or "
-    "loaded. That needs Linux, a C compiler, and a cache folder from which programs may run."
+    "a computed path, or an Exit in an included script, needs a guard that could not be built or "
+    "loaded. That takes Linux, a C compiler, and a cache folder from which programs may run."
 )
 
 
@@ -135,10 +135,10 @@ def _work(channel: socket.socket, opening: Opening, scratch: Path) -> None:
         with suppress(OSError):  # Only the programs that a script calls depend on it.
             os.chdir(opening.folder)
     else:
-        names = tuple(str(overlay.copy_of(name)) for name in names)
-        if names[0].endswith(".geo") and uses_files(Path(names[0]).read_bytes()):
+        if names[0].endswith(".geo") and not overlay.redirect_in_text(names[0]):
             send(channel, "refused", _UNGUARDED)
             return
+        names = tuple(str(overlay.copy_of(name)) for name in names)
     for name, value in (_OPTIONS | _FOR_OPENING | opening.options).items():
         gmsh.option.setNumber(name, value)
     gmsh.logger.start()

@@ -32,10 +32,24 @@ def without_transfinite(script: bytes) -> bytes:
     return _replaced(script, b"Transfinite", _blank)
 
 
-def uses_files(script: bytes) -> bool:
-    """Tells whether a script has a statement that may read or write a file."""
-    keywords = rb"Include|Merge|ShapeFromFile|FileExists|Save|CreateDir|Printf(?=[^;]*>)"
-    return _replaced(script, keywords, _blank) != script
+def with_copied_files(script: bytes, copy_of: Callable[[bytes], bytes]) -> bytes | None:
+    """Returns a script that reads copies of its files and writes none, for want of an overlay.
+
+    It returns None if the script computes a path, which no replacement of text can follow.
+    """
+    script = _replaced(script, rb"Save|CreateDir|Printf(?=[^;]*>)", _blank)
+    script = re.sub(rb'Merge Sprintf\("%s[^;]*;' % EXIT.encode(), b"Abort;", script)
+    path = rb"(?:\s*\(?\s*(?P<path>%s)(?=\s*\)?\s*[;)]))?" % _STRING
+    pattern = rb"%s|%s|\b(?P<word>Include|Merge|ShapeFromFile|FileExists)\b%s"
+    reads = [
+        m for m in re.finditer(pattern % (_STRING, _COMMENT, path), script, re.DOTALL) if m["word"]
+    ]
+    if not all(match["path"] for match in reads):
+        return None
+    for match in reversed(reads):
+        start, stop = match.span("path")
+        script = b'%s"%s"%s' % (script[:start], copy_of(match["path"][1:-1]), script[stop:])
+    return script
 
 
 def _blank(rest: bytes) -> bytes:
