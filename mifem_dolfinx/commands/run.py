@@ -24,6 +24,7 @@ from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
 from mifem_dolfinx.estimator.goal import Goal, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
 from mifem_dolfinx.fem.fields import Fields
+from mifem_dolfinx.fem.scene import MOST_DRAWN_CELLS
 from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
@@ -38,6 +39,7 @@ from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.writing import require_not_among
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
+_DRAWING_SECONDS = 2e-5  # for each cell of a large level 0
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
 _WRITING = 0.5  # times the set-up of the finest level: to write the fields and to draw them
 _SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
@@ -86,7 +88,7 @@ def run(
         before_sampling = perf_counter() - start - model.setup_seconds()
 
         estimate = partial(_estimate, context, sampling, options, plan)
-        deadline = start - loading + _seconds_for_samples(options)
+        deadline = start - loading + _seconds_for_samples(options, model.expected_cells((0,)) or 0)
         if folder and options.fields and context.elements:
             solve_again = Fields(context.elements, sampling, pool, folder.field_ledger).of
             outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
@@ -168,10 +170,11 @@ def _estimate(
     return outcome
 
 
-def _seconds_for_samples(options: Options) -> float:
+def _seconds_for_samples(options: Options, cells: float) -> float:
     """Returns the budget, less the time that the files of `--output` will take."""
-    budget = options.budget or inf
-    return budget if options.output is None else max(budget - _REPORT_SECONDS, budget / 2)
+    budget, drawn = options.budget or inf, cells if cells <= MOST_DRAWN_CELLS else 0
+    report = _REPORT_SECONDS + _DRAWING_SECONDS * drawn
+    return budget if options.output is None else max(budget - report, budget / 2)
 
 
 def _with_fields(

@@ -49,6 +49,7 @@ _LARGEST_RESPONSE = 0.5
 # Of a correction, so much counts as bias even where two levels agree, which they may by chance.
 _LEAST_SHARE = 0.1
 _PILOT_SAMPLES = (8, 64)
+_PILOTS_OF_A_LARGE_MESH = 16  # Its step from the level below has next to none of the variance.
 _MEAN_FIELD_SAMPLES = 2  # all are equal, and a second one shows that to the error bar
 _FIRST_LEVELS = (2, 3)  # the start reaches the first unless it is dear, and the second if cheap
 _CHEAP_SECONDS = 0.1
@@ -121,6 +122,8 @@ class DiagonalSearch(Search):
         """
         work, (least, most) = self.sampling.work, _PILOT_SAMPLES
         affordable = work.setup_cost([difference]) / work.cost(difference)
+        if self.sampling.model.below and difference.level == (0,):
+            most = _PILOTS_OF_A_LARGE_MESH
         return max(super().pilot(difference), least, min(2 ** floor(log2(1 + affordable)), most))
 
     def terms_of(self, truncation: int) -> int:

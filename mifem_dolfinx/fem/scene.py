@@ -15,7 +15,8 @@ from mifem_dolfinx.support.arrays import Floats
 # The cells from which a level shows its grading or where it is adapted, and from which a field on
 # it looks smooth.
 _TELLING, _ADAPTED, _SMOOTH = 300, 2500, {2: 6000, 3: 20_000}
-_MOST_CELLS, _MOST_TERMS, _MOST_WAVES = 500_000, 256, 4096
+MOST_DRAWN_CELLS = 500_000
+_MOST_TERMS, _MOST_WAVES = 256, 4096
 _AT_ONCE = 4096  # cells
 
 
@@ -27,7 +28,7 @@ def scene(
     It returns None if even level 0 is too fine to be seen.
     """
     hierarchy = model.hierarchy
-    if hierarchy.expected_cells(0) > _MOST_CELLS:
+    if hierarchy.expected_cells(0) > MOST_DRAWN_CELLS:
         return None
 
     def first_with(cells: int, last: float) -> int:
