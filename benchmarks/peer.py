@@ -81,7 +81,7 @@ class Peer:
         plain, start = cache(self._make_plain), perf_counter()
 
         def solve(level, points):
-            return list(map(plain(level), self._model.expansion.law.psi(points)))
+            return list(map(plain(level), self._model.inputs.own.law.psi(points)))
 
         mean = self._integrate(solve, rtol, coarsest)
         return perf_counter() - start, mean
@@ -95,7 +95,7 @@ class Peer:
         options = baselines.CHOLESKY if level <= DIRECT_UP_TO[self._solver] else baselines.GAMG
         if self._name == "darcy":
             forms = self._model.levels[(level,)].discretisation
-            mesh, modes = forms.mesh.triangulation, forms.coefficient.table(self._terms)
+            mesh, modes = forms.mesh.triangulation, forms.coefficient.series.table(self._terms)
             cells = mesh.cells[forms.mesh.cells.numbers]
         start = perf_counter()
         if self._name == "darcy":

@@ -389,11 +389,105 @@ def inclusion(draw):
     return draw.case(mesh, draw.choice(1, 2), keys, rest, float(mean), atol=atol)
 
 
+def needles(draw):
+    """A heated strip in stretched cells or of a layered material, with a point value beside G."""
+    along, across = draw.choice(6, 11, 21), draw.choice(2, 3, 5)
+    ratio, place = draw.spread(1e-3, 0.1), draw.uniform(0.1, 0.9)
+    thickness, A = draw.choice((ratio, "1"), (1, f"[[1, 0], [0, {ratio**-2}]]"))
+    mesh = f"""{OCC}Rectangle(1) = {{0, 0, 0, 1, {thickness}}}; Transfinite Curve{{1, 3}} = {along};
+    Transfinite Curve{{2, 4}} = {across}; Transfinite Surface{{1}};{SIDES.format("Curve")}"""
+    point = f"point = [{place}, {thickness * draw.uniform(0.1, 0.9)}]"
+    G, other, mean = draw.choice(
+        ('average = "u"', point, 1 / 12), (point, 'average = "u"', place * (1 - place) / 2)
+    )
+    load = '[[load]]\nvalue = "q"\n[random]\nq = { law = "uniform", range = [0.9, 1.1] }\n'
+    rest = f"{ENDS}{load}[quantities.G]\n{G}\n[quantities.other]\n{other}\n"
+    return draw.case(mesh, 1, f"value = {A}", rest, mean, rtol=draw.spread(1e-3, 2e-2))
+
+
+def lognormal(draw, name, mean):
+    """Returns the line of a lognormal number, and the points and weights of a rule for its law."""
+    ratio, (points, weights) = draw.uniform(0.05, 0.8), normal_rule(40)
+    line = f'{name} = {{ law = "lognormal", mean = {mean}, std = {ratio * mean} }}\n'
+    return line, mean * np.exp(sqrt(log(1 + ratio**2)) * points) / sqrt(1 + ratio**2), weights
+
+
+def cooled_wall(draw):
+    """A heated wall with a random film, whose hottest place moves with the samples."""
+    dim, sigma = draw.choice(2, 2, 3), draw.uniform(0.1, 0.5)
+    film, h, weights = lognormal(draw, "h", draw.spread(0.1, 100))
+    # u = b x − x²/2 is held at 0 on the left, and has b − 1 = −h (b − 1/2) on the right.
+    b = (1 + h / 2) / (1 + h)
+    quantity, values = draw.choice(('maximum = "u"', b**2 / 2), ('flux = "right"', 1 - b))
+    rest = f"""[random]\n{film}q = {{ law = "normal", mean = 1, std = {sigma}, range = [0, 2] }}
+        [dirichlet]\nleft = 0\n[[robin]]\non = "right"\ntransfer = "h"\n[[load]]\nvalue = "q"
+        [quantities.G]\n{quantity}\n"""
+    degree = draw.choice(1, 1, 2) if dim == 2 else None
+    rtol = draw.spread(1e-3, 2e-2)
+    return draw.case(draw.box(dim), degree, "value = 1", rest, float(weights @ values), rtol=rtol)
+
+
+def point_source(draw):
+    """A well anywhere in a disc, and the head at another point or its mean."""
+    (line, k, weights), size = lognormal(draw, "k", draw.spread(1e-5, 10)), draw.uniform(0.2, 0.6)
+    well, probe = (draw.uniform(0, 0.8) * np.exp(2j * pi * draw.uniform(0, 1)) for _ in range(2))
+    green = log(abs(1 - well * probe.conjugate()) / abs(well - probe)) / (2 * pi)
+    quantity, mean = draw.choice(
+        (f"point = [{probe.real}, {probe.imag}]", green),
+        ('average = "u"', (1 - abs(well) ** 2) / (4 * pi)),
+    )
+    rest = f"[random]\n{line}[[load]]\nvalue = 1\nat = [{well.real}, {well.imag}]\n"
+    mesh, rtol = f"{OCC}Disk(1) = {{0, 0, 0, 1}}; MeshSize{{:}} = {size};", draw.spread(1e-3, 3e-2)
+    rest += f"[quantities.G]\n{quantity}\n"
+    return draw.case(mesh, draw.choice(1, 2), 'value = "k"', rest, weights @ (mean / k), rtol=rtol)
+
+
+def moving_source(draw):
+    """A narrow source at a random place between two held sides."""
+    width, low = draw.spread(0.01, 0.05), draw.uniform(0.25, 0.5)
+    high, y = low + draw.uniform(0, 0.25), draw.uniform(0.3, 0.7)
+    source = f"exp(-((x - s)^2 + (y - {y})^2) / {width**2}) / {pi * width**2}"
+    rest = f'[random]\ns = {{ law = "uniform", range = [{low}, {high}] }}\n{ENDS}'
+    rest += f'[[load]]\nvalue = "{source}"\n[quantities.G]\nintegral = "u"\n'
+    # By reciprocity, G is the mean of x (1 − x) / 2 under the source.
+    mean = ((low + high) / 2 - (low**2 + low * high + high**2) / 3 - width**2 / 2) / 2
+    rtol = draw.spread(1e-3, 2e-2)
+    return draw.case(draw.box(2), draw.choice(1, 2), "value = 1", rest, mean, rtol=rtol)
+
+
+def measured_fields(draw):
+    """Two rough or smooth lognormal fields, one of them measured, and the mean of their product."""
+    count, length = draw.choice(3, 20, 200), draw.spread(0.1, 0.6)
+    variance, error, nu = draw.uniform(0.2, 1), draw.choice(0, 0.2), draw.choice(0.5, 1.5)
+
+    def C(a, b):
+        r = sqrt(2 * nu) * np.linalg.norm(a[:, None] - b, axis=-1) / length
+        return variance * np.exp(-r) * (1 + r * (nu > 1))
+
+    X = draw.random.random((count, 2))
+    matrix = C(X, X) + error**2 * np.eye(count)
+    logs = np.linalg.cholesky(matrix) @ draw.random.standard_normal(count)
+    columns = np.column_stack([X, np.exp(logs), np.full(count, error)])
+    np.savetxt(draw.folder / "K.csv", columns, delimiter=",", header="x,y,value,error")
+    side = (np.arange(200) + 0.5) / 200
+    cross = C(X, np.reshape(np.meshgrid(side, side), (2, -1)).T)
+    gains = np.linalg.solve(matrix, cross)
+    mean = np.mean(np.exp(logs @ gains + (variance - np.sum(gains * cross, axis=0)) / 2))
+    other = draw.uniform(0.05, 0.5)
+    K = f'kind = "matern", variance = {variance}, length = {length}, smoothness = {nu}'
+    L = f'kind = "{draw.choice("exponential", "gaussian")}", variance = {other}, length = 0.3'
+    rest = f"""[random.K]\ncovariance = {{ {K} }}\ntransform = "exp"\ndata = "K.csv"
+        [random.L]\ncovariance = {{ {L} }}\n[quantities.G]\nintegral = "A"\n"""
+    mean, rtol = float(mean) * exp(other / 2), draw.spread(5e-3, 3e-2)
+    return draw.case(draw.box(2), 1, 'value = "K * exp(L)"', rest, mean, rtol=rtol)
+
+
 KINDS = {
     kind.__name__.replace("_", " "): kind
     for kind in (
         point, barrier, channel, jump, checkerboard, well, corner, conductor, slab, heavy_tail,
-        rare_event, threshold, own_form, narrow_source, inclusion,
+        rare_event, threshold, own_form, narrow_source, inclusion, needles, cooled_wall,
+        point_source, moving_source, measured_fields,
     )
 }  # fmt: skip
 

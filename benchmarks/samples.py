@@ -40,7 +40,7 @@ def package(model, level):
 
 
 def varied(model, sample):
-    factors = cycle(model.expansion.factors(POINTS))
+    factors = cycle(model.inputs.factors(POINTS))
     return lambda: sample(next(factors))
 
 
@@ -66,7 +66,7 @@ def square():
 
 def fastest_setups(model, level):
     """The two that are fastest in a first trial, of those that reach the package's solution."""
-    factors, trials = model.expansion.factors(POINTS[:3]), []
+    factors, trials = model.inputs.factors(POINTS[:3]), []
     expected = next(model.levels[(level,)].solutions(factors[:1]))[0].copy()
     for name, sample in Samples(model, level, TERMS).setups():
         if np.abs(sample(factors[0]) - expected).max() < 1e-6 * np.abs(expected).max():

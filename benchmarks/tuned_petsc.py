@@ -39,8 +39,8 @@ if PETSc.Sys.hasExternalPackage("hypre"):
 class Samples:
     def __init__(self, model, level, terms):
         forms = model.levels[(level,)].discretisation
-        system, self._exponential = system_map(forms), model.expansion.exponential
-        self._table = forms.coefficient.table(terms)[:, : terms + 1].copy()
+        system, self._exponential = system_map(forms), model.inputs.own.exponential
+        self._table = forms.coefficient.series.table(terms)[:, : terms + 1].copy()
         self._typical = np.append(forms.coefficient.typical(), 1)
         self._pattern = system.triangle.numbered().sorted_indices()
         self._fill, self._load = system.fill[self._pattern.data - 1], system.load

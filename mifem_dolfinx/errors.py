@@ -50,6 +50,18 @@ def blame(place: object) -> Iterator[None]:
 
 
 @contextmanager
+def renamed(old: str, new: str) -> Iterator[None]:
+    """Replaces the key with which the message of an `InputError` from the block begins."""
+    try:
+        yield
+    except InputError as error:
+        message = str(error)
+        if not message.startswith((f"{old}.", f"{old}:")):
+            raise
+        raise InputError(new + message.removeprefix(old)) from error.__cause__
+
+
+@contextmanager
 def calling(arguments: str) -> Iterator[None]:
     """Turns the usual exceptions of a user's function into an `InputError` with their cause.
 

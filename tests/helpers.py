@@ -83,8 +83,8 @@ def values_on(problem, levels, points=((),), solver="batched"):
         return np.array([model.evaluate((level,), np.array(points)) for level in levels])
 
 
-def model_of(problem, solver="batched"):
-    return closing(FiniteElementModel(problem, hierarchy_of(problem), solver))
+def model_of(problem, solver="batched", **keywords):
+    return closing(FiniteElementModel(problem, hierarchy_of(problem), solver, **keywords))
 
 
 @contextmanager

@@ -54,7 +54,10 @@ def unpacked(data: bytes) -> Generated:
         stated = json.loads(archive.read("mesh.json"))
         points, cells, boundary, bulges = map(array, stated["arrays"])
         groups, patches = (
-            tuple(Group(dim, number, name, array(members)) for dim, number, name, members in listed)
+            tuple(
+                Group(dim, number, name, *map(array, arrays))
+                for dim, number, name, *arrays in listed
+            )
             for listed in (stated["groups"], stated["patches"])
         )
     height, notes = stated["height"], tuple(stated["notes"])

@@ -17,7 +17,7 @@ from mifem_dolfinx.checkpoint.coarsest import unpacked
 from mifem_dolfinx.checkpoint.folder import Folder, Precedent, precedent
 from mifem_dolfinx.errors import SolverError, blame
 from mifem_dolfinx.estimator.admission import admit
-from mifem_dolfinx.fem.fingerprint import has_waves
+from mifem_dolfinx.fem.fingerprint import has_waves, stored_order
 from mifem_dolfinx.fem.meshes import build_hierarchy, read_geometry, suitable_degree
 from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.mesh.geometry import Generated, Geometry
@@ -127,8 +127,9 @@ def _open_elements(
     if options.degree:
         problem = replace(problem, degree=options.degree)
     degree = None
-    # A stored run goes on with the kind of modes and the degree that it began with.
+    # A stored run goes on with the kind of modes, the order and the degree that it began with.
     waves = has_waves(before.identity) if before.identity else None
+    order = stored_order(before.identity or {})
     if tailored:
         stored = None if states_degree(problem) else before.degree
         degree = stored or suitable_degree(problem, geometry)
@@ -138,7 +139,7 @@ def _open_elements(
         with pool.stoppable(patient=True) if pool.group.size == 1 else nullcontext():
             hierarchy = build_hierarchy(problem, geometry, adapt=tailored)
             model = FiniteElementModel(
-                problem, hierarchy, options.solver, options.terms, pool.group, waves, degree
+                problem, hierarchy, options.solver, options.terms, pool.group, waves, degree, order
             )
             opened.append(stack.enter_context(closing(model)))
 

@@ -23,7 +23,8 @@ from mifem_dolfinx.parallel.launcher import world
 from mifem_dolfinx.parallel.memory import spare_memory
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.coefficient import Coefficient
-from mifem_dolfinx.problem.definition import PointValue, Problem, file_details
+from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.problem.quantities import PointValue
 from mifem_dolfinx.report.drawing import draw_levels
 from mifem_dolfinx.report.result import FORMAT
 from mifem_dolfinx.support.files import MESH_SUFFIXES
@@ -87,7 +88,7 @@ def _adapting(
         yield lambda level: None
         return
     with closing(model), threadpool_limits(limits=1):
-        terms = 0 if model.diagonal else Truncations(model)(0)
+        terms = model.first_terms if model.diagonal else Truncations(model)(0)
         yield lambda level: model.prepare(level, terms, lambda work: work(), {}, lambda: None)
 
 

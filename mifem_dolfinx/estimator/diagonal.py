@@ -78,7 +78,7 @@ class DiagonalSearch(Search):
 
     @property
     def pilot_terms(self) -> int:
-        return 0  # the errors that the waves cause are measured by their responses
+        return self.sampling.model.first_terms  # the errors of later waves show in their responses
 
     def first(self, seconds: float = inf) -> frozenset[Index]:
         """Returns enough levels to compare two measurements of the responses."""
@@ -159,7 +159,8 @@ class DiagonalSearch(Search):
         omitted = [self.diagonal.omitted_variance(s) for s in terms]
         falls = omitted[0] > omitted[1] > omitted[2] > _SMALL_VARIANCE
         most_is_known = omitted[2] < self.diagonal.omitted_variance(0) / 2
-        if self.diagonal.bulk_response is None or not (falls and most_is_known and terms[0]):
+        only_waves = terms[0] > max(self.sampling.model.first_terms - 1, 0)
+        if self.diagonal.bulk_response is None or not (falls and most_is_known and only_waves):
             return []
         return [mixed_difference((0, nu), terms.__getitem__) for nu in (1, 2)]
 

@@ -4,14 +4,22 @@ The numbers in the formulas are fitted to one core of the machine named in docs/
 `make costs` compares them with measurements.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import comb
 
+from mifem_dolfinx.inputs.joint import cells_of
+from mifem_dolfinx.mesh.quadrature import rule
+from mifem_dolfinx.problem.algebra import is_uniform
+from mifem_dolfinx.problem.syntax import Node
 from mifem_dolfinx.solve.below.level import Work
-from mifem_dolfinx.solve.coefficient import fits_a_table
+from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.quantities import LevelQuantity
+from mifem_dolfinx.solve.values import fits_a_table
 
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
 _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
+_OPERATION_NANOSECONDS = 1.0
 SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
 
 
@@ -37,6 +45,10 @@ class Costs:
     """The number of quantities that are assembled for each sample."""
     falls_back: bool = False
     """Whether most samples are solved a second time, by a factorisation."""
+    operations: float = 0
+    """The operations on arrays that the expressions in the inputs take, for each cell."""
+    further_values: float = 0
+    """The number of values of the further data and the named fields, for each cell."""
 
     def sample_seconds(self, cells: float, terms: int) -> float:
         """Returns the time of one solve. An entry costs more as the mesh outgrows each cache."""
@@ -53,6 +65,9 @@ class Costs:
         nanoseconds = 50.0 + per_term * terms
         nanoseconds += entries * per_entry + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
+        nanoseconds += cells * (
+            _OPERATION_NANOSECONDS * self.operations + per_value * self.further_values
+        )
         if not self.batched:
             nanoseconds += 100_000 + 400 * entries
         if self.falls_back:
@@ -98,9 +113,12 @@ class Costs:
             system += self.values * (64 + 28 * self._local)
         elif not self.mild or self.broken:
             system *= 2
+        system += 300 * self.further_values
         if self._transforms(cells, terms):  # its points, and a block of samples on their way
             return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
-        return cells * (150 * self.dim + system + 24 * self.values * (terms + 1))
+        return cells * (
+            150 * self.dim + system + 24 * (self.values + self.further_values) * (terms + 1)
+        )
 
     def _summing(self, values: float, terms: int) -> tuple[float, float]:
         """Returns the nanoseconds that summing the expansion takes for a term and for a value."""
@@ -133,6 +151,39 @@ class Costs:
         if self.broken:
             return (self.dim + 2) * self._nodes**2 / 2
         return _ENTRIES[self.dim][self.degree - 1]
+
+
+def costs_of(
+    forms: Discretisation, quantities: Sequence[LevelQuantity], mild: bool, batched: bool
+) -> Costs:
+    """Returns the work model of a problem, from its level 0."""
+    inputs, cells, degree = forms.inputs, len(forms.mesh.cells), forms.problem.degree
+    # Level 0 may have a very fine rule for a datum, where finer levels have the least.
+    points = len(rule(forms.mesh.dim, max(2 * degree, 4 * degree - 4))[1])
+    uses = [(d.field, d.shape[0] * points) for _, d in forms.data.further if d.support]
+    for region in inputs.regions:
+        count = len(cells_of(region, forms.mesh.cells)) * forms.coefficient.shape[2]
+        uses += [(entry, count) for entry in region.value.components if entry.inputs]
+    operations = further_values = 0.0
+    for field, count in uses:
+        tree = field.entries
+        assert isinstance(tree, Node)
+        operations += count * (1 if is_uniform(tree, inputs.numbers) else len(list(tree.walk())))
+        further_values += count * len(field.inputs & set(inputs.fields))
+    used = [f for n, f in inputs.fields.items() if n in inputs.in_coefficient | forms.data.names]
+    return Costs(
+        forms.mesh.dim,
+        degree,
+        values=forms.coefficient.size // cells,
+        mild=mild,
+        slow_law=bool(inputs.numbers) or any(field.law.slow for field in used),
+        waves=any(field.waves for field in used),
+        broken=forms.problem.family == "dg",
+        batched=batched,
+        assembled=sum(quantity.assembled for quantity in quantities),
+        operations=operations / cells,
+        further_values=further_values / cells,
+    )
 
 
 def automatic_solver(cells: float, solves: float) -> str:

@@ -101,9 +101,9 @@ class _NodalValues:
     def moments(self, level: int, points: Floats, weights: Floats | None) -> Floats:
         """Returns the means of u − c and of its square over some samples.
 
-        The layout is (free unknown, 2), or (point, 2) for a level that is split.
+        The layout is (random unknown, 2), or (point, 2) for a level that is split.
         """
-        c, factors = self._centre(level), self._model.expansion.factors(points)
+        c, factors = self._centre(level), self._model.inputs.factors(points)
         blocks = self._model.levels.evaluator((level,)).solutions(factors)
         weights = np.resize(1.0 if weights is None else weights, len(points))  # partners follow
         sums, first = np.zeros((2, len(c))), 0
@@ -122,14 +122,15 @@ class _NodalValues:
         return self._evaluated(level, self._centre(level)[:, None], lifted=True)[:, 0]
 
     def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
-        """Returns functions at the points, with the Dirichlet values if `lifted` and else zeros."""
+        """Returns functions at the points, with the fixed Dirichlet values if `lifted`."""
         if level < 0:  # the squares are interpolated too, alike in both differences of the level
             free, level = self._model.levels.below[level].on_level_0(free), 0
         forms = self._model.levels[level,].discretisation
         nodal = np.zeros((forms.size, free.shape[1]))
         if lifted:
-            nodal[:] = forms.g.x.array[:, None]
-        nodal[forms.free] = free
+            nodal[:] = forms.g0[:, None]
+        nodal[forms.free] = free[: len(forms.free)]
+        nodal[forms.varying] += free[len(forms.free) :]
         values = self._evaluation(level) @ nodal
         return np.sum(self._group.share(values), axis=0) if forms.mesh.piece else values
 

@@ -2,14 +2,15 @@
 
 The problem's own forms are assembled with degree p + 1. Its solution u and each quantity's adjoint
 solution z are computed in the subspace of degree p. Their residuals r then have high frequencies
-only, so a few steps of conjugate gradients give their errors e. A quantity's error is r(u) · e(z),
-and a cell's share in it is at most √(ε(u) ε(z)), where ε is the cell's share in r · e.
+only, so a few steps of conjugate gradients give their errors e. Stretched cells would stall them,
+and there e is solved for. A quantity's error is r(u) · e(z), and a cell's share in it is at most
+√(ε(u) ε(z)), where ε is the cell's share in r · e.
 
 That sees what degree p + 1 sees. What it misses of the coefficient is a second, *unresolved* part.
 """
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,17 +18,14 @@ import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
-from mifem_dolfinx.inputs import tensors
-from mifem_dolfinx.inputs.discrete import coefficient_rule
-from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.inputs.joint import Inputs
+from mifem_dolfinx.inputs.realisations import Realisations
 from mifem_dolfinx.inputs.variation import (
-    Seen,
     energies_at_stake,
     seen_by_elements,
     variation_of_a_factor,
 )
 from mifem_dolfinx.mesh.adapted import divisible
-from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.problem.definition import Problem
@@ -35,7 +33,8 @@ from mifem_dolfinx.sampling.model import MeshError
 from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.solve.conductivity import own_conductivity
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.matrices import EPSILON, Matrix
+from mifem_dolfinx.solve.extrema import level_quantity
+from mifem_dolfinx.solve.matrices import DIRECT_LIMIT, EPSILON, Matrix
 from mifem_dolfinx.solve.quantities import LevelQuantity
 from mifem_dolfinx.support.arrays import Floats, Ints, quotient
 
@@ -45,7 +44,6 @@ _SETTLED, _MOST_STEPS = 0.005, 60
 _RTOL = 1e-8  # of the solves
 _NOISE = 1e-13  # of the energy: a smaller squared error may be the solves' own
 _OUTSIZED = 100  # times an even share: a cell with more is taken to lie at a singularity
-_TABLED_WAVES = 16
 _NEGLIGIBLE = 1e-12  # a shape function up to this size is zero but for rounding
 
 
@@ -82,18 +80,20 @@ class _Errors(NamedTuple):
 
 
 def indicate(
-    problem: Problem, expansion: Expansion, mesh: Triangulation, pilots: Floats, symmetric: bool
+    problem: Problem, inputs: Inputs, mesh: Triangulation, pilots: Floats, symmetric: bool
 ) -> Indication:
     """Returns the indicator for the samples with the factors `pilots`, given as (sample, term)."""
     try:
-        spaces = _Spaces(problem, expansion, mesh, symmetric)
+        spaces = _Spaces(problem, inputs, mesh, symmetric)
         cells = spaces.rich.mesh.cells
-        A, variations, cut = _seen(expansion, pilots, cells, problem.degree + 1)
+        realisations = Realisations.of(inputs, pilots, sum_of_waves)
+        A, variations, cut = seen_by_elements(realisations, cells, problem.degree + 1)
         if factor := own_conductivity(spaces.rich):
             variations += variation_of_a_factor(factor, cells, problem.degree + 1)
-        if expansion.transform(A.reshape(*A.shape[:2], -1, 1)) is not None:
+        if inputs.own.transform(A.reshape(*A.shape[:2], -1, 1)) is not None:
             raise IndicatorError("the coefficient is not positive and finite everywhere")
-        samples = [spaces.errors(A[n].ravel(), variations[n], cut) for n in range(len(pilots))]
+        data = (spaces.rich.data.completed(*pair) for pair in zip(A, pilots, strict=True))
+        samples = [spaces.errors(D, own, cut) for D, own in zip(data, variations, strict=True)]
     except (ValueError, RuntimeError) as error:  # the package's own errors, and those of UFL
         raise IndicatorError(str(error).rstrip(".")) from error
     mean = _Errors(*(np.mean(parts, axis=0) for parts in zip(*samples, strict=True)))
@@ -111,21 +111,6 @@ def indicate(
         singular=mean.resolved.sum(axis=1, where=mean.resolved > _OUTSIZED * even_shares),
     )
     return Indication(total, in_cells, mean.values + total.signed)
-
-
-def _seen(expansion: Expansion, pilots: Floats, cells: Cells, degree: int) -> Seen:
-    """Returns `seen_by_elements`. Very many waves are summed by a transform.
-
-    They are those that the cells resolve, so they have no unresolved part.
-    """
-    if not expansion.waves or pilots.shape[1] <= _TABLED_WAVES:
-        return seen_by_elements(expansion, pilots, cells, degree)
-    seen = seen_by_elements(expansion, pilots[:1, :0], cells, degree)
-    sums = seen.sums.repeat(len(pilots), axis=0)
-    places = cells.at(coefficient_rule(cells.mesh.dim, degree)[0])
-    waves = sum_of_waves(expansion.waves, pilots, places).reshape(len(pilots), 1, *places.shape)
-    sums[:, tensors.component_numbers(expansion.order).diagonal()] += waves
-    return Seen(sums, seen.variations.repeat(len(pilots), axis=0), seen.cut)
 
 
 class _Spread:
@@ -166,15 +151,17 @@ class _Spaces:
     """
 
     def __init__(
-        self, problem: Problem, expansion: Expansion, mesh: Triangulation, symmetric: bool
+        self, problem: Problem, inputs: Inputs, mesh: Triangulation, symmetric: bool
     ) -> None:
         enriched = copy(problem)  # `replace` would refuse degree 5
         vars(enriched).update(degree=problem.degree + 1, family="lagrange")
-        self.rich = rich = Discretisation(enriched, expansion, mesh)
+        self.rich = rich = Discretisation(enriched, inputs, mesh)
         rich.on.subdomains.follows_data = True
         self._symmetric = symmetric
+        factorises = rich.size <= DIRECT_LIMIT[mesh.dim]
+        self._solves_for_errors = symmetric and factorises and rich.coefficient.is_stiff
         self._dofs, self._volumes = rich.space.dofmap.list, volumes(rich.mesh.cells.vertices)
-        quantities = [LevelQuantity(rich, *named) for named in problem.quantities.items()]
+        quantities = [level_quantity(rich, *named) for named in problem.goals.items()]
         self.relative = [G.has_a_threshold for G in quantities]
         """Tells for each quantity whether its errors are the relative ones of a stand-in."""
         self._goals = [
@@ -188,18 +175,18 @@ class _Spaces:
         self._embedding = _interpolation(space, rich.space)
         self._restriction = _interpolation(rich.space, space)
         self._coarse_free = np.flatnonzero(abs(self._embedding[rich.fixed]).sum(axis=0) == 0)
-        self._lifting = self._continued(rich.g.x.array)
         liftings = [G.lifting * np.ones(rich.size) for G in self._goals]
         self._adjoint_offsets = [self._continued(w) - w for w in liftings]
 
-    def errors(self, A: Floats, variation: Floats, cut: Ints) -> _Errors:
-        """Returns the indicator of one sample, whose values `A` are as `Seen` describes."""
+    def errors(self, D: Floats, variation: Floats, cut: Ints) -> _Errors:
+        """Returns the indicator of one sample, whose values of A are as `Seen` describes."""
         rich = self.rich
-        rich.set_coefficient(A)
+        rich.set_sample(D)
         K = Matrix(rich.assembled_matrix(), rich.free, rich.mesh.dim, self._symmetric, _RTOL)
         u, residual, adjoints = self._solve(K)
         smoother = K.entries if self._symmetric else csr_array(K.entries + K.entries.T) / 2
-        error = _smoothed(smoother, self._free, residual)
+        error_of = K.solve if self._solves_for_errors else partial(_smoothed, smoother, self._free)
+        error = error_of(residual)
         noise = _NOISE * (abs(u @ (K @ u)) + EPSILON * K.entries.diagonal() @ u**2)
         if residual @ error <= noise:
             error[:] = 0
@@ -210,7 +197,7 @@ class _Spaces:
             value, gradient, z, r = adjoint
             signed, resolved, unresolved = r @ error, np.zeros_like(primal), np.zeros_like(primal)
             if error.any():
-                resolved = np.sqrt(primal * self._shares(r, _smoothed(smoother, self._free, r)))
+                resolved = np.sqrt(primal * self._shares(r, error_of(r)))
             if error.any() and not G.linear:  # The adjoint of an energy may even vanish.
                 second_order = G.linearised(u + error)[0] - value - gradient @ error
                 signed += second_order
@@ -232,8 +219,9 @@ class _Spaces:
         rich, P, transposed = self.rich, self._embedding, K.transposed()
         galerkin = csr_array(P.T @ (K.entries @ P))
         small = Matrix(galerkin, self._coarse_free, rich.mesh.dim, self._symmetric, _RTOL)
+        lifting, load = self._continued(rich.g.x.array), rich.load()
         with small, small.transposed() as small_transposed:
-            u = self._lifting + P @ small.solve(P.T @ (rich.load - K @ self._lifting))
+            u = lifting + P @ small.solve(P.T @ (load - K @ lifting))
             adjoints = []
             for G, offset in zip(self._goals, self._adjoint_offsets, strict=True):
                 value, gradient = G.linearised(u)
@@ -241,7 +229,7 @@ class _Spaces:
                 adjoints.append(
                     _Adjoint(value, gradient, z, self._free * (gradient - transposed @ z))
                 )
-        return u, self._free * (rich.load - K @ u), adjoints
+        return u, self._free * (load - K @ u), adjoints
 
     def _shares(self, residual: Floats, error: Floats) -> Floats:
         """Returns each cell's share in r · e. It is local once e has lost its part of degree p."""

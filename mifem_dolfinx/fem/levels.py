@@ -11,7 +11,7 @@ import numpy as np
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.fem.checks import System
 from mifem_dolfinx.fem.costs import Costs, automatic_solver
-from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.pieces import build_piece
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -25,6 +25,7 @@ from mifem_dolfinx.solve.below.level import LevelBelow
 from mifem_dolfinx.solve.below.spaces import Spaces
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.evaluator import Evaluator, LevelEvaluator, Solver
+from mifem_dolfinx.solve.extrema import level_quantity
 from mifem_dolfinx.solve.fallback import Fallback
 from mifem_dolfinx.solve.petsc import PetscSolver, has_own_options
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -37,10 +38,10 @@ type Discrete = tuple[Discretisation, list[LevelQuantity]]
 """The forms and the quantities of a problem on one mesh."""
 
 
-def discretise(problem: Problem, expansion: Expansion, mesh: Triangulation) -> Discrete:
+def discretise(problem: Problem, inputs: Inputs, mesh: Triangulation) -> Discrete:
     """Returns the forms and the quantities on a mesh, without a solver."""
-    forms = Discretisation(problem, expansion, mesh)
-    return forms, [LevelQuantity(forms, *named) for named in problem.quantities.items()]
+    forms = Discretisation(problem, inputs, mesh)
+    return forms, [level_quantity(forms, *named) for named in problem.goals.items()]
 
 
 @dataclass(frozen=True)
@@ -153,23 +154,24 @@ class Levels:
             self._built.popitem()[1].solver.close()
 
     def _build(self, level: Level, system: SystemMap | None = None) -> LevelEvaluator:
-        problem, expansion = self._coarsest[0].problem, self._coarsest[0].coefficient.expansion
+        problem, inputs = self._coarsest[0].problem, self._coarsest[0].inputs
         symmetric, mild, group = self._system.symmetric, self._splits.costs.mild, self._splits.group
         if group and self._splits.is_split(*level):
             dirichlet = problem.boundary_values
             piece = build_piece(self._hierarchy, level[0], dirichlet, group.rank, group.share)
-            return SplitEvaluator(*discretise(problem, expansion, piece), group, symmetric, mild)
+            return SplitEvaluator(*discretise(problem, inputs, piece), group, symmetric, mild)
         forms, quantities = self._coarsest
         if any(level):
-            forms, quantities = discretise(problem, expansion, self._hierarchy.mesh(*level))
+            forms, quantities = discretise(problem, inputs, self._hierarchy.mesh(*level))
         hierarchy, by_petsc = self._hierarchy, self.solver_of(level) == "petsc"
         solver: Solver
+        fixed = self._system.fixed
         if by_petsc:
-            solver = PetscSolver(forms, symmetric, mild)
+            solver = PetscSolver(forms, symmetric, mild, fixed)
         else:
-            system, typical = system or system_map(forms), np.append(forms.coefficient.typical(), 1)
+            system, typical = system or system_map(forms), np.append(forms.data.typical(), 1)
             steps, adapted = hierarchy.interpolations(*level), hierarchy.is_adapted(*level)
-            solver = batched_solver(forms, system, typical, steps, mild, adapted)
+            solver = batched_solver(forms, system, typical, steps, mild, adapted, fixed)
         rescues, direct = not (by_petsc and has_own_options()), isinstance(solver, DirectSolver)
         fallback = Fallback(forms, symmetric, self._high_contrast, rescues, direct)
         return LevelEvaluator(forms, quantities, solver, fallback)

@@ -7,13 +7,14 @@ from os import PathLike
 from pathlib import Path
 
 from mifem_dolfinx.errors import InputError, blame
-from mifem_dolfinx.fem.checks import check_point
 from mifem_dolfinx.mesh.adapted import Adapted
 from mifem_dolfinx.mesh.adopt import adopt
 from mifem_dolfinx.mesh.geometry import Generated, Geometry, load_geometry
 from mifem_dolfinx.mesh.grading import find_grading
 from mifem_dolfinx.mesh.hierarchy import Hierarchy, Remeshed
+from mifem_dolfinx.mesh.locate import check_points
 from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.definition import Problem, file_details, states_degree
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 
@@ -54,15 +55,24 @@ def suitable_degree(problem: Problem, geometry: Geometry) -> int:
     Linear tetrahedra need a thousand times the cells for two more digits, and quadratic ones thirty
     times. A rough or broken coefficient takes that gain away, and a fine mesh does not need it.
     """
-    mesh, coefficient = geometry.coarsest, problem.coefficient
+    mesh = geometry.coarsest
     if states_degree(problem) or not problem.refine:
         return problem.degree
     thin = len(mesh.boundary) > _THIN * len(mesh.cells)
     if mesh.dim == 2 or len(mesh.cells) > (_MOST_THIN_CELLS if thin else _MOST_QUADRATIC_CELLS):
         return problem.degree
-    fields = [coefficient.mean_field, *coefficient.listed, coefficient.family_field]
-    rough = coefficient.covariance or any(field and field.jumps for field in fields)
+    values = [region.value for region in problem.regions]
+    parts = [problem.series, *(problem.inputs[name] for value in values for name in value.inputs)]
+    rough = any(value.jumps for value in values) or any(map(_is_rough, parts))
     return problem.degree if rough or problem.family == "dg" else 2
+
+
+def _is_rough(field: object) -> bool:
+    """Tells whether an input is a field that has a covariance, or that jumps inside cells."""
+    if not isinstance(field, Coefficient):
+        return False
+    stated = [field.mean_field, *field.listed, field.family_field]
+    return bool(field.covariance) or any(part and part.jumps for part in stated)
 
 
 def build_hierarchy(problem: Problem, geometry: Geometry, adapt: bool = False) -> Hierarchy:
@@ -72,9 +82,8 @@ def build_hierarchy(problem: Problem, geometry: Geometry, adapt: bool = False) -
     """
     mesh, towards = geometry.coarsest, None
     if problem.grade_towards != "auto":
-        towards = [
-            check_point("mesh.grade_towards", point, mesh) for point in problem.grade_towards
-        ]
+        named = [("mesh.grade_towards", point) for point in problem.grade_towards]
+        towards = list(check_points(named, mesh))  # type: ignore[arg-type]
     dirichlet = all_facets(mesh, dirichlet_groups(mesh, problem.boundary_values).values())
     grading = find_grading(mesh, dirichlet, problem.degree, towards)
     if problem.refinement == "remesh":

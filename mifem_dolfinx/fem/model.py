@@ -1,38 +1,42 @@
 """A finite element problem as the estimator sees it."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, closing, nullcontext
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from math import ceil, inf
+from sys import maxsize
 from time import perf_counter
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, SampleError
 from mifem_dolfinx.fem.adaptation import Adaptation, Indicator
 from mifem_dolfinx.fem.checks import (
     examine,
-    lies_inside_cells,
+    is_erratic,
+    lie_inside_cells,
     likely_slips,
     require_finite_quantities,
 )
-from mifem_dolfinx.fem.costs import Costs
+from mifem_dolfinx.fem.costs import costs_of
 from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
 from mifem_dolfinx.fem.indicator import IndicatorError, indicate
+from mifem_dolfinx.fem.laws import check_laws
 from mifem_dolfinx.fem.levels import Levels, Splits, discretise
 from mifem_dolfinx.fem.meshes import build_hierarchy
-from mifem_dolfinx.inputs.bounds import check
+from mifem_dolfinx.inputs.joint import SHORT_SUM, Inputs
+from mifem_dolfinx.inputs.mixture import Mixture
+from mifem_dolfinx.inputs.order import probing_points, sorted_by_effect
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.pilots import pilot_factors, pilot_waves
-from mifem_dolfinx.inputs.resolution import WaveResolution
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.grading import has_reentrant_edge
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
-from mifem_dolfinx.problem.covariance import KEY
 from mifem_dolfinx.problem.definition import Problem, file_details
 from mifem_dolfinx.sampling.fingerprint import erratic_numbers
 from mifem_dolfinx.sampling.model import (
@@ -56,8 +60,6 @@ _HIGH_CONTRAST = 1e5  # in space: from here on, rounding in the matrix can matte
 _OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _BEST_ORDER = 4  # even convex corners hold most solutions to h⁴, whatever the degree
 _PILOTS_PER_KURTOSIS = 8  # a law's rare values come once in about its kurtosis
-# The first truncation of a sum up to this length has all its terms, so that the meshes suit all.
-_SHORT_SUM = 16
 _TAIL_TERMS = 32  # Later terms matter too little to make a tail heavy.
 _ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its own size.
 _CUT = (
@@ -97,11 +99,13 @@ class FiniteElementModel(ExtendedModel):
         group: Ranks | None = None,
         waves: bool | None = None,
         degree: int | None = None,
+        order: Sequence[str] | None = None,
     ) -> None:
         """Raises `InputError` for whatever can be seen to be wrong before any long work.
 
-        The ranks of a `group` split the large levels. `terms` and `waves` go to the `Expansion`.
-        A run that tailors the model to its problem gives the `degree` that it has chosen.
+        The ranks of a `group` split the large levels. `terms` and `waves` go to the `Inputs`.
+        A run that tailors the model to its problem gives the `degree` that it has chosen, and one
+        that is resumed gives the head of its `order` of the terms.
         """
         self._stated, self._arguments = problem, (solver, terms, group, waves)
         if degree not in (None, problem.degree):
@@ -109,62 +113,63 @@ class FiniteElementModel(ExtendedModel):
         self.problem, self.hierarchy = problem, hierarchy
         self.name, self.quantities = problem.name, tuple(problem.quantities)
         mesh = hierarchy.mesh(0)
-        self.expansion = expansion = Expansion(problem.coefficient, mesh, terms, waves)
-        self._bounds = check(expansion)
-        forms, quantities = coarsest = discretise(problem, expansion, mesh)
-        system = examine(forms)
+        self.inputs = inputs = Inputs(problem, mesh, terms, waves)
+        forms, quantities = coarsest = discretise(problem, inputs, mesh)
+        self._bounds = check_laws(forms, quantities)
+        self._system = system = examine(forms)
         switches = system.switches or any(G.switches for G in quantities)
+        laws = inputs.laws(forms.data.names)
 
-        self.length = expansion.length
         self.best_ratio = hierarchy.shrink ** min(2 * problem.degree, _BEST_ORDER)
-        self.continuous = expansion.law.continuous and not switches
-        rare = ceil(_PILOTS_PER_KURTOSIS * expansion.law.kurtosis)
+        steps = system.steps or any(G.steps for G in quantities)
+        self.continuous = all(law.continuous for law in laws) and not (switches or steps)
+        rare = ceil(_PILOTS_PER_KURTOSIS * max(law.kurtosis for law in laws))
         self.first_samples = max(self.first_samples, rare)
         self.together = 1 if system.obstacle else LANES
 
         self._points_per_cell = forms.coefficient.shape[2]
-        self._costs = Costs(
-            mesh.dim,
-            problem.degree,
-            values=forms.coefficient.size // len(mesh.cells),
-            mild=self._bounds.contrast <= _MILD,
-            slow_law=expansion.law.slow,
-            waves=expansion.waves is not None,
-            broken=problem.family == "dg",
-            batched=system.obstacle is None,
-            assembled=sum(quantity.assembled for quantity in quantities),
-        )
+        mild = self._bounds.contrast <= _MILD and not system.has_data
+        self._costs = costs_of(forms, quantities, mild, batched=system.obstacle is None)
         self.splits = Splits(hierarchy, self._costs, group if group and group.size > 1 else None)
         high_contrast = self._bounds.contrast_in_space > _HIGH_CONTRAST
         self.levels = Levels(coarsest, system, self.splits, solver, high_contrast)
-        if high_contrast:
-            self.accuracy += MOST_ROUNDING
-            self._costs = replace(self._costs, falls_back=self.levels.usually_falls_back())
         self._setup_seconds = 0.0
 
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
-        self.outlook = self._modes = ModeOutlook(
-            expansion, hierarchy, problem.degree, homogenises, switches, self.splits.finest_whole
+        outlook_of = partial(
+            ModeOutlook,
+            hierarchy=hierarchy,
+            degree=problem.degree,
+            switches=switches,
+            finest_whole=self.splits.finest_whole,
         )
-        self._resolution = None
-        if field := expansion.waves:
-            self._resolution = WaveResolution(field, hierarchy, problem.degree, self._modes)
-            self.outlook = self.diagonal = self._resolution
-            self.accuracy += field.accuracy * field.covariance.variance
-
-        self._system, self._examination = system, Examination(hierarchy)
-        if degree and (self.length or inf) <= _SHORT_SUM:
+        self.outlook = self._mixture = mixture = Mixture(
+            inputs, forms.data.names, hierarchy, problem.degree, homogenises, outlook_of
+        )
+        if mixture.waves:
+            self.diagonal = mixture
+            self.accuracy += mixture.accuracy
+        self.length = _cut_at(terms, inputs)
+        self._examination = Examination(hierarchy)
+        if not inputs.is_plain:
+            self.first_terms = min(len(inputs.order.head), self.length or maxsize)
+        elif degree and (self.length or inf) <= SHORT_SUM:
             self.first_terms = self.length or 0
 
         self.refinable = problem.refine
         # The indicator knows nothing of how a threshold magnifies the error, and takes one rank.
         whole = degree is not None and not self.splits.is_split(0)
         self.judges_level_0 = whole and self.continuous and self.refinable
-        self._erratic = np.array([lies_inside_cells(G, mesh) for G in problem.quantities.values()])
+        self._erratic = np.array([is_erratic(G, mesh) for G in problem.goals.values()])
+        if inputs.sources:
+            self._erratic |= lie_inside_cells(np.vstack(list(inputs.sources.values())), mesh)
+        self._moving_data = any(d.support and d.field.varies for _, d in forms.data.further)
         # A linear quantity is analytic in the factors, so it cannot be constant on a part of them.
-        random = self.length != 0 and expansion.law.variance > 0
-        self._flat = random & np.array([G.assembled or not self.continuous for G in quantities])
-        if degree and random and (self._flat.any() or self._bounds.contrast > _MILD):
+        random = self.length != 0 and (not inputs.is_plain or inputs.own.law.variance > 0)
+        kinked = not self.continuous or inputs.has_kinks(forms.data.fields)
+        self._flat = random & np.array([G.assembled or bool(G.sign) or kinked for G in quantities])
+        wild = self._flat.any() or self._bounds.contrast > _MILD or bool(forms.data.further)
+        if degree and random and wild:
             self.tail_terms = min(self.length or _TAIL_TERMS, _TAIL_TERMS)
 
         self._notes = [*mesh.notes, *sorted(forms.on.notes)]
@@ -177,12 +182,27 @@ class FiniteElementModel(ExtendedModel):
             self._notes.append(f"PETSc ran, as the batched solver cannot take {system.obstacle}.")
         for note in self._notes:
             notices.info(f"warning: {note}")
-        if self._costs.assembled:
-            try:
+        try:
+            if high_contrast:
+                self.accuracy += MOST_ROUNDING
+                self._costs = replace(self._costs, falls_back=self.levels.usually_falls_back())
+            if self._costs.assembled or any(G.sign for G in quantities):
                 require_finite_quantities(self.levels[0,], self.quantities)
-            except InputError:
-                self.close()
-                raise
+            self._sort_the_terms(order)
+        except InputError:
+            self.close()
+            raise
+
+    def _sort_the_terms(self, stored: Sequence[str] | None) -> None:
+        """Orders the leading terms as a stored run had them, or by their effects on level 0."""
+        head = self.inputs.order.head
+        if stored is not None and sorted(stored) == sorted(head):
+            self._mixture.arrange(stored)
+        elif len(set(head)) > 1:
+            with suppress(SampleError):  # the run will meet this too, and can name the sample
+                values = self.evaluate((0,), probing_points(len(head)))
+                self._mixture.arrange(sorted_by_effect(head, values))
+        self._setup_seconds = 0.0
 
     def close(self) -> None:
         """Frees what the garbage collector would not."""
@@ -192,11 +212,11 @@ class FiniteElementModel(ExtendedModel):
         start = perf_counter()
         try:
             evaluator = self.levels.evaluator(level)
-            evaluator.coefficient.summation(points.shape[1])
+            evaluator.data.prepare(points.shape[1])
         finally:  # a signal may end it
             self._setup_seconds += perf_counter() - start
         loading = kernel_seconds()
-        values = evaluator.evaluate(self.expansion.factors(points))
+        values = evaluator.evaluate(self.inputs.factors(points))
         self._setup_seconds += kernel_seconds() - loading
         return values
 
@@ -206,21 +226,21 @@ class FiniteElementModel(ExtendedModel):
             self.levels.descend()
         self.below = len(self.levels.below)
         terms = _PROBED_TERMS if self.length is None else min(self.length, _PROBED_TERMS)
-        factors = self.expansion.factors(0.2 + 0.6 * erratic_numbers(terms)[None])
+        factors = self.inputs.factors(0.2 + 0.6 * erratic_numbers(terms)[None])
         probes = [level.evaluate(factors) for level in self.levels.below.values()]
         return np.reshape(probes, (self.below, len(self.quantities)))
 
     def most_terms(self, level: int) -> int:
-        if self._resolution is None:
+        if self.diagonal is None:
             return super().most_terms(level)
         unknowns = [self.levels.evaluator((n,)).sizes[1] for n in (level, 0)]
-        return self._resolution.terms_below(unknowns[0] / unknowns[1])
+        return self._mixture.terms_below(unknowns[0] / unknowns[1])
 
     def error_of_level_0(self, terms: int) -> MeshError | None:
-        start, pilots = perf_counter() - self._setup_seconds, pilot_waves(terms)
+        start, pilots = perf_counter() - self._setup_seconds, pilot_waves(self.inputs, terms)
         try:
             mesh, symmetric = self.hierarchy.mesh(0), self._system.symmetric
-            found = indicate(self.problem, self.expansion, mesh, pilots, symmetric)
+            found = indicate(self.problem, self.inputs, mesh, pilots, symmetric)
             return found.against(self.levels.mean_unless_split(pilots, 0))
         except IndicatorError:
             return None
@@ -240,18 +260,18 @@ class FiniteElementModel(ExtendedModel):
 
     def _adaptation(self, terms: int) -> Adaptation:
         """Returns what chooses the levels, by pilot samples with so many terms."""
-        problem, expansion = self.problem, self.expansion
-        pilots = pilot_factors(expansion, terms, scales=problem.bilinear is None)
+        problem, inputs = self.problem, self.inputs
+        pilots = pilot_factors(inputs, terms, scales=problem.is_diffusion)
         indicator = Indicator(
-            partial(indicate, problem, expansion, pilots=pilots, symmetric=self._system.symmetric),
+            partial(indicate, problem, inputs, pilots=pilots, symmetric=self._system.symmetric),
             partial(self.levels.mean_unless_split, pilots),
             self._costs.indicator_seconds(*pilots.shape),
             problem.degree,
             self.judges_level_0,
         )
-        everywhere = terms != self.length or not self.continuous
+        everywhere = terms != self.length or not self.continuous or self._moving_data
         # On coarse meshes, the smooth error hides that of a point or an edge for long.
-        singular = bool(self._erratic.any()) or has_reentrant_edge(self.hierarchy.mesh(0))
+        singular = bool(self._erratic.any() or inputs.sources) or has_reentrant_edge(inputs.mesh)
         return Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere, singular)
 
     def step_to(self, level: int) -> LevelStep | None:
@@ -262,7 +282,7 @@ class FiniteElementModel(ExtendedModel):
         return self.hierarchy.is_adapted(level)
 
     def switch_effect(self, level: int) -> float:
-        return self._modes.switch_effect(level)
+        return self._mixture.switch_effect(level)
 
     def is_erratic(self) -> np.ndarray:
         return self._erratic
@@ -274,22 +294,31 @@ class FiniteElementModel(ExtendedModel):
         if self.problem is self._stated and not self.is_adapted(DEEPEST):
             return nullcontext(self)
         hierarchy = build_hierarchy(self._stated, self.hierarchy.geometry)
-        return closing(FiniteElementModel(self._stated, hierarchy, *self._arguments))
+        order = self.inputs.order.head
+        return closing(FiniteElementModel(self._stated, hierarchy, *self._arguments, order=order))
 
     def setup_seconds(self) -> float:
         return self._setup_seconds
 
     def cost(self, level: Level, terms: int) -> float:
+        conditioning = sum(f.kriging.seconds(n) for f, n in self._fields(terms) if f.kriging)
         if level < (0,):
-            return self._costs.seconds_below(self.levels.below[level[0]].work, terms)
-        return self._costs.sample_seconds(self.expected_cells(level), terms)
+            return conditioning + self._costs.seconds_below(self.levels.below[level[0]].work, terms)
+        return conditioning + self._costs.sample_seconds(self.expected_cells(level), terms)
+
+    def _fields(self, terms: int) -> list[tuple[Expansion, int]]:
+        """Returns each field that is used, with its share of so many terms."""
+        return [
+            (self.inputs.fields[name], self.inputs.count(name, terms))
+            for name in self._mixture.modes
+        ]
 
     def setup_cost(self, level: Level, terms: int) -> float:
-        cells, modes = self.expected_cells(level), self.expansion.modes
+        cells, fields = self.expected_cells(level), self._fields(terms)
         if level < (0,):  # it is built already
-            return modes.seconds(terms, cells, 1)
-        table = modes.seconds(terms, cells, self._points_per_cell)
-        once = 0 if any(level) else modes.setup_effort(terms).seconds
+            return sum(field.seconds(count, cells, 1) for field, count in fields)
+        table = sum(field.seconds(count, cells, self._points_per_cell) for field, count in fields)
+        once = 0 if any(level) else sum(f.setup_effort(count).seconds for f, count in fields)
         adapting = (
             _ADAPTING_ROUNDS * self._examined_cells(level) * self._costs.indicator_seconds(1, 0)
         )
@@ -300,7 +329,7 @@ class FiniteElementModel(ExtendedModel):
         return self.expected_cells(level) if self.is_adapted(*level) else 0
 
     def memory(self, level: Level, terms: int) -> float:
-        tabled = max(terms, self.expansion.centred)
+        tabled = max(terms, self.inputs.own.centred)
         if level < (0,):
             return self._costs.bytes_below(self.levels.below[level[0]].work, tabled)
         batched = self.levels.solver_of(level) == "batched"
@@ -310,7 +339,7 @@ class FiniteElementModel(ExtendedModel):
         alone = level == (0,) and self.judges_level_0
         examined = self.expected_cells(level) if alone else self._examined_cells(level)
         held += self._costs.indicator_bytes(examined)
-        return held + self.expansion.modes.setup_effort(terms).bytes
+        return held + sum(field.setup_effort(count).bytes for field, count in self._fields(terms))
 
     def expected_cells(self, level: Level) -> float:
         if level < (0,):
@@ -327,10 +356,11 @@ class FiniteElementModel(ExtendedModel):
         self.levels.expect(solves)
 
     def checksums(self) -> dict[Level, int]:
-        return self.levels.checksums()
+        order = crc32(" ".join(self.inputs.order.head).encode())
+        return {level: checksum ^ order for level, checksum in self.levels.checksums().items()}
 
     def fingerprint(self) -> dict[str, dict[str, Any]]:
-        return fingerprint(self._stated, self.hierarchy, self.expansion)
+        return fingerprint(self._stated, self.hierarchy, self.inputs)
 
     def schedule(self, symmetrised: bool) -> Schedule:
         stated = file_details(self.problem).schedules.get("symmetric" if symmetrised else "plain")
@@ -338,8 +368,7 @@ class FiniteElementModel(ExtendedModel):
 
     def warnings(self, level: Level, terms: int) -> list[str]:
         notes = list(self._notes)
-        stated = 0 if self.expansion.covariance else terms  # the modes of a covariance never jump
-        if self.refinable and self._modes.cut_effect(level[0], stated) > 0:
+        if self.refinable and self._mixture.cut_effect(level[0], terms) > 0:
             notes.append(_CUT)
         rounding = EPSILON * self._bounds.contrast_in_space * self.expected_cells(level)
         if self.is_split(level) and rounding > _SPLIT_ROUNDING:
@@ -354,16 +383,26 @@ class FiniteElementModel(ExtendedModel):
 
     def check_memory(self, spare_bytes: float) -> None:
         """Refuses a field of waves whose correlation length no level that fits can resolve."""
-        covariance = self.expansion.covariance
-        if not (self._resolution and covariance):
-            return
-        level = self._resolution.first_resolving_level(DEEPEST if self.refinable else 0)
-        needed = self.memory((level,), 0)
-        if level > 0 and needed > spare_bytes:
-            least = "at least " if level == DEEPEST else ""
-            raise InputError(
-                f"{KEY}.length: {np.min(covariance.length):.3g} is too short for any mesh that "
-                f"fits. In a domain of size {self.hierarchy.mesh(0).diameter:.3g} it needs {least}"
-                f"{self.expected_cells((level,)):.2g} cells and {needed / 1e9:.2g} GB of memory a "
-                f"rank, and {spare_bytes / 1e9:.3g} GB is free. Is it in the unit of the mesh?"
-            )
+        for name, resolution in self._mixture.waves.items():
+            field = self.inputs.fields[name]
+            level = resolution.first_resolving_level(DEEPEST if self.refinable else 0)
+            needed = self.memory((level,), 0)
+            if field.covariance and level > 0 and needed > spare_bytes:
+                least = "at least " if level == DEEPEST else ""
+                raise InputError(
+                    f"{field.key}.covariance.length: {np.min(field.covariance.length):.3g} is too "
+                    f"short for any mesh that fits. In a domain of size "
+                    f"{self.inputs.mesh.diameter:.3g} it needs {least}"
+                    f"{self.expected_cells((level,)):.2g} cells and {needed / 1e9:.2g} GB of "
+                    f"memory a rank, and {spare_bytes / 1e9:.3g} GB is free. Is it in the unit of "
+                    "the mesh?"
+                )
+
+
+def _cut_at(terms: int | None, inputs: Inputs) -> int | None:
+    """Returns the number of terms of a run that ends after `terms`, if that is given."""
+    if terms is None or inputs.is_plain:  # a single expansion has ended there itself
+        return inputs.length
+    if inputs.length is not None and terms > inputs.length:
+        raise InputError(f"--terms {terms}: the inputs have only {inputs.length}.")
+    return terms

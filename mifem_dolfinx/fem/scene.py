@@ -6,7 +6,8 @@ import numpy as np
 
 from mifem_dolfinx.fem.model import FiniteElementModel
 from mifem_dolfinx.inputs import tensors
-from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.inputs.joint import Inputs
+from mifem_dolfinx.inputs.realisations import Realisations
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.grids import Grid, grid_of
 from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
@@ -17,7 +18,6 @@ from mifem_dolfinx.support.arrays import Floats
 _TELLING, _ADAPTED, _SMOOTH = 300, 2500, {2: 6000, 3: 20_000}
 MOST_DRAWN_CELLS = 500_000
 _MOST_TERMS, _MOST_WAVES = 256, 4096
-_AT_ONCE = 4096  # cells
 
 
 def scene(
@@ -38,22 +38,17 @@ def scene(
         first_with(_ADAPTED if hierarchy.is_adapted(finest) else _TELLING, finest)
     )
     fine = hierarchy.mesh(first_with(_SMOOTH[coarse.dim], np.inf if hierarchy.nested else finest))
-    terms = min(terms, _MOST_WAVES if model.expansion.waves else _MOST_TERMS)
-    A = _sample(model.expansion, Cells.of(fine), terms, seed)
-    name = "A" if model.expansion.order == 1 else "the mean eigenvalue of A"
+    inputs = model.inputs
+    terms = min(terms, _MOST_WAVES if model.diagonal else _MOST_TERMS)
+    A = _sample(inputs, Cells.of(fine), terms, seed)
+    name = "A" if inputs.own.order == 1 else "the mean eigenvalue of A"
     return grid_of(coarse), grid_of(fine)._replace(in_cells={name: A})
 
 
-def _sample(expansion: Expansion, cells: Cells, terms: int, seed: int) -> Floats:
+def _sample(inputs: Inputs, cells: Cells, terms: int, seed: int) -> Floats:
     """Returns A at the centres of the cells, or for a matrix the mean of its eigenvalues."""
-    factors = np.append(1, expansion.factors(np.random.default_rng(seed).random((1, terms))))
+    factors = inputs.factors(np.random.default_rng(seed).random((1, terms)))
     centre = np.full((1, cells.mesh.dim + 1), 1 / (cells.mesh.dim + 1))
-    parts = (cells[first : first + _AT_ONCE].at(centre) for first in range(0, len(cells), _AT_ONCE))
-    tabled = range(1 if expansion.waves else terms + 1)
-    sums = [np.tensordot(factors[tabled], expansion.values(tabled, part), 1) for part in parts]
-    A = np.concatenate(sums, axis=1)[None]
-    diagonal = tensors.component_numbers(expansion.order).diagonal()
-    if expansion.waves and terms:
-        A[0, diagonal, :, 0] += sum_of_waves(expansion.waves, factors[None, 1:], cells.at(centre))
-    expansion.transform(A)
-    return A[0, diagonal, :, 0].mean(axis=0)
+    A = Realisations.of(inputs, factors, sum_of_waves).sums(cells, centre)
+    inputs.own.transform(A)
+    return A[0, tensors.component_numbers(inputs.own.order).diagonal(), :, 0].mean(axis=0)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, renamed
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.scatter import scatter
 from mifem_dolfinx.inputs.series import Expansion
-from mifem_dolfinx.mesh.cells import Places
+from mifem_dolfinx.mesh.cells import Cells, Places
+from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats
 
 # The number of scattered points is this budget of evaluations divided by the number of modes up to
@@ -40,56 +41,114 @@ class Bounds(NamedTuple):
     """The rate r in |φⱼ| ≲ j^(−r), to the nearest half. It serves only to balance a schedule."""
 
 
-def check(expansion: Expansion) -> Bounds:
-    """Checks that the series converges and that A stays positive, and returns its bounds.
+def check(expansion: Expansion, dirichlet: Places) -> Bounds:
+    """Checks that the series of A converges and that A stays positive, and returns its bounds.
 
     Only scattered points and points near vertices are examined, so the solvers check each sample
-    again.
+    again. `dirichlet` are the places that `near_facets` gives for the Dirichlet boundary.
 
     Raises:
         InputError: The series diverges, A can stop being positive definite, or exp φ₀ overflows.
     """
-    terms = expansion.horizon
-    places = _test_points(expansion, terms)
-    fields = expansion.values(range(terms + 1), places).reshape(
-        terms + 1, -1, np.prod(places.shape)
-    )
+    places, fields = _examined(expansion)
+    decay = _decay(expansion, fields)
+    if expansion.exponential:
+        varying = fields[1:] - fields[1:].mean(axis=-1, keepdims=True)
+        deviations = np.sqrt(expansion.law.variance * np.sum(varying**2, axis=0))
+        spread = np.ptp(fields[0]) + 2 * _RARE_DEVIATIONS * deviations.max(initial=0)
+        return Bounds(inf, exp(min(spread, _LARGEST_EXPONENT)), decay)
 
+    lowest, highest = _extremes(expansion, fields)
+    kept = _check_positive(expansion, places, lowest, highest, np.abs(fields[0]).max(axis=0))
+    if dirichlet.shape[0]:
+        require_conduction("coefficient", dirichlet, np.abs(expansion.field(0)(dirichlet)).max(0))
+    lowest, highest = lowest[kept], highest[kept]
+    return Bounds(float(np.max(highest / lowest)), float(highest.max() / lowest.min()), decay)
+
+
+def decay_of(expansion: Expansion) -> float:
+    """Checks that the series of any field converges, and returns its `Bounds.decay`."""
+    with renamed("coefficient", expansion.key):
+        return _decay(expansion, _examined(expansion)[1])
+
+
+def series_extremes(expansion: Expansion, places: Places) -> tuple[Floats, Floats]:
+    """Returns the least and the largest value of a series at each place, as flat arrays."""
+    fields = expansion.values(range(expansion.horizon + 1), places)
+    return _extremes(expansion, fields.reshape(*fields.shape[:2], -1))
+
+
+def trial_points(mesh: Triangulation, count: int) -> Places:
+    """Returns scattered points, followed in each cell by two sets of points near its vertices.
+
+    The first set is at the distance `_NEAR`, and the second at `_NEARER`.
+    """
+    cells, barycentric, _ = scatter(mesh, count)
+    unit = np.eye(mesh.dim + 1)
+    inwards = np.random.default_rng(0).dirichlet(np.full(len(unit), 20)) - unit
+    vertices = np.vstack([unit + _NEAR * inwards, unit + _NEARER * inwards])
+    return cells.at(np.hstack([barycentric, np.tile(vertices, (len(cells), 1, 1))]))
+
+
+def near_facets(cells: Cells, corners: Floats) -> Places:
+    """Returns a point `_NEAR` the middle of a facet of each cell, and one that is `_NEARER`.
+
+    `corners` are the facets in barycentric coordinates, as (cell, corner, vertex).
+    """
+    middles = corners.mean(axis=1, keepdims=True)
+    return cells.at(middles + np.array([[_NEAR], [_NEARER]]) * (1 / corners.shape[2] - middles))
+
+
+def require_conduction(key: str, dirichlet: Places, sizes: Floats) -> None:
+    """Raises `InputError` if A vanishes on a Dirichlet facet, where no value of u could hold."""
+    vanishes = sizes[:, 1] < _VANISHING_RATIO * sizes[:, 0]
+    if vanishes.any():
+        raise InputError(
+            f"{key}: it can stop being positive: at {dirichlet.describe(2 * vanishes.argmax() + 1)}"
+            " it reaches 0, on a Dirichlet boundary. An axis of symmetry takes no condition."
+        )
+
+
+def vanishing(places: Places, lowest: Floats, highest: Floats) -> tuple[np.ndarray, np.ndarray]:
+    """Tells at which of the `trial_points` the bounds of A vanish harmlessly, and at which not.
+
+    It is harmless on the boundary if all samples do alike, as on an axis of symmetry.
+    """
+    mesh, vertices = places.cells.mesh, places.cells.mesh.dim + 1
+    bounds = np.reshape([lowest, highest], (2, *places.shape))
+    lower, upper = (
+        bounds[..., -vertices:] < _VANISHING_RATIO * bounds[..., -2 * vertices : -vertices]
+    )
+    on_the_boundary = np.isin(mesh.cells[places.cells.numbers], mesh.boundary)
+    harmless, harmful = np.zeros((2, *places.shape), dtype=bool)
+    harmless[:, -2 * vertices :] = np.tile(lower & upper & on_the_boundary, 2)
+    harmful[:, -vertices:] = lower & ~(upper & on_the_boundary)
+    return harmless, harmful
+
+
+def _examined(expansion: Expansion) -> tuple[Places, Floats]:
+    """Returns `trial_points`, and the fields up to the horizon as (field, component, point)."""
+    terms = expansion.horizon
+    places = trial_points(
+        expansion.mesh, int(np.clip(_EVALUATIONS // max(terms, 1), *_POINT_LIMITS))
+    )
+    fields = expansion.values(range(terms + 1), places)
+    return places, fields.reshape(*fields.shape[:2], -1)
+
+
+def _decay(expansion: Expansion, fields: Floats) -> float:
+    """Returns `Bounds.decay`. Raises `InputError` if the series diverges or exp φ₀ overflows."""
     sizes = np.abs(fields[1:]).max(axis=1)
-    ratio = _octave_ratio(sizes) if terms != expansion.length else 0.5
+    ratio = _octave_ratio(sizes) if expansion.horizon != expansion.length else 0.5
     if expansion.length is None:
         _check_convergence(expansion, sizes, ratio)
     rate = 1 - log2(max(ratio, 1e-9))
     if expansion.waves:  # the variance after s terms falls like s^(−2ν/d)
         smoothness = expansion.waves.covariance.correlation.smoothness
         rate = min(0.5 + smoothness / expansion.mesh.dim, _FASTEST_DECAY)
-    decay = float(np.clip(round(2 * rate) / 2, _SLOWEST_DECAY, _FASTEST_DECAY))
-    if expansion.exponential:
-        if np.abs(fields[0]).max() > _LARGEST_EXPONENT:
-            raise InputError("coefficient.mean: its exponential is not finite, or is zero.")
-        varying = fields[1:] - fields[1:].mean(axis=-1, keepdims=True)
-        deviations = np.sqrt(expansion.law.variance * np.sum(varying**2, axis=0))
-        spread = np.ptp(fields[0]) + 2 * _RARE_DEVIATIONS * deviations.max(initial=0)
-        return Bounds(inf, exp(min(spread, _LARGEST_EXPONENT)), decay)
-
-    octaves = inf if expansion.length is None else log2(max(expansion.length, 1) / max(terms, 1))
-    tail = octaves if ratio >= 1 else ratio * (1 - ratio**octaves) / (1 - ratio)
-    lowest, highest = _extremes(expansion, fields, tail if terms != expansion.length else 0.0)
-    _check_positive(expansion, places, lowest, np.abs(fields[0]).max(axis=0))
-    return Bounds(float(np.max(highest / lowest)), float(highest.max() / lowest.min()), decay)
-
-
-def _test_points(expansion: Expansion, terms: int) -> Places:
-    """Returns scattered points, followed in each cell by two sets of points near its vertices.
-
-    The first set is at the distance `_NEAR`, and the second at `_NEARER`.
-    """
-    count = int(np.clip(_EVALUATIONS // max(terms, 1), *_POINT_LIMITS))
-    cells, barycentric, _ = scatter(expansion.mesh, count)
-    unit = np.eye(expansion.mesh.dim + 1)
-    inwards = np.random.default_rng(0).dirichlet(np.full(len(unit), 20)) - unit
-    vertices = np.vstack([unit + _NEAR * inwards, unit + _NEARER * inwards])
-    return cells.at(np.hstack([barycentric, np.tile(vertices, (len(cells), 1, 1))]))
+    if expansion.exponential and np.abs(fields[0]).max() > _LARGEST_EXPONENT:
+        raise InputError("coefficient.mean: its exponential is not finite, or is zero.")
+    return float(np.clip(round(2 * rate) / 2, _SLOWEST_DECAY, _FASTEST_DECAY))
 
 
 def _octave_ratio(sizes: Floats) -> float:
@@ -104,10 +163,10 @@ def _octave_ratio(sizes: Floats) -> float:
 def _check_convergence(expansion: Expansion, sizes: Floats, ratio: float) -> None:
     """Raises `InputError` if the modes decay too slowly for the series to converge.
 
-    In general Σ |φⱼ| must converge, and `ratio` is its octave ratio. Under exp, factors with mean
-    zero need only Σ φⱼ² to converge, as it does for any covariance.
+    In general Σ |φⱼ| must converge, and `ratio` is its octave ratio. Under exp or in a named
+    field, factors with mean zero need only Σ φⱼ² to converge, as it does for any covariance.
     """
-    if expansion.exponential and expansion.law.mean == 0:
+    if (expansion.exponential or expansion.key != "coefficient") and expansion.law.mean == 0:
         ratio = (
             0
             if expansion.modes.variance is not None
@@ -120,13 +179,17 @@ def _check_convergence(expansion: Expansion, sizes: Floats, ratio: float) -> Non
         )
 
 
-def _extremes(expansion: Expansion, fields: Floats, tail: float) -> tuple[Floats, Floats]:
+def _extremes(expansion: Expansion, fields: Floats) -> tuple[Floats, Floats]:
     """Returns the least and the largest e·Ae at each point, over all ω and all truncations.
 
     The unit vectors e are those of `_directions`, and `fields` is (field, component, point). The
-    modes beyond the horizon count as `tail` times the last octave before it.
+    modes beyond the horizon count as a geometric series of octaves.
     """
-    law, order = expansion.law, expansion.order
+    law, order, terms, tail = expansion.law, expansion.order, expansion.horizon, 0.0
+    if terms != (length := expansion.length):
+        ratio = _octave_ratio(np.abs(fields[1:]).max(axis=1))
+        octaves = inf if length is None else log2(max(length, 1) / max(terms, 1))
+        tail = octaves if ratio >= 1 else ratio * (1 - ratio**octaves) / (1 - ratio)
     shift = law.mean * (np.arange(len(fields) - 1) < expansion.centred)[:, None]
     lowest, highest = np.full((2, fields.shape[2]), [[inf], [-inf]])
     for direction in _directions(fields[0], order):
@@ -158,19 +221,17 @@ def _directions(mean: Floats, order: int) -> list[Floats]:
     return [*np.eye(order)[..., None], *(e / np.linalg.norm(e, axis=0) for e in crowded)]
 
 
-def _check_positive(expansion: Expansion, places: Places, lowest: Floats, sizes: Floats) -> None:
-    """Raises `InputError` if the lower bound of A is not positive, or vanishes at a vertex.
+def _check_positive(
+    expansion: Expansion, places: Places, lowest: Floats, highest: Floats, sizes: Floats
+) -> np.ndarray:
+    """Raises `InputError` if the lower bound of A is not positive, or vanishes harmfully.
 
-    `lowest` is that bound at each of the places, and `sizes` is the size of φ₀ there.
+    `sizes` is the size of φ₀ at the places. Returns which are not next to a harmless zero.
     """
-    vertices = expansion.mesh.dim + 1
-    by_cell = lowest.reshape(places.shape)
-    vanishes = np.zeros(places.shape, dtype=bool)
-    near, nearer = by_cell[:, -2 * vertices : -vertices], by_cell[:, -vertices:]
-    vanishes[:, -vertices:] = nearer < _VANISHING_RATIO * near
-    wrong = (lowest <= _ROUNDING * sizes) | vanishes.ravel()
+    harmless, harmful = vanishing(places, lowest, highest)
+    wrong = (lowest <= _ROUNDING * sizes) | harmful.ravel()
     if not wrong.any():
-        return
+        return ~harmless.ravel()
     worst = np.where(wrong, lowest, inf).argmin()
     positive = "positive" if expansion.order == 1 else "positive definite"
     if lowest[worst] == -inf:

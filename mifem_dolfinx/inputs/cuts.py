@@ -14,7 +14,9 @@ _CROWDING = 2
 _LARGEST_LOG_JUMP = 50
 
 
-def cut_effect(expansion: Expansion, cells: Cells, j: int, mean_square: float) -> float:
+def cut_effect(
+    expansion: Expansion, cells: Cells, j: int, mean_square: float, gain: float | None = None
+) -> float:
     """Returns the relative change of a quantity due to the jumps of field j inside cells.
 
     `mean_square` is E[ψⱼ²] for the field's factor. Where A jumps by the factor 1 + δ, the
@@ -23,15 +25,15 @@ def cut_effect(expansion: Expansion, cells: Cells, j: int, mean_square: float) -
 
         Σ |K| / |Ω| · δ² / (4 / _CROWDING + 4δ)
 
-    over the cut cells K of the domain Ω.
+    over the cut cells K of the domain Ω. A `gain` is as for `ModeOutlook`.
     """
     cut, _, sides = jumps_inside(expansion.field(j), cells)
     if len(cut) == 0:
         return 0.0
     places = cells[cut].at(sides)
     delta = mean_square**0.5 * np.ptp(expansion.field(j)(places), axis=2).max(axis=0)
-    if expansion.exponential:
-        delta = np.expm1(delta.clip(max=_LARGEST_LOG_JUMP))
+    if expansion.exponential or gain is not None:
+        delta = np.expm1(((gain or 1) * delta).clip(max=_LARGEST_LOG_JUMP))
     else:
         mean = tensors.matrices(expansion.field(0)(places).transpose(1, 0, 2), expansion.order)
         delta /= np.abs(np.linalg.eigvalsh(mean)).min(axis=(1, 2))

@@ -70,6 +70,7 @@ class ModeOutlook:
         homogenises: bool = False,
         switches: bool = False,
         finest_whole: Callable[[int], int] = lambda level: level,
+        gain: float | None = None,
     ) -> None:
         """Scatters the points and chooses the response.
 
@@ -82,7 +83,9 @@ class ModeOutlook:
                 can follow it.
             finest_whole: A function that returns the finest level, up to a given one, whose mesh
                 is not split between ranks.
+            gain: For a field that is not A itself, the change of log A per unit of its series.
         """
+        self.gain = gain
         self._switches, self._finest_whole = switches, finest_whole
         self._expansion, self._hierarchy, self._degree = expansion, hierarchy, degree
         self._horizon = expansion.horizon
@@ -222,7 +225,7 @@ class ModeOutlook:
             if expansion.may_jump(j):
                 cells = Cells.of(self._hierarchy.mesh(level), curved=self._degree > 1)
                 mean_square = self._factor_mean_squares(range(j, j + 1))[0]
-                known[j] = cut_effect(expansion, cells, j, mean_square)
+                known[j] = cut_effect(expansion, cells, j, mean_square, self.gain)
         return sum(known[: terms + 1])
 
     def _factor_mean_squares(self, fields: range) -> Floats:
@@ -257,10 +260,11 @@ class ModeOutlook:
         """The matrix E[A]^(−1/2), as (point, row, column).
 
         Under exp it is one identity matrix for all points, since the modes are relative already.
+        A gain makes them so for any other field.
         """
         order = self._expansion.order
-        if self._expansion.exponential:
-            return np.eye(order)[None]
+        if self._expansion.exponential or self.gain is not None:
+            return (self.gain or 1) ** 0.5 * np.eye(order)[None]
         means = self._factor_means(range(1, self._horizon + 1))
         expected = self._start_values[0] + np.tensordot(means, self._start_values[1:], 1)
         values, axes = np.linalg.eigh(tensors.matrices(expected, order))

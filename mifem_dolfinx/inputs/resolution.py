@@ -6,6 +6,7 @@ from math import pi
 
 import numpy as np
 
+from mifem_dolfinx.inputs.kriging import Kriging
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.waves import Waves
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
@@ -17,6 +18,7 @@ _NODES_PER_WAVELENGTH = 3.5
 # The waves of a level cost about as much as its solves. This limit binds where the domain fills
 # little of its box, or where the correlation is much longer than the domain.
 _TERMS_PER_NODE, _FREE_TERMS = 16, 512
+_CELLS_PER_NODE = {2: 2, 3: 6}
 # A very smooth field gets no further terms once its omitted variance is below this multiple of the
 # error of the elements.
 _NEGLIGIBLE = 0.01
@@ -30,12 +32,20 @@ class WaveResolution:
     """The `Diagonal` of a field of waves, and its `Outlook` for a prescribed index set."""
 
     def __init__(
-        self, waves: Waves, hierarchy: Hierarchy, degree: int, mean_field: ModeOutlook
+        self,
+        waves: Waves,
+        hierarchy: Hierarchy,
+        degree: int,
+        mean_field: ModeOutlook,
+        kriging: Kriging | None = None,
     ) -> None:
         """Takes the largest response, and what the cells miss of φ₀, from `mean_field`."""
+        self._kriging = kriging
         self._waves, self._hierarchy, self._degree = waves, hierarchy, degree
         self._mean_field, self._mesh = mean_field, hierarchy.mesh(0)
         self.bulk_response = mean_field.bulk_response
+        self.weight = (mean_field.gain or 1) ** 2
+        """The variance of log A per unit of the field's variance."""
         self._terms: list[int] = []
         self._element_errors: dict[tuple[int, int], float] = {}
 
@@ -53,6 +63,16 @@ class WaveResolution:
             coarsening * self._resolved_wave_number(0), self.terms(0)
         )
         return max(min(resolved, self.terms(0)), 2 ** len(self._waves.axes))
+
+    def terms_at(self, halvings: float) -> int:
+        """Returns the terms that linear elements resolve if level 0 is halved so often.
+
+        Unlike `terms`, it does not depend on how the levels are adapted.
+        """
+        dim = self._mesh.dim
+        nodes = len(self._mesh.cells) * 2 ** (dim * halvings) / _CELLS_PER_NODE[dim]
+        wave_number = self._resolved_wave_number(0) / self._degree * 2**halvings
+        return self._waves.terms_up_to(wave_number, int(_FREE_TERMS + _TERMS_PER_NODE * nodes))
 
     def omitted_variance(self, terms: int) -> float:
         return self._waves.omitted_variance(terms)
@@ -76,12 +96,14 @@ class WaveResolution:
         The response of a quantity to a wave changes at the correlation length, and at the width of
         a strip or a gap. The shortest edge of level 0 stands for the narrowest of those. A wave
         fits across it if the wavelength is twice that edge. Until the level has such waves, the
-        variogram gives the variance of those that are shorter.
+        variogram gives the variance of those that are shorter. Measurements take away the variance
+        of the waves that are longer than their spacing, so those tell nothing of the response.
         """
         covariance, terms = self._waves.covariance, self.terms(level)
         omitted = self.omitted_variance(terms)
-        if omitted > _UNMEASURED_SHARE * covariance.variance:
-            return omitted
+        variance = self._kriging.variance_left if self._kriging else covariance.variance
+        if omitted > _UNMEASURED_SHARE * variance:
+            return min(omitted, variance)
         wave_number = pi * np.min(covariance.length) / self._shortest_edge
         if self._waves.cutoff(terms) >= wave_number:
             return 0
@@ -93,7 +115,7 @@ class WaveResolution:
         return next((level for level in range(last) if self._node_spacing(level) <= 1), last)
 
     def omitted(self, terms: int) -> float:
-        return self._mean_field.response * self.omitted_variance(terms)
+        return self._mean_field.response * self.weight * self.omitted_variance(terms)
 
     def unresolved(self, level: tuple[int, ...], terms: int) -> float:
         """Returns the effect of what the cells of `level` miss of φ₀ and the first `terms` terms.
@@ -105,7 +127,8 @@ class WaveResolution:
         if level[0] > 0:
             ratio = self._hierarchy.shrink ** (2 * self._degree)
             excess = (excess - ratio * self.element_error(level[0] - 1, terms)) / (1 - ratio)
-        return _ELEMENT_RESPONSE * max(excess, 0) + self._mean_field.unresolved(level, 0)
+        waves = _ELEMENT_RESPONSE * self.weight * max(excess, 0)
+        return waves + self._mean_field.unresolved(level, 0)
 
     def known_ratio(self, level: tuple[int, ...], terms: int) -> float:
         return self._mean_field.known_ratio(level, 0)
@@ -120,8 +143,7 @@ class WaveResolution:
         omitted variance is negligible, whichever comes first.
         """
         dim = self._mesh.dim
-        cells_per_node = 2 if dim == 2 else 6
-        nodes = self._hierarchy.expected_cells(level) * self._degree**dim / cells_per_node
+        nodes = self._hierarchy.expected_cells(level) * self._degree**dim / _CELLS_PER_NODE[dim]
         affordable = int(_FREE_TERMS + _TERMS_PER_NODE * nodes)
         resolved = self._waves.terms_up_to(self._resolved_wave_number(level), affordable)
         enough = _NEGLIGIBLE * self.element_error(level, resolved)

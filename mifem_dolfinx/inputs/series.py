@@ -1,32 +1,32 @@
-"""The expansion A(x, ω) = φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x), or its exponential, on a given domain."""
+"""The expansion φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x) of a random field, or of its logarithm, on a domain."""
 
 from functools import cached_property
 
 import numpy as np
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, renamed
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import discrete_values
 from mifem_dolfinx.inputs.karhunen_loeve import KarhunenLoeve
-from mifem_dolfinx.inputs.modes import Modes, StatedModes
+from mifem_dolfinx.inputs.kriging import Kriging, nearby
+from mifem_dolfinx.inputs.modes import Effort, Modes, StatedModes
 from mifem_dolfinx.inputs.normal import normal_quantiles
 from mifem_dolfinx.inputs.waves import Waves
 from mifem_dolfinx.mesh.cells import Cells, Field, Places
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.coefficient import OWN, Coefficient
 from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.support.arrays import Floats
 
 # A sum of up to `_SHORT_SUM` terms has all its factors centred, and a longer one the first few.
 _SHORT_SUM = 256
 _CENTRED_OF_A_LONG_SUM = 16
-_AT_ONCE = 1 << 15  # points, so that the temporaries stay in cache
 _ASYMMETRY = 1e-12  # Rounding explains an asymmetry up to this fraction of the largest entry.
 
 
 class Expansion:
-    """The fields and the random factors of a coefficient on a mesh.
+    """The fields and the random factors of the coefficient, or of a named field, on a mesh.
 
     Field 0 is φ₀, and field j is the mode φⱼ. All have the same components: see `tensors`.
 
@@ -40,27 +40,36 @@ class Expansion:
         mesh: Triangulation,
         terms: int | None = None,
         waves: bool | None = None,
+        key: str = OWN,
+        order: int = 1,
+        mean: UserField | None = None,
     ) -> None:
         """Chooses the modes of the coefficient. If `terms` is given, the sum ends there.
 
         Where waves and Karhunen–Loève modes give the same field, `waves` chooses between them. By
         default the Karhunen–Loève modes serve only for a short sum, for which they are the best.
+        Messages name the field by its `key`. It has at least the given `order`, and any given
+        `mean` in place of its own.
         """
+        self.key, self._least_order = key, order
         if waves is None:
             waves = terms is None or terms > KarhunenLoeve.horizon
         self.mesh, self.law, self.exponential = mesh, coefficient.factor, coefficient.exponential
-        self._mean, self.covariance = coefficient.mean_field, coefficient.covariance
+        self._mean, self.covariance = mean or coefficient.mean_field, coefficient.covariance
         self._coefficient = coefficient
         self._last_factors: tuple[Floats, Floats] = np.empty((0, 0)), np.empty((0, 0))
         self.waves = None
         """The modes if they are waves, and otherwise None."""
         self.modes: Modes
+        data = nearby(coefficient, mesh)
         if coefficient.covariance is None:
             self.modes = StatedModes(coefficient)
-        elif waves and _suits_waves(coefficient):
-            self.modes = self.waves = Waves(coefficient.covariance, mesh)
+        elif waves and _suits_waves(coefficient, named=key != OWN):
+            measured = None if data is None else data.points
+            self.modes = self.waves = Waves(coefficient.covariance, mesh, measured)
         else:
             self.modes = KarhunenLoeve(coefficient.covariance, mesh)
+        self.kriging = None if data is None else Kriging(coefficient, data, self.modes, mesh)
         # A smooth covariance runs out of modes, and further terms are then zero.
         stated = _earliest_end(
             coefficient.terms, None if coefficient.covariance else self.modes.length
@@ -83,13 +92,17 @@ class Expansion:
         place = Cells.of(self.mesh)[:1].at(rule(self.mesh.dim, 2)[0])
         distinct = min(self.horizon, self.modes.length or 1)  # the members of a family are alike
         fields = [self._mean(place), *self.modes.values(range(1, distinct + 1), place)]
-        return len(place.x) if any(field.ndim > 2 for field in fields) else 1
+        return len(place.x) if any(field.ndim > 2 for field in fields) else self._least_order
 
     def factors(self, points: Floats) -> Floats:
         """Maps points of the unit cube to the factors ψ(ωⱼ), less the mean of the centred ones.
 
-        The points and the factors have the layout (sample, term).
+        The factors are conditioned on any measurements. Layout: (sample, term).
         """
+        factors = self._independent_factors(points)
+        return self.kriging.corrected(factors) if self.kriging else factors
+
+    def _independent_factors(self, points: Floats) -> Floats:
         if self.waves:
             return normal_quantiles(points)
         # The solves of a difference come in a row, with the same points or a corner of them.
@@ -107,8 +120,11 @@ class Expansion:
     def values(self, fields: range, places: Places) -> Floats:
         """Returns the fields at the places, as (field, component, cell, point)."""
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
-        mean = self._mean(places) if 0 in fields else None
-        return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
+        with renamed(OWN, self.key):
+            mean = self._mean(places) if 0 in fields else None
+            if mean is not None and self.kriging:
+                mean = mean + self.kriging.mean(places)
+            return self._stack(mean, self.modes.values(modes, places))[: len(fields)]
 
     def series(self, factors: Floats, places: Places) -> Floats:
         """Returns the sums of a few samples at the places, before any transform.
@@ -117,12 +133,6 @@ class Expansion:
         """
         fields = self.values(range(factors.shape[1] + 1), places)
         return np.tensordot(np.insert(factors, 0, 1, axis=1), fields, 1)
-
-    def sums(self, factors: Floats, cells: Cells, barycentric: Floats) -> Floats:
-        """Returns the `series` at the same barycentric points of each cell."""
-        step = max(_AT_ONCE // len(barycentric), 1)
-        parts = (cells[first : first + step] for first in range(0, len(cells), step))
-        return np.concatenate([self.series(factors, part.at(barycentric)) for part in parts], 2)
 
     def field(self, j: int) -> Field:
         """Returns field j as a function of places, whose values are (component, cell, point)."""
@@ -136,8 +146,8 @@ class Expansion:
 
     def varies(self, terms: int) -> bool:
         """Tells whether φ₀ or one of the first `terms` modes may vary inside a cell."""
-        stated = self._stated(terms)
-        return any(field.varies for field in stated) or bool(self.covariance and terms)
+        stated = any(field.varies for field in self._stated(terms))
+        return stated or bool(self.covariance and terms) or self.kriging is not None
 
     def may_have_small_features(self, terms: int) -> bool:
         """Tells whether one of those fields may have a feature much smaller than the domain."""
@@ -149,8 +159,23 @@ class Expansion:
         The layout is that of `values`.
         """
         modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
-        mean = discrete_values([self._mean], cells, degree, self._mean)[0] if 0 in fields else None
-        return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
+        mean = None
+        with renamed(OWN, self.key):
+            if 0 in fields:
+                (mean,) = discrete_values([self._mean], cells, degree, self._mean)
+            if mean is not None and self.kriging:
+                mean = mean + self.kriging.discrete_mean(cells, degree)
+            return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
+
+    def seconds(self, terms: int, cells: float, points: int) -> float:
+        """Returns the modelled time of `discrete` for `terms` modes and `points` values a cell."""
+        kriging = self.kriging.mean_seconds(max(points, 3) * cells) if self.kriging else 0
+        return self.modes.seconds(terms, cells, points) + kriging
+
+    def setup_effort(self, terms: int) -> Effort:
+        """Returns the one-off time and memory of the first `terms` modes."""
+        parts = [part.setup_effort(terms) for part in (self.modes, self.kriging) if part]
+        return Effort(*map(sum, zip(*parts, strict=True)))
 
     def transform(self, sums: Floats) -> np.ndarray | None:
         """Turns the sums of the series into A in place, and checks that A is positive definite.
@@ -174,6 +199,8 @@ class Expansion:
     def _stated(self, terms: int) -> list[UserField]:
         """Returns what the user gave for φ₀ and the first `terms` modes."""
         terms, family = max(terms, self.centred), self._coefficient.family_field
+        if self.kriging:  # its mean is a sum of all modes
+            terms = self.length or terms
         modes = [family] if family else self._coefficient.listed
         return [self._mean, *modes[:terms]]
 
@@ -182,13 +209,13 @@ class Expansion:
 
         The means of the centred factors, times their modes, are added to φ₀.
         """
-        rows = [self._components(self.modes.key, mode) for mode in modes]
+        rows = [self.components(self.modes.key, mode) for mode in modes]
         if mean is not None:
             shift = self.law.mean * sum(rows[: self.centred])
-            rows.insert(0, self._components(self._mean.key, mean) + shift)
+            rows.insert(0, self.components(self._mean.key, mean) + shift)
         return np.array(rows)
 
-    def _components(self, key: str, field: Floats) -> Floats:
+    def components(self, key: str, field: Floats) -> Floats:
         """Returns a field as (component, cell, point), and checks a matrix's size and symmetry.
 
         If A is a matrix, a scalar field stands for that multiple of the identity.
@@ -208,15 +235,16 @@ class Expansion:
         return field[upper]
 
 
-def _suits_waves(coefficient: Coefficient) -> bool:
-    """Tells whether the coefficient is a whole lognormal field, which any expansion gives alike.
+def _suits_waves(coefficient: Coefficient, named: bool) -> bool:
+    """Tells whether a field is a whole Gaussian or lognormal one, which any expansion gives alike.
 
-    With other factors or an end to the sum, the field depends on its modes.
+    With other factors or an end to the sum, the field depends on its modes. A itself cannot be
+    Gaussian, which its modes will show.
     """
     covariance = coefficient.covariance
-    lognormal = coefficient.factor.normal and coefficient.exponential
+    gaussian = coefficient.factor.normal and (coefficient.exponential or named)
     whole = coefficient.terms is None
-    return covariance is not None and covariance.variance > 0 and lognormal and whole
+    return covariance is not None and covariance.variance > 0 and gaussian and whole
 
 
 def _earliest_end(*ends: int | None) -> int | None:

@@ -5,7 +5,7 @@ barrier may stop the whole flow. It shows in the mean of 1/A.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cache, partial
+from functools import cache
 from itertools import combinations
 from math import factorial
 from typing import NamedTuple
@@ -14,6 +14,7 @@ import numpy as np
 
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import coefficient_rule
+from mifem_dolfinx.inputs.realisations import Realisations
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
@@ -42,29 +43,36 @@ class Seen(NamedTuple):
     """The positions of the cells that a jump cuts."""
 
 
-def seen_by_elements(expansion: Expansion, factors: Floats, cells: Cells, degree: int) -> Seen:
-    """Returns what elements of this degree see of the samples with these factors.
+def seen_by_elements(samples: Realisations, cells: Cells, degree: int) -> Seen:
+    """Returns what elements of this degree see of some samples.
 
-    As on a level, a cell that a jump cuts has the mean of the series.
+    As on a level, a cell that a jump cuts has the mean of the series. Very many waves are those
+    that the cells resolve, so nothing of them is missed.
     """
-    terms, dim = factors.shape[1], cells.mesh.dim
-    sums, cut = expansion.sums(factors, cells, coefficient_rule(dim, degree)[0]), np.empty(0, int)
-    if not expansion.varies(terms):
-        return Seen(sums, np.zeros((len(factors), len(cells))), cut)
+    own, dim = samples.inputs.own, cells.mesh.dim
+    nodes = coefficient_rule(dim, degree)[0]
+    sums, cut = samples.sums(cells, nodes), np.empty(0, int)
+    if samples.has_many_waves:
+        calm = samples.without_waves()
+        smooth = seen_by_elements(calm, cells, degree)
+        if len(cut := smooth.cut) and own.exponential:
+            sums[:, :, cut] += smooth.sums[:, :, cut] - calm.sums(cells[cut], nodes)
+        return smooth._replace(sums=sums)
+    if not samples.varies:
+        return Seen(sums, np.zeros((len(samples), len(cells))), cut)
 
-    series = partial(expansion.series, factors)
-    if any(map(expansion.may_jump, range(terms + 1))):
-        cut, _, sides = jumps_inside(series, cells)
+    if samples.may_jump:
+        cut, _, sides = jumps_inside(samples.series, cells)
     if len(cut):  # The two sides count like one point, so that a sliver is never missed.
         points, weights = rule(dim, _MEAN_DEGREE)
-        both, share = series(cells[cut].at(sides)).mean(axis=-1), 1 / (len(points) + 1)
-        means = expansion.sums(factors, cells[cut], points) @ weights
+        both, share = samples.series(cells[cut].at(sides)).mean(axis=-1), 1 / (len(points) + 1)
+        means = samples.sums(cells[cut], points) @ weights
         sums[:, :, cut] = (share * both + (1 - share) * means)[..., None]
 
     def logs_at(some: Cells, points: Floats) -> Floats:
-        return logarithms(expansion, expansion.sums(factors, some, points))
+        return logarithms(own, samples.sums(some, points))
 
-    seen, small_features = logarithms(expansion, sums), expansion.may_have_small_features(terms)
+    seen, small_features = logarithms(own, sums), samples.may_have_small_features
     return Seen(sums, _variations(seen, logs_at, cells, cut, degree, small_features), cut)
 
 

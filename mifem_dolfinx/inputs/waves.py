@@ -63,8 +63,11 @@ class Box:
     extents: Floats
 
     @staticmethod
-    def around(mesh: Triangulation, covariance: Covariance) -> "Box":
-        """Returns the box along the covariance's axes, unless a turned one is much smaller."""
+    def around(mesh: Triangulation, covariance: Covariance, further: Floats | None = None) -> "Box":
+        """Returns the box along the covariance's axes, unless a turned one is much smaller.
+
+        It holds any `further` points too.
+        """
         if np.min(covariance.length) < _SHORTEST * mesh.diameter:
             raise InputError(
                 f"{KEY}.length: {np.min(covariance.length):.3g} is too short for any mesh that "
@@ -72,12 +75,13 @@ class Box:
             )
         lengths = np.minimum(covariance.length, _LONGEST * mesh.diameter)
         matrix = replace(covariance, length=lengths.tolist()).metric(mesh.points.shape[1])
-        box = Box._along(matrix, mesh.points)
+        points = mesh.points if further is None else np.vstack([mesh.points, further])
+        box = Box._along(matrix, points)
         if covariance.correlation.radial:
             scatter = np.cov(matrix @ (mesh.points - box.origin).T)
             axes = np.linalg.eigh(scatter).eigenvectors
             axes *= np.sign(np.sin(np.arange(1, len(axes) + 1)) @ axes)  # LAPACK leaves the signs
-            turned = Box._along(axes.T @ matrix, mesh.points)
+            turned = Box._along(axes.T @ matrix, points)
             flatter = len(turned.extents) < len(box.extents)
             if flatter or turned.extents.prod() < _TURN * box.extents.prod():
                 return turned
@@ -135,8 +139,11 @@ class Waves:
     length: int | None = None
     horizon = 0  # their sizes are known from the spectrum, so nothing has to look at them
 
-    def __init__(self, covariance: Covariance, mesh: Triangulation) -> None:
-        self.covariance, self.box = covariance, Box.around(mesh, covariance)
+    def __init__(
+        self, covariance: Covariance, mesh: Triangulation, further: Floats | None = None
+    ) -> None:
+        """The waves have the covariance on the mesh, and at any `further` points."""
+        self.covariance, self.box = covariance, Box.around(mesh, covariance, further)
         self.variance: float | None = covariance.variance
         # Smoother fields converge faster, and so are run to tighter tolerances.
         wanted = 10 ** -(4 + 2 * covariance.correlation.smoothness)
@@ -296,3 +303,26 @@ class Waves:
             keys.append(-values[:kept] * (1 - _TIE_BREAK * number))
         order = np.argsort(np.concatenate(keys), kind="stable")
         return csc_array(np.hstack(blocks)[:, order]), np.concatenate(eigenvalues)[order]
+
+
+class WavesAtPoints:
+    """The matrix Φ of the first terms at some points, applied exactly and without a table.
+
+    Each product of sines and cosines is split into its factor along the last axis and the rest.
+    """
+
+    def __init__(self, waves: Waves, terms: int, places: Places) -> None:
+        spectrum, y = waves.spectrum(terms), waves.box.coordinates_of(places)
+        *first, self._last = map(sines_and_cosines, y.T, spectrum.wave_numbers)
+        self._rest = reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(y), -1), first)
+        self._matrix = spectrum.matrix
+
+    def sums(self, factors: Floats) -> Floats:
+        """Returns Φ ξ. Layout: (sample, term) → (point, sample)."""
+        spectra = (self._matrix @ factors.T).T.reshape(len(factors), self._rest.shape[1], -1)
+        return np.transpose([np.vecdot(self._rest @ part, self._last) for part in spectra])
+
+    def transposed(self, values: Floats) -> Floats:
+        """Returns Φᵀ values. Layout: (point, sample) → (sample, term)."""
+        spectra = [self._rest.T @ (self._last * column[:, None]) for column in values.T]
+        return np.asarray(np.reshape(spectra, (len(spectra), -1)) @ self._matrix)

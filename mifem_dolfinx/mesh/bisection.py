@@ -21,6 +21,9 @@ _LENGTH_BITS = 24
 # A cell that is halved in every direction keeps the edges that are shorter than this fraction of
 # its longest, so that a flat cell gets rounder.
 _LONG_EDGE = 0.5
+# A triangle whose shortest edge is below this share of its longest loses both long edges at once.
+# Losing one would leave an angle near 180°, which ties the values across it together.
+_NEEDLE = 1 / 6
 
 
 def edges_to_halve(mesh: Triangulation, once: np.ndarray, throughout: np.ndarray) -> Ints:
@@ -41,13 +44,13 @@ def edges_to_halve(mesh: Triangulation, once: np.ndarray, throughout: np.ndarray
     halved[edges[once].min(axis=1)] = True
     chosen = edges[throughout]
     halved[chosen[lengths[chosen] > _LONG_EDGE * lengths[chosen.min(axis=1)][:, None]]] = True
-    sides = edges[:, _edges_of_triangles(mesh.dim)].reshape(-1, 3).T.copy()
-    longest = sides.min(axis=0)
+    longest, middle, shortest = np.sort(edges[:, _edges_of_triangles(mesh.dim)].reshape(-1, 3)).T
+    second = np.where(lengths[shortest] < _NEEDLE * lengths[longest], middle, longest)
     while True:
-        touched = halved[sides[0]] | halved[sides[1]] | halved[sides[2]]
-        if not (missing := touched & ~halved[longest]).any():
+        touched = halved[longest] | halved[middle] | halved[shortest]
+        if not (missing := touched & ~(halved[longest] & halved[second])).any():
             return keys[order[halved]]
-        halved[longest[missing]] = True
+        halved[longest[missing]] = halved[second[missing]] = True
 
 
 def bisect_in_order(coarse: Triangulation, ordered: Ints) -> Refinement:

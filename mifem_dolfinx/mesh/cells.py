@@ -34,6 +34,10 @@ class Places:
         """The number of cells and the number of points in each."""
         return self.x.shape[1:]
 
+    def part(self, chosen: slice | Ints) -> "Places":
+        """Returns the points of some of the cells."""
+        return Places(self.x[:, chosen], self.cells[chosen])
+
     def coordinate(self, axis: int) -> Floats | float:
         """Returns one coordinate as (cell, point), or the constant z of a mesh that stores none."""
         return self.x[axis] if axis < len(self.x) else self.cells.mesh.height

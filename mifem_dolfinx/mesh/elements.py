@@ -102,6 +102,7 @@ def from_elements(
     facets = facets[in_groups[used][facets].all(axis=1)]  # so that each group searches few
 
     members: dict[tuple[int, int], list[Ints]] = {key: [] for key in sorted(names)}
+    places: dict[tuple[int, int], list[Floats]] = {}
     patches, start = [], 0
     for block in blocks:
         rows = point_numbers[block.corners]
@@ -111,7 +112,13 @@ def from_elements(
             patches.append(Group(block.dim, block.curved_entity, "", rows[rows.min(axis=1) >= 0]))
         for number in block.groups:
             members.setdefault((block.dim, number), []).append(rows)
-    groups = (_group(key, names.get(key, ""), parts, facets) for key, parts in members.items())
+            if block.dim == 0:
+                places.setdefault((0, number), []).append(nodes[block.corners[block.corners >= 0]])
+    groups = [_group(key, names.get(key, ""), parts, facets) for key, parts in members.items()]
+    groups = [
+        group._replace(places=np.unique(np.vstack(places[key]), axis=0)) if key in places else group
+        for key, group in zip(members, groups, strict=True)
+    ]
 
     mesh = Triangulation(points, cells, boundary, tuple(groups), patches=tuple(patches))
     pieces = mesh.components().max() + 1

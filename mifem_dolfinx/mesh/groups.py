@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
-from mifem_dolfinx.support.arrays import Ints
+from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.files import folded
 
 KINDS = ("point", "curve", "surface", "volume")
@@ -24,6 +24,8 @@ class Group(NamedTuple):
     name: str
     members: Ints
     """The numbers of its cells or, in a lower dimension, a row of points for each simplex."""
+    places: Floats | None = None
+    """A group of points has their three coordinates instead, as they need not be vertices."""
 
     @property
     def label(self) -> str:

@@ -5,13 +5,16 @@ do not have, and it gives no cell for a point just outside a curved boundary. It
 263,000 points in 131,000 triangles it takes 2.2 s against 0.8 s, and for one point twice as long.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from mifem_dolfinx.errors import InputError, coordinates
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.simplices import to_barycentric
+from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 # About so many pairs of a point and a candidate cell are tried at once, which bounds the memory.
@@ -57,6 +60,31 @@ def locate(cells: Cells, points: Floats, near_enough: float = 0.0) -> Located:
         allowed_miss = near_enough if count >= _CANDIDATES_BEFORE_A_MISS else 0.0
         pending = pending[barycentric[pending].min(axis=1) < -_INSIDE_TOLERANCE - allowed_miss]
     return Located(holders, barycentric)
+
+
+def check_points(named: Sequence[tuple[str, Sequence[float]]], mesh: Triangulation) -> Floats:
+    """Returns a user's points in the mesh's coordinates, each of which comes with its key.
+
+    Raises:
+        InputError: A point lies outside the mesh, or has too few coordinates.
+    """
+    space, cells = mesh.points.shape[1], Cells.of(mesh)
+    for key, given in named:
+        if len(given) < space:
+            raise InputError(f"{key}: it needs {space} coordinates on this mesh.")
+    points = np.reshape([given[:space] for _, given in named], (len(named), space))
+    holders, barycentric = locate(cells, points) if named else Located(np.empty(0, int), points)
+    low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
+    for (key, given), point, holder, inner in zip(named, points, holders, barycentric, strict=True):
+        found = mesh.in_space(cells[holder[None]].at(inner[None]).x.reshape(1, -1))[0, : len(given)]
+        # Level 0 follows a curved boundary only so closely.
+        slack = 1e-2 if mesh.bulges is not None and mesh.bulges[holder].any() else 1e-6
+        if inner.min() < -slack or np.linalg.norm(found - given) > 1e-5 * mesh.diameter:
+            span = f"which spans {coordinates(low)} to {coordinates(high)}"
+            in_a_hole = np.all((low < point) & (point < high)) and inner.min() < -slack
+            where = "in a hole or a recess" if in_a_hole else span
+            raise InputError(f"{key}: {coordinates(given)} lies outside the mesh, {where}.")
+    return points
 
 
 def _pull_back(cells: Cells, points: Floats) -> Floats:

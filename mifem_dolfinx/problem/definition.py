@@ -1,4 +1,4 @@
-"""The problem of finding E[G(u)], where a(A(ω); u, v) = f(v) for all v.
+"""The problem of finding E[G(u)], where a(ω; u, v) = f(ω; v) for all v.
 
 This module imports no library that is slow to load.
 """
@@ -12,9 +12,12 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mifem_dolfinx.errors import InputError, quoted
-from mifem_dolfinx.problem.coefficient import Coefficient
+from mifem_dolfinx.problem.coefficient import Coefficient, Region
+from mifem_dolfinx.problem.conditions import Loads, Robin, loads_of, robin_conditions
 from mifem_dolfinx.problem.fields import FieldLike, UserField
+from mifem_dolfinx.problem.named import NamedInput, named_inputs
 from mifem_dolfinx.problem.on import On
+from mifem_dolfinx.problem.quantities import Quantity, checked_quantities, is_function
 from mifem_dolfinx.problem.values import choice, numbers, positive, whole_number
 from mifem_dolfinx.sampling.schedule import Schedule
 
@@ -22,25 +25,8 @@ if TYPE_CHECKING:
     from ufl import Form
     from ufl.core.expr import Expr
 
-
-@dataclass(frozen=True)
-class PointValue:
-    """The quantity u(point)."""
-
-    point: Sequence[float]
-
-
-@dataclass(frozen=True)
-class Flux:
-    """The outflow −∫ A∇u·n through a Dirichlet part, computed from the residual.
-
-    With a form of your own, what multiplies ∇v in its integrals over cells stands for A∇u.
-    """
-
-    through: str | int
-
-
-type Quantity = PointValue | Flux | Callable[[Expr, Expr, On], Form]
+type Table = Mapping[str, Any]
+"""The keys and values of a table in a problem file."""
 
 
 class _Unstated(int):
@@ -52,7 +38,7 @@ _DEFAULT_DEGREE = _Unstated(1)
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """A PDE with a random coefficient, and the quantities whose means `estimate` computes.
+    """A PDE with random data, and the quantities whose means `estimate` computes.
 
     Forms are given as functions, since each level has a mesh of its own. Their last argument, `on`,
     describes that level: see `On`.
@@ -62,12 +48,17 @@ class Problem:
             DOLFINx's Gmsh reader returns.
         tags: `MeshTags` of the cells and the facets of a DOLFINx mesh. Each value is a group.
         scale: The factor on the mesh's coordinates, which applies before anything else sees them.
-        coefficient: The random coefficient A.
+        random: Independent random inputs by name, which any expression may use. Each is a table of
+            `[random]`, one of SciPy's distributions, or a `Coefficient` for a field.
+        coefficient: The coefficient A.
         bilinear: A function (A, u, v, on) → form; by default ∫ A∇u·∇v.
-        load: A function (v, on) → form; by default none.
-        dirichlet: The value of u on groups. By default u = 0 on the whole boundary.
+        reaction: The factor c of a further term ∫ c u v.
+        robin: The tables of `[[robin]]`, with the keys "on", "transfer" and "ambient".
+        load: A function (v, on) → form, or a list of such functions and of `[[load]]` tables.
+        dirichlet: The value of u on groups. By default u = 0 on the whole boundary, unless there is
+            a Robin condition.
         quantities: The quantities of interest by name. Each is a function (A, u, on) → form, a
-            `PointValue` or a `Flux`.
+            `PointValue`, a `Flux`, or a table of `[quantities]` such as {"maximum": "u"}.
         degree: The polynomial degree of the elements, from 1 to 4. If it is left out it is 1, but
             a run to a tolerance or a budget may choose 2.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
@@ -81,11 +72,14 @@ class Problem:
     mesh: str | PathLike[str] | Any
     tags: Sequence[Any] = ()
     scale: float = 1.0
+    random: Mapping[str, Any] = field(default_factory=dict)
     coefficient: Coefficient
     bilinear: Callable[[Expr, Expr, Expr, On], Form] | None = None
-    load: Callable[[Expr, On], Form] | None = None
+    reaction: FieldLike | None = None
+    robin: Table | Sequence[Table] = ()
+    load: Callable[[Expr, On], Form] | Table | Sequence[Any] | None = None
     dirichlet: Mapping[Any, FieldLike] | None = None
-    quantities: Mapping[str, Quantity]
+    quantities: Mapping[str, Quantity | Table]
     degree: int = _DEFAULT_DEGREE
     family: str = "lagrange"
     grade_towards: str | Sequence[Sequence[float]] = "auto"
@@ -105,7 +99,9 @@ class Problem:
         checked["shrink"] = shrink = positive("mesh.shrink", self.shrink)
         checked["scale"] = positive("mesh.scale", self.scale)
         checked["grade_towards"] = _checked_corners(self.grade_towards)
-        checked["quantities"] = _checked_quantities(self.quantities)
+        checked["quantities"] = self.goals
+        if isinstance(self.load, Mapping | list | tuple):
+            checked["load"] = self.load_form
         if not 0.5 <= shrink <= 0.71:
             raise InputError(f"mesh.shrink: it must lie between 0.5 and 0.71, not {shrink:g}.")
         if not isinstance(self.refine, bool):
@@ -113,23 +109,79 @@ class Problem:
         if not isinstance(self.coefficient, Coefficient):
             raise InputError("coefficient: it must be a Coefficient.")
         for key, arguments in {"bilinear": "A, u, v, on", "load": "v, on"}.items():
-            if getattr(self, key) is not None and not _is_function(getattr(self, key)):
+            if (given := checked.get(key, getattr(self, key))) is not None and not is_function(
+                given
+            ):
                 raise InputError(
                     f"{key}: it must be a function of ({arguments}) that gives a form."
                 )
-        if not self.boundary_values and self.bilinear is None:
+        _ = self.regions, self.series, self.robin_conditions, self.reaction_field  # checks them
+        if not self.boundary_values and self.is_diffusion:
             raise InputError("dirichlet: there is no Dirichlet boundary, so u is not unique.")
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    # What follows is the parsed problem, and is not public.
+
+    @cached_property
+    def inputs(self) -> dict[str, NamedInput]:
+        """The named random numbers and fields."""
+        return named_inputs(self.random)
+
+    @cached_property
+    def regions(self) -> list[Region]:
+        """The part of A that is an expression in the inputs, by region."""
+        return self.coefficient.regions(self.inputs)
+
+    @cached_property
+    def series(self) -> Coefficient:
+        """The rest of A, which is all of it unless there are `regions`."""
+        return self.coefficient.series(self.inputs)
+
+    @cached_property
+    def reaction_field(self) -> UserField | None:
+        """The parsed `reaction`, or None if there is none."""
+        if self.reaction is None:
+            return None
+        found = UserField.scalar("equation.reaction", self.reaction, self.inputs)
+        return None if found.constant == 0 else found
+
+    @cached_property
+    def robin_conditions(self) -> tuple[Robin, ...]:
+        """The parsed tables of `robin`."""
+        return robin_conditions(self.robin, self.inputs)
+
+    @cached_property
+    def load_form(self) -> Callable[[Expr, On], Form] | None:
+        """The load as one function, or None if there is none."""
+        if isinstance(self.load, Mapping | Sequence):
+            return loads_of(self.load, self.inputs)
+        return self.load
+
+    @property
+    def load_tables(self) -> Loads:
+        """The loads that were given as tables."""
+        return self.load_form if isinstance(self.load_form, Loads) else Loads(())
+
+    @cached_property
+    def goals(self) -> dict[str, Quantity]:
+        """The parsed `quantities`."""
+        return checked_quantities(self.quantities, self.inputs)
+
+    @property
+    def is_diffusion(self) -> bool:
+        """Tells whether the bilinear form is ∫ A∇u·∇v and nothing else."""
+        return not (self.bilinear or self.reaction_field or self.robin_conditions)
 
     @cached_property
     def boundary_values(self) -> dict[str | int, UserField]:
         """The parsed Dirichlet values by group, where "" stands for the whole boundary."""
         if not isinstance(self.dirichlet, Mapping | None):
             raise InputError("dirichlet: it must give a value for each of some groups.")
-        given = {"": 0} if self.dirichlet is None else self.dirichlet
+        default = {} if self.robin_conditions else {"": 0}
         return {
-            group: UserField.scalar(f"dirichlet.{group}", value) for group, value in given.items()
+            group: UserField.scalar(f"dirichlet.{group}", value, self.inputs)
+            for group, value in (default if self.dirichlet is None else self.dirichlet).items()
         }
 
 
@@ -172,26 +224,3 @@ def _checked_corners(given: object) -> str | list[tuple[float, ...]]:
     if not isinstance(given, Sequence) and not hasattr(given, "__array__"):
         raise InputError(f'{key}: it must be "auto" or a list of points, not {quoted(given)}.')
     return [numbers(f"{key}[{i}]", point, [2, 3]) for i, point in enumerate(given, start=1)]  # type: ignore[var-annotated, arg-type]
-
-
-def _checked_quantities(given: object) -> dict[str, Quantity]:
-    if not isinstance(given, Mapping) or not given:
-        raise InputError("quantities: give one or more, each with a name.")
-    checked = {}
-    for name, quantity in given.items():
-        if not isinstance(name, str) or not name.strip() or not name.isprintable():
-            raise InputError(f"quantities: {quoted(name)} is no name: it must be printable text.")
-        if isinstance(quantity, PointValue):
-            quantity = PointValue(numbers(f"quantities.{name}.point", quantity.point, [2, 3]))
-        elif not isinstance(quantity, Flux) and not _is_function(quantity):
-            raise InputError(
-                f"quantities.{name}: it must be a function of (A, u, on) that gives a form, "
-                "a PointValue or a Flux."
-            )
-        checked[name] = quantity
-    return checked
-
-
-def _is_function(given: object) -> bool:
-    """Tells whether `given` is callable and no UFL object, which would belong to one mesh."""
-    return callable(given) and not type(given).__module__.startswith("ufl")

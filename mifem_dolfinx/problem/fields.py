@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -34,8 +34,13 @@ class UserField:
     """True if the field stands for a whole family of modes."""
 
     @staticmethod
-    def of(key: str, given: FieldLike, counters: Collection[str] = ()) -> UserField:
-        """Parses and checks a field. `counters` are the names that index a family's members."""
+    def of(
+        key: str, given: FieldLike, counters: Collection[str] = (), inputs: Collection[str] = ()
+    ) -> UserField:
+        """Parses and checks a field, which may use the names of some random `inputs`.
+
+        `counters` are the names that index a family's members.
+        """
         if type(given).__module__.startswith(("ufl", "dolfinx")):
             if not hasattr(given, "value"):
                 raise InputError(
@@ -47,7 +52,8 @@ class UserField:
             return UserField(key, given, bool(counters))
         if not isinstance(given, list | tuple | np.ndarray):
             with blame(key):
-                return UserField(key, formula(given, (*POSITION, *counters)), bool(counters))
+                tree = formula(given, (*POSITION, *counters, *inputs))
+            return UserField(key, tree, bool(counters))
         if len(given) not in (2, 3) or not all(
             isinstance(row, list | tuple | np.ndarray)
             and len(row) == len(given)
@@ -55,13 +61,13 @@ class UserField:
             for row in given
         ):
             raise InputError(f"{key}: a matrix is a list of 2 rows of 2, or of 3 rows of 3.")
-        rows = tuple(tuple(UserField.of(key, entry, counters) for entry in row) for row in given)
+        rows = tuple(tuple(UserField.of(key, e, counters, inputs) for e in row) for row in given)
         return UserField(key, rows, bool(counters))
 
     @staticmethod
-    def scalar(key: str, given: FieldLike) -> UserField:
+    def scalar(key: str, given: FieldLike, inputs: Collection[str] = ()) -> UserField:
         """Parses and checks a field like `of`, but refuses a list of rows."""
-        field = UserField.of(key, given)
+        field = UserField.of(key, given, inputs=inputs)
         if isinstance(field.entries, tuple):
             raise InputError(f"{key}: it must be a scalar, not a matrix.")
         return field
@@ -70,6 +76,18 @@ class UserField:
     def names(self) -> set[str]:
         """The names of the variables that occur in the field's expressions."""
         return {str(node.value) for node in self._nodes() if node and node.operation == "name"}
+
+    @property
+    def inputs(self) -> set[str]:
+        """The names of the random inputs that occur in it."""
+        return set() if self.family else self.names.difference(POSITION)
+
+    @property
+    def components(self) -> list[UserField]:
+        """The entries of a matrix, row by row, or else the field itself."""
+        return (
+            [e for row in self.entries for e in row] if isinstance(self.entries, tuple) else [self]
+        )
 
     @property
     def constant(self) -> float | None:
@@ -104,6 +122,21 @@ class UserField:
             yield from (node for row in self.entries for entry in row for node in entry._nodes())
         else:
             yield from self.entries.walk() if isinstance(self.entries, Node) else [None]
+
+    def at_inputs(self, places: Places, inputs: Mapping[str, Floats | float]) -> Floats:
+        """Returns the values for given values of the inputs, which may have leading axes.
+
+        The layout is (…, cell, point), or (row, column, …, cell, point). Any value may be NaN.
+        """
+        shape = np.broadcast_shapes(places.shape, *(np.shape(value) for value in inputs.values()))
+        if isinstance(self.entries, tuple):
+            return np.array([[e.at_inputs(places, inputs) for e in row] for row in self.entries])
+        if not isinstance(self.entries, Node) or not self.inputs:
+            return np.broadcast_to(self(places), shape)
+        position = {name: places.coordinate(axis) for axis, name in enumerate(POSITION)}
+        with blame(self.key):
+            values = evaluate(self.entries, {**position, **inputs}, places.inside)
+        return np.broadcast_to(values, shape)
 
     def __call__(self, places: Places, **counters: int) -> Floats:
         """Returns the values at the places, or raises `InputError` if one is not finite.

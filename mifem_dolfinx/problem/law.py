@@ -44,7 +44,7 @@ class Law:
     @property
     def normal(self) -> bool:
         """Tells whether this is the standard normal law."""
-        return self.psi is _normal
+        return self.psi is normal_quantile
 
 
 def make_law(law: object, ends: object, psi: object, default: str) -> Law:
@@ -57,11 +57,11 @@ def make_law(law: object, ends: object, psi: object, default: str) -> Law:
         if name == "normal" or ends is not None:
             raise InputError('coefficient.psi: it gives the law, so drop range and law = "normal".')
         with blame("coefficient.psi"):
-            return _general(psi)
+            return general_law(psi)
     if (name or default) == "normal":
         if ends is not None:
             raise InputError('coefficient.range: it goes with law = "uniform".')
-        return Law(_normal, 0, 1, -inf, inf)
+        return Law(normal_quantile, 0, 1, -inf, inf)
     low, high = (-0.5, 0.5) if ends is None else numbers("coefficient.range", ends, [2])
     if not 0 <= high - low < _WIDEST_RANGE:
         raise InputError("coefficient.range: it must be [low, high], with low first.")
@@ -69,14 +69,14 @@ def make_law(law: object, ends: object, psi: object, default: str) -> Law:
     return Law(lambda t: low + (high - low) * t, *moments, low, high, slow=False)
 
 
-def _normal(t: Floats) -> Floats:
+def normal_quantile(t: Floats) -> Floats:
     """Returns the quantiles Φ⁻¹(t) of the standard normal law, kept finite at 0 and 1."""
     from scipy.special import ndtri  # slow to import, and --help does without
 
     return ndtri(t.clip(_EDGE, 1 - _EDGE))
 
 
-def _general(given: object) -> Law:
+def general_law(given: object) -> Law:
     """Builds the law of a user's ψ, whose moments, range and jumps are found on a fine grid."""
     tree = None if callable(given) else formula(given, ["t"])
 

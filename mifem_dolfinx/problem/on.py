@@ -5,6 +5,7 @@ This module imports no library that is slow to load.
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Protocol
 
 from mifem_dolfinx.problem.fields import FieldLike, UserField
@@ -34,7 +35,13 @@ class On(Protocol):
         """Returns the indicator function of a region: 1 inside it, and 0 elsewhere."""
 
     def field(self, value: FieldLike) -> Expr:
-        """Returns a number, an expression or a function of x, projected onto the elements."""
+        """Returns a number, an expression or a function of x, projected onto the elements.
+
+        An expression may have the names of random inputs.
+        """
+
+    def input(self, name: str) -> Expr:
+        """Returns the random number or field that has this name in `Problem(random=…)`."""
 
     # The rest serves the forms of a problem file, and is not public.
 
@@ -49,6 +56,18 @@ class On(Protocol):
 
         If `natural` is true, they leave out the Dirichlet facets.
         """
+
+    def boundary_measures(self, group: str | int) -> list[Measure]:
+        """Returns the `natural` measures of a group, which must lie on the boundary."""
+
+    def reciprocal_size(self, measures: Sequence[Measure]) -> Expr:
+        """Returns 1 over the length, area or volume that the measures cover together."""
+
+    def is_point_source(self, key: str) -> bool:
+        """Tells whether the load with this key acts at points."""
+
+    def point_sources(self, values: Mapping[str, UserField]) -> list[tuple[Expr, Measure]]:
+        """Returns densities whose integrals with v add up to Σ value · v(point), by load key."""
 
     def weight(self, field: UserField, measure: Measure | None = None) -> Expr:
         """Projects a field onto the elements, in the cells or on the facets of a measure."""

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 import ufl
+from ufl.algorithms import estimate_total_polynomial_degree
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.errors import InputError, blame
@@ -18,6 +20,9 @@ from mifem_dolfinx.problem.syntax import COMPARISONS, ELEMENTARY_FUNCTIONS, Node
 _ROUNDING_SHIFT = 1.5 * 2.0**52
 # A power with an integer exponent up to this size is passed to UFL as a polynomial.
 _LARGEST_INTEGER_EXPONENT = 16
+# The highest degree of a quadrature rule. UFL adds up the degrees of all factors, and a rule beyond
+# this one only takes long to compile.
+_MOST_DEGREE = 15
 
 
 def _floor(x: Expr) -> Expr:
@@ -63,15 +68,18 @@ class Translator:
     unknowns: Mapping[str, Expr]
     """The UFL expressions that the names `u` and `A` stand for, where they are allowed."""
 
-    def integrand(self, node: Node) -> Expr:
-        """Returns the tree as a UFL expression, or raises `InputError` if it is no scalar."""
-        value = self._with_weights(node)
+    def integral(self, node: Node, scale: Expr | int) -> ufl.Form:
+        """Returns a multiple of the tree's integral. On interior facets both sides count half."""
+        value, measure = self._with_weights(node), self.measure
         if value.ufl_shape:
             raise InputError(f"{self.key}: it is a vector or a matrix, not a scalar. Use dot(…).")
-        return value
+        if estimate_total_polynomial_degree(apply_algebra_lowering(value)) > _MOST_DEGREE:
+            measure = measure(degree=_MOST_DEGREE)
+        interior = measure.integral_type() == "interior_facet"
+        return scale * (ufl.avg(value) if interior else value) * measure
 
     def _with_weights(self, node: Node) -> Expr:
-        """Translates a tree, turning the factors that depend on the position alone into data.
+        """Translates a tree, turning the factors that have neither u nor A into data.
 
         Such a weight is projected onto the elements, with a quadrature as fine as it needs. A fixed
         rule would miss a narrow weight on coarse cells. It also spares a compilation.
@@ -94,8 +102,10 @@ class Translator:
                 return ufl.as_ufl(node.value)
             case "name" if node.value in self.unknowns:
                 return self.unknowns[str(node.value)]
-            case "name":
+            case "name" if node.value in POSITION:
                 return self.on.coordinate(POSITION.index(str(node.value)))
+            case "name":
+                return self.on.weight(UserField(self.key, node), self.measure)
             case "inside":
                 with blame(self.key):
                     return self.on.inside(str(node.value))
@@ -124,9 +134,9 @@ class Translator:
 
 
 def _is_weight(node: Node) -> bool:
-    """Tells whether a tree has no vector operations and depends on the position alone."""
+    """Tells whether a tree has no vector operations, and neither u nor A."""
     vectors = any(part.operation in ("grad", "dot", "vector") for part in node.walk())
-    return not vectors and node.names <= set(POSITION)
+    return not vectors and node.names.isdisjoint(("u", "A"))
 
 
 def _balanced(join: Callable[[Any, Any], Expr], operands: Sequence[Expr]) -> Expr:

@@ -18,7 +18,7 @@ ELEMENTARY_FUNCTIONS = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "floor
 """The functions of one scalar. Each has the same name in NumPy."""
 FUNCTIONS = dict.fromkeys(ELEMENTARY_FUNCTIONS, 1) | {"min": -1, "max": -1, "inside": 1}
 """Maps each function to its number of arguments, where −1 means two or more."""
-_VECTOR_FUNCTIONS = {"grad": 1, "dot": 2}
+VECTOR_FUNCTIONS = {"grad": 1, "dot": 2}
 
 _TOKEN = re.compile(
     r"""\s*( (?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)? | [^\W\d]\w*
@@ -60,16 +60,21 @@ def parse(text: str, names: Collection[str]) -> Node:
     return _Parser(text, names).expression()
 
 
+def words(text: str) -> list[str]:
+    """Returns all that could be the name of a variable in an expression."""
+    tokens = (match[1] for match in _TOKEN.finditer(text[:MOST_CHARACTERS].rstrip()))
+    return [t for t in tokens if re.match(r"[^\W\d]", t) and t.lower() not in FUNCTIONS]
+
+
 class _Parser:
     """A recursive-descent parser with the operator precedence of Python."""
 
     def __init__(self, text: str, names: Collection[str]) -> None:
-        self._text, self._names = text, {name.lower(): name for name in names}
-        self._functions = FUNCTIONS | (_VECTOR_FUNCTIONS if "u" in names else {})
+        self._text, self._names = text, dict.fromkeys(names)
+        self._functions = FUNCTIONS | (VECTOR_FUNCTIONS if "u" in names else {})
         found = [match[1] for match in _TOKEN.finditer(text.rstrip())]
-        self._tokens = [t if t[0] in "'\"" else t.translate(_TYPESET_TO_ASCII) for t in found] + [
-            ""
-        ]
+        self._tokens = [t if t[0] in "'\"" else t.translate(_TYPESET_TO_ASCII) for t in found]
+        self._tokens.append("")
         self._position = self._depth = 0
 
     def expression(self) -> Node:
@@ -141,15 +146,19 @@ class _Parser:
         return self._call(token.lower()) if self._accept("(") else self._variable(token)
 
     def _variable(self, token: str) -> Node:
+        """Looks up a name. Its letter case matters only where that tells two names apart."""
         if token.lower() == "pi":
             return Node("number", value=pi)
         if token.lower() in self._functions:
             self._fail(f"the function {token} needs parentheses")
-        if token.lower() not in self._names:
-            known = [*self._names.values(), "pi"]
+        if token in self._names:
+            return Node("name", value=token)
+        alike = [name for name in self._names if name.lower() == token.lower()]
+        if len(alike) != 1:
+            known = [*self._names, "pi"]
             hint = f"{suggestion(token, known)} Here there are: {', '.join(known)}."
             self._fail(f"there is no name {quoted(token)}", hint)
-        return Node("name", value=self._names[token.lower()])
+        return Node("name", value=alike[0])
 
     def _call(self, name: str) -> Node:
         if name not in self._functions:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +39,10 @@ def table(
     """
     spelling, found, prefix = {folded(name): name for name in known}, {}, key and f"{key}."
     for name, value in any_table(key, given).items():
-        if folded(name) not in spelling:
+        if not isinstance(name, str) or folded(name) not in spelling:
             raise InputError(
-                f"{prefix}{quoted(name)[1:-1]}: there is no such key.{suggestion(name, known)} "
-                f"Here there are: {', '.join(known)}."
+                f"{prefix}{quoted(name)[1:-1]}: there is no such key.{suggestion(str(name), known)}"
+                f" Here there are: {', '.join(known)}."
             )
         if spelling[folded(name)] in found:
             raise InputError(f"{prefix}{name}: it is given twice.")
@@ -55,9 +55,9 @@ def table(
 
 def any_table(key: str, given: object) -> dict[str, Any]:
     """Checks that `given` is a table, and returns it. The user may choose its keys."""
-    if not isinstance(given, dict):
+    if not isinstance(given, Mapping):
         raise InputError(f"{key}: it must be a table, such as [{key}], not {quoted(given)}.")
-    return given
+    return dict(given)
 
 
 def one_of(key: str, entries: dict[str, Any], names: Sequence[str]) -> str:

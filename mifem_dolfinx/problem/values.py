@@ -1,7 +1,7 @@
 """Checks of the plain values in a problem. Each raises an `InputError` that names the key."""
 
 from collections.abc import Sequence
-from numbers import Real
+from numbers import Integral, Real
 
 import numpy as np
 
@@ -47,3 +47,10 @@ def numbers(key: str, given: object, lengths: Sequence[int]) -> tuple[float, ...
             count = " or ".join(map(str, lengths))
             raise InputError(f"it must be a list of {count} numbers, not {quoted(given)}.")
         return tuple(map(number, given))
+
+
+def group_name(key: str, given: object) -> str | int:
+    """Checks and returns the name or number of a group."""
+    if not isinstance(given, str | Integral) or isinstance(given, bool):
+        raise InputError(f"{key}: it must be a group's name or number, not {quoted(given)}.")
+    return given if isinstance(given, str) else int(given)

@@ -1,4 +1,4 @@
-"""The Dirichlet parts of a mesh, and the unknowns on them."""
+"""The Dirichlet parts of a mesh, and the unknowns and the values on them."""
 
 from collections.abc import Iterable
 
@@ -15,7 +15,11 @@ from mifem_dolfinx.mesh.quadrature import NODES, SHAPES, orthonormal
 from mifem_dolfinx.mesh.simplices import facet_corners, to_barycentric, volumes
 from mifem_dolfinx.mesh.tagged import TaggedMesh
 from mifem_dolfinx.mesh.triangulation import Triangulation
+from mifem_dolfinx.problem.algebra import ONE, is_uniform, separated, times
 from mifem_dolfinx.problem.fields import UserField
+from mifem_dolfinx.problem.syntax import Node
+from mifem_dolfinx.solve.domain import Domain
+from mifem_dolfinx.solve.terminals import LevelData
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 
@@ -79,3 +83,41 @@ def boundary_values(
     return unknowns, spsolve(
         mass, np.bincount(numbers.ravel(), (tests @ moments[..., None]).ravel())
     )
+
+
+def stated_values(
+    mesh: TaggedMesh,
+    space: fem.FunctionSpace,
+    facets: Ints,
+    field: UserField,
+    on: Domain,
+    data: LevelData,
+) -> tuple[Ints, Floats, list[tuple[Ints, Ints, Floats]]]:
+    """Returns the unknowns on these facets, their values that are not random, and the other parts.
+
+    Those are as in `LevelData.on_the_boundary`. A part that is no multiple of a fixed function is
+    projected facet by facet, and a node takes the mean of its facets.
+    """
+    if not (field.inputs and isinstance(field.entries, Node)):
+        return *boundary_values(mesh, space, facets, field), []
+    unknowns = np.unique(facet_nodes(mesh, space, facets)[2])
+    constant, parts = np.zeros(len(unknowns)), []
+    for random, weight in separated(field.entries, data.inputs.numbers):
+        if is_uniform(random, data.inputs.numbers):
+            values = boundary_values(mesh, space, facets, UserField(field.key, weight))[1]
+            if random == ONE:
+                constant += values
+            else:
+                place, _ = data.datum(UserField(field.key, random), None, 0)
+                parts.append((unknowns, np.full(len(unknowns), place.start), values))
+            continue
+        whole = UserField(field.key, times(random, weight))
+        place, datum = data.datum(whole, on.facet_support(facets), on.degree)
+        assert datum.support is not None
+        nodes = on.nodes(on.degree)
+        entity, node = np.nonzero(np.isclose(nodes.T[datum.support.sides], 0))
+        dofs, numbers = space.dofmap.list[datum.support.holders[entity], node], datum.shape[1]
+        weights = datum.basis(nodes)[entity, node] / np.bincount(dofs)[dofs, None]
+        places = place.start + numbers * entity[:, None] + np.arange(numbers)
+        parts.append((dofs.repeat(numbers), places.ravel(), weights.ravel()))
+    return unknowns, constant, parts

@@ -1,35 +1,27 @@
-"""The coefficient on one level, as a UFL function and as the sum of its modes."""
+"""The coefficient on one level, for groups of samples and as a UFL function."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.errors import InputError, SampleError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.inputs.discrete import coefficient_rule
-from mifem_dolfinx.inputs.series import Expansion
+from mifem_dolfinx.inputs.joint import Drawn, Inputs, cells_of
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import SHAPES, orthonormal
-from mifem_dolfinx.solve import scalar
-from mifem_dolfinx.solve.batched.coefficient import expand
-from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
-from mifem_dolfinx.solve.batched.synthesis import Synthesis
+from mifem_dolfinx.problem.coefficient import OWN
+from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.solve.domain import Domain
+from mifem_dolfinx.solve.values import ExpressionValues, SeriesValues, Sites
 from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.compiler import kernel
 
-_LARGEST_TABLE = 1 << 17  # entries: a table of this size stays in cache
-
-type Summation = Callable[[Floats, Floats], None]
-"""Writes φ₀ + Σⱼ factorⱼ φⱼ. Layout: factors (group, term, lane); out (group, value, lane)."""
-
-
-def fits_a_table(values: float, terms: int) -> bool:
-    """Tells whether `terms` waves are summed faster by a table than by a transform."""
-    return terms == 0 or values * terms <= _LARGEST_TABLE
+# A level is stiff if this share of so many of its cells has this aspect ratio or a larger one.
+_STIFF_SHARE, _EXAMINED_CELLS, _STIFF_ASPECT = 0.05, 2048, 16
 
 
 class CellValues:
@@ -38,65 +30,81 @@ class CellValues:
     They have the layout (component, cell, point), flattened.
     """
 
-    def __init__(self, expansion: Expansion, cells: Cells, degree: int) -> None:
-        self.expansion, self._cells, self._degree = expansion, cells, degree
-        order, weights = expansion.order, coefficient_rule(cells.mesh.dim, degree)[1]
-        self.shape = order * (order + 1) // 2, len(cells), len(weights)
+    def __init__(self, inputs: Inputs, cells: Cells, degree: int) -> None:
+        self.inputs, self.order = inputs, inputs.own.order
+        sites = Sites.of_coefficient(cells, degree)
+        self.shape = self.order * (self.order + 1) // 2, *sites.shape
         self.size = int(np.prod(self.shape))
-        self._table = np.empty((self.size, 0))
-        self._syntheses: dict[int, Synthesis] = {}
+        self._regions: list[tuple[ExpressionValues, list[Ints]]] = []
+        """The random expressions of each region, and the values to which each is added."""
+        offset = np.zeros(self.size) if inputs.regions else None
+        for region in inputs.regions:
+            if offset is not None and len(chosen := cells_of(region, cells)):
+                own = Sites.of_coefficient(cells[chosen], degree)
+                self._add_region(region.value, own, chosen, offset)
+        self.series = SeriesValues(inputs.own, sites, offset)
+        """The coefficient's own expansion, with the regions' values that are not random."""
 
-    def table(self, terms: int) -> Floats:
-        """Returns φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
-        known = self._table.shape[1]
-        if terms >= known:
-            fields = range(known, terms + 1)
-            new = self.expansion.discrete(fields, self._cells, self._degree)
-            table = np.empty((self.size, terms + 1))
-            table[:, :known], table[:, known:] = self._table, new.reshape(len(fields), -1).T
-            self._table = table
-        return self._table
+    def prepare(self, terms: int) -> None:
+        """Builds the tables and transforms for so many terms of all inputs."""
+        self.series.summation(self.inputs.count(OWN, terms))
+        for expressions, _ in self._regions:
+            expressions.prepare(terms)
 
-    def summation(self, terms: int) -> Summation:
-        """Returns a function that sums `terms` terms, by a table or, if cheaper, a transform."""
-        waves = self.expansion.waves
-        if waves is None or fits_a_table(self.size, terms):
-            return partial(_sum_table, self.table(terms))
-        if terms not in self._syntheses:
-            self._syntheses[terms] = Synthesis(waves, terms, self._points_in_the_box)
-        return partial(self._sum_waves, self._syntheses[terms])
+    def write(self, drawn: Drawn, out: Floats) -> None:
+        """Writes A to the first rows of `out`, or raises `SampleError` if it is not positive.
 
-    def _sum_waves(self, synthesis: Synthesis, factors: Floats, out: Floats) -> None:
-        """Sums a field of waves, which is a multiple of the identity, as a `Summation`.
-
-        A single sample is broadcast to a whole group of lanes.
+        Layout: drawn (group, term, lane); out (group, value, lane).
         """
-        mean, diagonal = (
-            self.table(0)[:, :1],
-            tensors.component_numbers(self.expansion.order).diagonal(),
-        )
-        for group, sums in zip(factors, out, strict=True):
-            lanes = sums[: self.size] if sums.shape[1] == LANES else lane_array(self.size)
-            lanes[:] = mean
-            group = np.ascontiguousarray(np.broadcast_to(group, (len(group), LANES)))
-            for component in diagonal:
-                synthesis.add(group, lanes.reshape(self.shape[0], -1, LANES)[component])
-            if sums.shape[1] != LANES:
-                sums[: self.size] = lanes[:, :1]
-
-    @cached_property
-    def _points_in_the_box(self) -> Floats:
-        """The points at which the waves are evaluated, as (cell and point, axis)."""
-        assert self.expansion.waves
-        places = self._cells.at(coefficient_rule(self._cells.mesh.dim, self._degree)[0])
-        return self.expansion.waves.box.coordinates_of(places)
+        self.series.summation(drawn[OWN].shape[1])(drawn[OWN], out)
+        for expressions, rows in self._regions:
+            for chunk, values in expressions(drawn):
+                for found, own in zip(values, rows, strict=True):
+                    for component in own[:, chunk]:
+                        shape = len(out), out.shape[2], len(component)
+                        _add_to_rows(np.broadcast_to(found, shape), component, out)
+        sums = out[:, : self.size].reshape(len(out), self.shape[0], -1, out.shape[2])
+        if (positive := self.inputs.own.transform(sums)) is not None:
+            cause = "the coefficient is not positive and finite in every cell"
+            raise SampleError(int(positive.argmin()), cause)
 
     def typical(self) -> Floats:
-        """Returns the values of A with all its factors at zero."""
-        values = self.table(0)[:, 0].copy()
-        if self.expansion.transform(values.reshape(1, self.shape[0], -1, 1)) is not None:
-            raise InputError("coefficient.mean: it is not positive in every cell.")
-        return values
+        """Returns the values of A with all factors at zero, and all numbers at their medians."""
+        values = np.empty((1, self.size, 1))
+        try:
+            self.write(self.inputs.split(np.empty((1, 0, 1))), values)
+        except SampleError:
+            key = "value" if self.inputs.regions else "mean"
+            raise InputError(f"coefficient.{key}: it is not positive in every cell.") from None
+        return values.ravel()
+
+    def _add_region(self, value: UserField, sites: Sites, chosen: Ints, offset: Floats) -> None:
+        """Takes up the value of the `chosen` cells. What is not random goes into the `offset`."""
+        rows = np.arange(self.size).reshape(self.shape)[:, chosen].reshape(self.shape[0], -1)
+        if not value.inputs:
+            offset[rows] = self.inputs.own.components(value.key, sites.fixed(value)).reshape(
+                rows.shape
+            )
+            return
+        entries = [(value, rows[tensors.component_numbers(self.order).diagonal()])]
+        if isinstance(matrix := value.entries, tuple):
+            upper = zip(*np.triu_indices(self.order), rows, strict=True)
+            entries = [(matrix[i][j], own[None]) for i, j, own in upper]
+        for entry, own in entries:
+            if not entry.inputs:
+                offset[own] = sites.fixed(entry).ravel()
+        fields, targets = zip(*(pair for pair in entries if pair[0].inputs), strict=True)
+        self._regions.append((ExpressionValues(fields, self.inputs, sites), list(targets)))
+
+
+@kernel
+def _add_to_rows(values: Floats, rows: Ints, out: Floats) -> None:
+    """Adds values (group, lane, place) to these rows of out (group, row, lane)."""
+    for group in range(len(out)):
+        for place in range(len(rows)):
+            row = np.uint64(rows[place])
+            for lane in range(out.shape[2]):
+                out[group, row, lane] += values[group, lane, place]
 
 
 class LevelCoefficient(CellValues):
@@ -106,9 +114,9 @@ class LevelCoefficient(CellValues):
     in for `function` on facets.
     """
 
-    def __init__(self, expansion: Expansion, on: Domain, cells: Cells, degree: int) -> None:
-        super().__init__(expansion, cells, degree)
-        order, dim = expansion.order, cells.mesh.dim
+    def __init__(self, inputs: Inputs, on: Domain, cells: Cells, degree: int) -> None:
+        super().__init__(inputs, cells, degree)
+        self._cells, order, dim = cells, self.order, cells.mesh.dim
         points, weights = coefficient_rule(dim, degree)
         vector = (self.shape[0],) if order > 1 else ()
         self.function = self.trace = fem.Function(on.broken_space(degree - 1, vector))
@@ -128,16 +136,26 @@ class LevelCoefficient(CellValues):
             numbers = tensors.component_numbers(order).tolist()
             self.A = ufl.as_matrix([[self.function[n] for n in row] for row in numbers])
 
+    @cached_property
+    def is_stiff(self) -> bool:
+        """Tells whether many cells are needles or plates, in the metric of the typical A.
+
+        Their unknowns are tied together across them, so pointwise smoothing stalls.
+        """
+        chosen = np.arange(0, self.shape[1], 1 + self.shape[1] // _EXAMINED_CELLS)
+        vertices = self._cells[chosen].vertices
+        edges = vertices[:, 1:] - vertices[:, :1]
+        if self.order > 1:
+            A = tensors.matrices(self.typical().reshape(self.shape)[:, chosen, 0], self.order)
+            edges = edges @ np.linalg.inv(np.linalg.cholesky(A)).transpose(0, 2, 1)
+        return bool(np.mean(np.linalg.cond(edges) > _STIFF_ASPECT) > _STIFF_SHARE)
+
     def set(self, values: Floats, cells: Ints | slice = slice(None)) -> None:
         """Makes these the values of `A` in all forms, in all cells or in some."""
         by_cell = values.reshape(self.shape[0], -1, self.shape[2])
         _assign(self.function, by_cell, cells)
         if self.trace is not self.function:
             _assign(self.trace, by_cell @ self._projection, cells)
-
-
-def _sum_table(table: Floats, factors: Floats, out: Floats) -> None:
-    (expand if out.shape[2] > 1 else scalar.expand)(table, factors, out)
 
 
 def _assign(function: fem.Function, values: Floats, cells: Ints | slice) -> None:

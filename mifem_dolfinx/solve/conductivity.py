@@ -44,7 +44,9 @@ def own_conductivity(discretisation: Discretisation) -> Callable[[Places], Float
     terminals = {terminal for entry in entries for terminal in traverse_unique_terminals(entry)}
     if not any(isinstance(t, classes.SpatialCoordinate) or t in fields for t in terminals):
         return None
-    order, cells = coefficient.expansion.order, discretisation.mesh.cells
+    if any(holder in terminals for holder in discretisation.data.holders):
+        return None
+    order, cells = coefficient.order, discretisation.mesh.cells
     positions = np.argsort(cells.numbers)
 
     def terminal(node: Expr, component: int, places: Places) -> Any:

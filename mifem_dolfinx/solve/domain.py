@@ -1,20 +1,27 @@
 """The mesh of one level, as the user's forms see it."""
 
+from collections.abc import Mapping, Sequence
+
 import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
-from mifem_dolfinx.errors import InputError, quoted
+from mifem_dolfinx.errors import InputError, quoted, suggestion
+from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.projection import project, project_by_pieces
 from mifem_dolfinx.mesh.quadrature import NODES, SHAPES, orthonormal
 from mifem_dolfinx.mesh.simplices import facet_corners, to_barycentric
 from mifem_dolfinx.mesh.tagged import TaggedMesh
+from mifem_dolfinx.problem.algebra import ONE, is_uniform, separated
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.on import On
+from mifem_dolfinx.problem.syntax import Node
+from mifem_dolfinx.solve.sources import Deltas
 from mifem_dolfinx.solve.subdomains import Subdomains
+from mifem_dolfinx.solve.values import Support
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 _JUMP_NOTE = (
@@ -26,13 +33,21 @@ _JUMP_NOTE = (
 class Domain(On):
     """The argument `on` of a form, which implements the protocol `On`."""
 
-    def __init__(self, tagged: TaggedMesh, degree: int, dirichlet: Ints) -> None:
+    def __init__(self, tagged: TaggedMesh, degree: int, dirichlet: Ints, inputs: Inputs) -> None:
         self.mesh, self.subdomains = tagged.mesh, Subdomains(tagged)
         self.x, self.normal = ufl.SpatialCoordinate(self.mesh), ufl.FacetNormal(self.mesh)
         self.notes: set[str] = set()
         self.fields: dict[Expr, UserField] = {}
         """The true field behind each projection that `field` has returned."""
-        self._tagged, self._degree, self._dirichlet = tagged, degree, dirichlet
+        self.symbols: dict[Expr, UserField] = {}
+        """The expression in the inputs for which each symbol stands, until data take its place."""
+        self.uses: dict[UserField, ufl.Measure | None] = {}
+        """Each such expression, with one of the measures in which it occurs."""
+        self.sizes: list[tuple[fem.Constant, float]] = []
+        """Each `reciprocal_size`, with the part of the size that lies in this piece."""
+        self.degree = degree
+        self._tagged, self._dirichlet, self._inputs = tagged, dirichlet, inputs
+        self._sources: list[tuple[Expr, ufl.Measure]] | None = None
 
     def measure(self, group: str | int) -> ufl.Measure:
         first, *others = self.subdomains.parts(group)
@@ -47,10 +62,17 @@ class Domain(On):
         return self.piecewise(0, cells.mesh.inside(group)[cells.numbers, None])
 
     def field(self, value: FieldLike) -> Expr:
-        function = self.weight(field := UserField.scalar("on.field", value))
-        if field.varies:
+        function = self.weight(field := UserField.scalar("on.field", value, self._inputs.names))
+        if field.varies and not field.inputs:
             self.fields[function] = field
         return function
+
+    def input(self, name: str) -> Expr:
+        if name not in (names := self._inputs.names):
+            there_are = f"There are: {', '.join(names)}." if names else "The problem has none."
+            hint = suggestion(str(name), names)
+            raise InputError(f"there is no random input {quoted(name)}.{hint} {there_are}")
+        return self.weight(UserField(f"random.{name}", Node("name", value=name)))
 
     def coordinate(self, axis: int) -> Expr:
         if axis < len(self.x):
@@ -69,17 +91,88 @@ class Domain(On):
             if kind == "cell":
                 return [self.subdomains.measure(kind, entities)]
             facets = np.setdiff1d(entities, self._dirichlet) if natural else entities
-            while len(facets):
-                owners, cells, _ = self._tagged.sides(facets)
-                repeated = np.delete(owners, np.unique(cells, return_index=True)[1])
-                measures.append(self.subdomains.measure(kind, np.delete(facets, repeated)))
-                facets = facets[np.unique(repeated)]
+            measures += self.simple_measures(kind, facets)
         return measures
+
+    def simple_measures(self, kind: str, entities: Ints) -> list[ufl.Measure]:
+        """Returns one measure for some cells, and for facets several with at most one of a cell."""
+        entities, measures = np.unique(entities), []
+        if kind == "cell":
+            return [self.subdomains.measure(kind, entities)]
+        while len(entities):
+            owners, cells, _ = self._tagged.sides(entities)
+            repeated = np.delete(owners, np.unique(cells, return_index=True)[1])
+            measures.append(self.subdomains.measure(kind, np.delete(entities, repeated)))
+            entities = entities[np.unique(repeated)]
+        return measures
+
+    def boundary_measures(self, group: str | int) -> list[ufl.Measure]:
+        if "interior_facet" in dict(self.subdomains.parts(group, (1,))):
+            raise InputError(f"the group {quoted(group)} lies inside the mesh, at least in part.")
+        return self.measures(group, natural=True)
+
+    def support(self, measure: ufl.Measure | None) -> Support:
+        """Returns the cells of a measure, by default all, or the cells on its facets."""
+        if measure is None:
+            return Support(np.arange(len(self._tagged.cells)), self._tagged.cells)
+        entities = self.subdomains.entities(measure)
+        if measure.integral_type() == "cell":
+            return Support(entities, self._tagged.cells[entities])
+        return self.facet_support(entities)
+
+    def facet_support(self, facets: Ints) -> Support:
+        """Returns the cells on some facets. An interior one has two."""
+        _, holders, sides = self._tagged.sides(facets)
+        return Support(holders, self._tagged.cells[holders], sides)
+
+    def reciprocal_size(self, measures: Sequence[ufl.Measure]) -> Expr:
+        one = fem.Constant(self.mesh, 1.0)
+        size = sum(fem.assemble_scalar(self.subdomains.compile(one * part)) for part in measures)
+        self.sizes.append((fem.Constant(self.mesh, 1 / (size or 1)), size))
+        return self.sizes[-1][0]
+
+    def is_point_source(self, key: str) -> bool:
+        return key in self._inputs.sources
+
+    def point_sources(self, values: Mapping[str, UserField]) -> list[tuple[Expr, ufl.Measure]]:
+        """Returns one density for all sources that have the same random factor."""
+        if self._sources is None:
+            self._sources = self._densities(values) if values else []
+        return self._sources
+
+    def _densities(self, loads: Mapping[str, UserField]) -> list[tuple[Expr, ufl.Measure]]:
+        points = [self._inputs.sources[key] for key in loads]
+        deltas = Deltas(self._tagged, np.vstack(points), self.degree, self.nodes(self.degree))
+        owners = np.repeat(np.arange(len(loads)), list(map(len, points)))[deltas.numbers]
+        strengths: dict[Node, tuple[str, Floats]] = {}
+        for number, value in enumerate(loads.values()):
+            terms = [(ONE, value)]
+            if value.inputs and isinstance(value.entries, Node):
+                parts = separated(value.entries, self._inputs.numbers)
+                terms = [(random, UserField(value.key, weight)) for random, weight in parts]
+            for random, weight in terms:
+                _, sums = strengths.setdefault(random, (value.key, np.zeros(len(owners))))
+                if len(own := np.flatnonzero(owners == number)):
+                    sums[own] += weight(deltas.places.part(own))[:, 0]
+        found = []
+        for random, (key, sums) in strengths.items():
+            values = np.zeros((len(self._tagged.cells), deltas.values.shape[1]))
+            np.add.at(values, deltas.holders, sums[:, None] * deltas.values)
+            (measure,) = self.simple_measures("cell", deltas.holders[sums != 0].astype(np.int32))
+            factor = 1 if random == ONE else self.weight(UserField(key, random), measure)
+            found.append((factor * self.piecewise(self.degree, values), measure))
+        return found
 
     def weight(self, field: UserField, measure: ufl.Measure | None = None) -> Expr:
         if field.constant is not None:
             return fem.Constant(self.mesh, np.float64(field.constant))
-        cells, degree = self._tagged.cells, self._degree if field.varies else 0
+        if field.inputs and isinstance(field.entries, Node):
+            varies = not is_uniform(field.entries, self._inputs.numbers)
+            element = self._element(self.degree if varies else 0)
+            symbol = ufl.Coefficient(ufl.FunctionSpace(self.mesh.ufl_domain(), element))
+            self.symbols[symbol], self.uses[field] = field, measure
+            return symbol
+        cells, degree = self._tagged.cells, self.degree if field.varies else 0
         nodes = self.nodes(degree)
         values = np.zeros((len(cells), len(nodes)))
         chosen = np.arange(len(cells)) if measure is None else self.subdomains.entities(measure)
@@ -121,6 +214,16 @@ class Domain(On):
                     integral = integral.reconstruct(subdomain_id=measure.subdomain_id())
             kept += ufl.Form([integral])
         return kept
+
+    def on_facets(self, form: ufl.Form, facets: Ints) -> ufl.Form:
+        """Returns the parts of the form's boundary integrals that lie on these facets."""
+        kept = []
+        for integral in form.integrals_by_type("exterior_facet"):
+            part = np.intersect1d(self.subdomains.covered(integral), facets).astype(np.int32)
+            if len(part):
+                number = self.subdomains.measure("exterior_facet", part).subdomain_id()
+                kept.append(integral.reconstruct(subdomain_id=number))
+        return ufl.Form(kept)
 
     def broken_space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         """Returns the discontinuous Lagrange space with the nodes of the continuous element."""

@@ -42,40 +42,42 @@ class Fallback:
         self.has_solved = False
         """Whether any sample has needed it."""
 
-    def mend(self, A: Floats, u: Floats, samples: int, failed: bool) -> None:
+    def mend(self, D: Floats, u: Floats, samples: int, failed: bool) -> None:
         """Solves again those of the first samples that need it, or raises `SampleError`.
 
         The layout is that of `Solver.solve`. If the solver has `failed`, it has left NaN there.
         """
-        for group, lane in self._spoilt(A, u, failed):
-            if (row := group * A.shape[2] + lane) < samples:
+        for group, lane in self._spoilt(D, u, failed):
+            if (row := group * D.shape[2] + lane) < samples:
                 try:
-                    u[group, :-1, lane] = self._solve(A[group, :-1, lane])
+                    u[group, :-1, lane] = self._solve(D[group, :-1, lane])
                 except SolverError as error:
                     raise SampleError(row, str(error)) from None
 
-    def _spoilt(self, A: Floats, u: Floats, failed: bool) -> Iterator[tuple[int, int]]:
+    def _spoilt(self, D: Floats, u: Floats, failed: bool) -> Iterator[tuple[int, int]]:
         """Yields the group and the lane of each sample whose solution cannot be trusted."""
         cells = len(self._discretisation.mesh.cells)
-        suspects = np.zeros((len(A), A.shape[2]), dtype=bool)
+        suspects = np.zeros((len(D), D.shape[2]), dtype=bool)
         if self._high_contrast:
-            sizes = self._sizes(A[:, :-1])
+            sizes = self._sizes(D)
             if EPSILON * cells * sizes.max() > MOST_ROUNDING * sizes.min():  # seldom, and quick
                 suspects = EPSILON * cells * sizes.max(axis=1) > MOST_ROUNDING * sizes.min(axis=1)
         broken = ~np.isfinite(u).all(axis=1) if failed else np.zeros_like(suspects)
         for group, lane in np.argwhere(suspects | broken).tolist():
-            if broken[group, lane] or self._is_rounded(sizes[group, :, lane], u[group, :-1, lane]):
+            own, free = D[group, :-1, lane], u[group, :-1, lane]
+            if broken[group, lane] or self._is_rounded(sizes[group, :, lane], own, free):
                 yield group, lane
 
-    def _sizes(self, A: Floats) -> Floats:
+    def _sizes(self, D: Floats) -> Floats:
         """Returns A, or the trace of a matrix, as (group, cell and point, lane)."""
         coefficient = self._discretisation.coefficient
-        if coefficient.expansion.order == 1:
+        A = D[:, : coefficient.size]
+        if coefficient.order == 1:
             return A
-        diagonal = tensors.component_numbers(coefficient.expansion.order).diagonal()
+        diagonal = tensors.component_numbers(coefficient.order).diagonal()
         return A.reshape(len(A), coefficient.shape[0], -1, A.shape[2])[:, diagonal].sum(axis=1)
 
-    def _is_rounded(self, A: Floats, free: Floats) -> bool:
+    def _is_rounded(self, A: Floats, D: Floats, free: Floats) -> bool:
         """Compares the energy that rounding adds, about ε Σ Kᵢᵢ uᵢ², with the true one.
 
         After a direct solve, a conductor that a Dirichlet side holds at its value does not count.
@@ -84,7 +86,7 @@ class Fallback:
         if EPSILON * A.max() > A.min():  # rounding may have pulled u to 0, and so hide itself
             return True
         discretisation = self._discretisation
-        u = discretisation.g.x.array.copy()
+        u = discretisation.boundary_values(D).copy()
         u[discretisation.free] = free
         nodal = u[discretisation.space.dofmap.list]
         stiffness = self._stiffness * A.reshape(len(nodal), -1).mean(axis=1)
@@ -106,18 +108,18 @@ class Fallback:
         cells = self._discretisation.mesh.cells
         return volumes(cells.vertices) / cells.diameters**2
 
-    def _solve(self, A: Floats) -> Floats:
+    def _solve(self, D: Floats) -> Floats:
         """Returns the free unknowns of one sample."""
         self.has_solved = True
         discretisation = self._discretisation
-        discretisation.set_coefficient(A)
+        discretisation.set_sample(D)
         entries, free = discretisation.assembled_matrix(), discretisation.free
         with Matrix(entries, free, discretisation.mesh.dim, self._symmetric, _RTOL) as K:
             if discretisation.penalty and discretisation.lifted:
                 lifting = fem.assemble_vector(self._weak_lifting).array
             else:
                 lifting = -(K @ discretisation.g.x.array)
-            return K.solve(discretisation.load + lifting)[free]
+            return K.solve(discretisation.load() + lifting)[free]
 
     @cached_property
     def _weak_lifting(self) -> fem.Form:

@@ -1,7 +1,7 @@
 """Compiles UFL forms safely when many ranks share one cache, and reads their structure."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import reduce
 from itertools import product
 
@@ -43,11 +43,11 @@ def compile_form(form: ufl.Form) -> fem.Form:
         )
 
 
-def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
+def powers(form: ufl.Form, unknowns: Sequence[Collection[ufl.core.expr.Expr]]) -> Powers:
     """Returns the powers of the unknowns in each term of the form, as a set of tuples.
 
-    The power 2 stands for anything but 0 and 1. The expression tree is inspected because
-    derivatives could not tell: that of (u > 1) vanishes.
+    An unknown is any of some terminals. The power 2 stands for anything but 0 and 1. The expression
+    tree is inspected because derivatives could not tell: that of (u > 1) vanishes.
     """
     constant = frozenset([(0,) * len(unknowns)])
     found: dict[ufl.core.expr.Expr, Powers] = {}
@@ -67,7 +67,7 @@ def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
         if isinstance(node, _WITHOUT_VALUE):
             found[node] = frozenset()
         elif not parts:
-            found[node] = frozenset([tuple(int(node is unknown) for unknown in unknowns)])
+            found[node] = frozenset([tuple(int(any(node is t for t in u)) for u in unknowns)])
         elif isinstance(node, _LINEAR):
             found[node] = frozenset().union(*parts)
         elif isinstance(node, classes.Product):
@@ -84,6 +84,13 @@ def powers(form: ufl.Form, unknowns: Sequence[fem.Function]) -> Powers:
 def has_interior_facets(form: ufl.Form) -> bool:
     """Tells whether the form has an integral over interior facets, which couples cells."""
     return bool(form.integrals_by_type("interior_facet"))
+
+
+def has_conditions_on(form: ufl.Form, terminals: Collection[ufl.core.expr.Expr]) -> bool:
+    """Tells whether a condition in the form depends on any of some terminals."""
+    nodes = (node for part in form.integrals() for node in unique_post_traversal(part.integrand()))
+    conditions = (node for node in nodes if isinstance(node, classes.Condition))
+    return any(set(terminals) & set(unique_post_traversal(node)) for node in conditions)
 
 
 def switches(integrals: Sequence[ufl.Integral]) -> bool:

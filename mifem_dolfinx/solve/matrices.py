@@ -25,7 +25,7 @@ MOST_ROUNDING = 1e-6
 """A solve is refined if rounding in its matrix may change its energy by more than this share."""
 
 # Up to so many unknowns, by dimension, a factorisation is faster than algebraic multigrid.
-_DIRECT_LIMIT = {2: 200_000, 3: 4000}
+DIRECT_LIMIT = {2: 200_000, 3: 4000}
 _MANY_SOLVES = (
     8  # Refinement takes many solves, which repay a factorisation so many times as large.
 )
@@ -48,7 +48,7 @@ class Matrix:
         self.entries, self._free, self._symmetric, self._rtol = entries, free, symmetric, rtol
         diagonal = np.abs(entries.diagonal())
         self._delicate = EPSILON * diagonal.sum() > MOST_ROUNDING * diagonal.min()
-        self._iterates = len(free) > _DIRECT_LIMIT[dim] * (_MANY_SOLVES if self._delicate else 1)
+        self._iterates = len(free) > DIRECT_LIMIT[dim] * (_MANY_SOLVES if self._delicate else 1)
         self._dim, self._ksp = dim, PETSc.KSP()
 
     def __enter__(self) -> Self:

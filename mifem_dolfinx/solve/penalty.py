@@ -48,7 +48,7 @@ class Penalty:
             [values.reshape(coefficient.shape), on_facets.transpose(2, 0, 1)], axis=2
         )
         spectra = both[0, ..., None]
-        if (order := coefficient.expansion.order) > 1:
+        if (order := coefficient.order) > 1:
             spectra = np.linalg.eigvalsh(tensors.matrices(both.transpose(1, 0, 2), order))
         least = spectra[:, : coefficient.shape[2]].reshape(cells, -1).min(axis=1)
         most = np.abs(spectra).reshape(cells, -1).max(axis=1)

@@ -44,19 +44,24 @@ class PetscSolver:
 
     lanes = 1
 
-    def __init__(self, discretisation: Discretisation, symmetric: bool, mild: bool) -> None:
-        self._discretisation = discretisation
+    def __init__(
+        self, discretisation: Discretisation, symmetric: bool, mild: bool, fixed: bool = False
+    ) -> None:
+        """If the matrix is `fixed`, it is assembled and set up once."""
+        self._discretisation, self._fixed, self._has_matrix = discretisation, fixed, False
         self._form = discretisation.matrix_form(discretisation.space)
         self._lifting = None
         if discretisation.lifted:
             self._lifting = discretisation.on.subdomains.compile(
                 discretisation.lifting(ufl.TestFunction(discretisation.space))
             )
-        self._boundary, self._unlifted_load = self._fixed_rows(), discretisation.load
-        self._prepare(symmetric, mild, discretisation.coefficient.typical())
+        self._boundary, typical = self._fixed_rows(), discretisation.data.typical()
+        discretisation.set_sample(typical)
+        discretisation.load()  # its errors come before any collective call
+        self._prepare(symmetric, mild, typical)
 
     def _prepare(self, symmetric: bool, mild: bool, typical: Floats) -> None:
-        """Creates the PETSc objects, and sets up the KSP for the `typical` coefficient."""
+        """Creates the PETSc objects, and sets up the KSP for the `typical` data."""
         self._matrix = self._create_matrix()
         self._u, self._load = self._matrix.createVecs()
         self._work, self._loose = self._matrix.createVecs(), bool(loose_tolerances())
@@ -71,10 +76,10 @@ class PetscSolver:
                 raise
             raise InputError(f"PETSc rejects the options for {PREFIX}: {_cause(error)}") from None
 
-    def solve(self, A: Floats, u: Floats) -> None:
+    def solve(self, D: Floats, u: Floats) -> None:
         failures = []
-        for row, coefficient in enumerate(A[:, :-1, 0]):
-            self._assemble(coefficient)
+        for row, data in enumerate(D[:, :-1, 0]):
+            self._assemble(data)
             self._u.zeroEntries()  # even if the options ask for a non-zero initial guess
             self._ksp.solve(self._load, self._u)
             self._read_solution(u[row, :-1, 0])
@@ -121,14 +126,16 @@ class PetscSolver:
                 ksp.setOperators(self._matrix, self._matrix)
             ksp.setUp()
 
-    def _assemble(self, coefficient: Floats) -> None:
-        """Assembles the matrix and the load for these values of A."""
+    def _assemble(self, D: Floats) -> None:
+        """Assembles the matrix and the load for the data of a sample."""
         discretisation = self._discretisation
-        discretisation.set_coefficient(coefficient)
-        self._matrix.zeroEntries()
-        dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, bcs=self._boundary)
-        self._matrix.assemble()
-        load = self._unlifted_load.copy()
+        discretisation.set_sample(D)
+        if not (self._fixed and self._has_matrix):
+            self._matrix.zeroEntries()
+            dolfinx.fem.petsc.assemble_matrix(self._matrix, self._form, bcs=self._boundary)
+            self._matrix.assemble()
+            self._has_matrix = True
+        load = discretisation.load().copy()
         if self._lifting:
             fem.assemble_vector(load, self._lifting)
         self._set_load(load)

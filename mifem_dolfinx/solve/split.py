@@ -41,6 +41,9 @@ class SplitEvaluator(LevelEvaluator):
         assert piece is not None
         self._group, numbering = group, number_unknowns(discretisation, piece, group)
         self._sizes = sum(group.share(int(piece.own.sum()))), numbering.total
+        for reciprocal, size in discretisation.on.sizes:
+            reciprocal.value = 1 / sum(group.share(size))
+        self._signs = np.array([quantity.sign for quantity in quantities])
         solver = _SplitSolver(
             discretisation, group, numbering.numbers, numbering.own, symmetric, mild
         )
@@ -52,8 +55,10 @@ class SplitEvaluator(LevelEvaluator):
         return self._sizes
 
     def evaluate(self, factors: Floats) -> Floats:
-        """Returns the quantities of the samples, summed over all pieces."""
-        return np.sum(self._group.share(super().evaluate(factors)), axis=0)
+        """Returns the quantities of the samples, as the sums or the extremes of the pieces."""
+        parts = np.array(self._group.share(super().evaluate(factors)))
+        extremes = np.where(self._signs > 0, parts.max(axis=0), parts.min(axis=0))
+        return np.where(self._signs == 0, parts.sum(axis=0), extremes)
 
 
 class _SplitSolver(PetscSolver):
@@ -75,9 +80,9 @@ class _SplitSolver(PetscSolver):
         (self._needed,) = np.nonzero(numbers[discretisation.free] >= 0)
         super().__init__(discretisation, symmetric, mild)
 
-    def solve(self, A: Floats, u: Floats) -> None:
+    def solve(self, D: Floats, u: Floats) -> None:
         with _collective_section(self._group):
-            super().solve(A, u)
+            super().solve(D, u)
 
     def close(self) -> None:
         super().close()

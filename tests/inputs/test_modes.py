@@ -9,6 +9,7 @@ from scipy.special import exp1, zeta
 from ufl import dx
 
 import mifem_dolfinx as mifem
+from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.inputs.modes import wave_numbers
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.series import Expansion
@@ -61,7 +62,7 @@ def test_the_one_rule_that_a_mode_gets_on_a_large_graded_mesh_is_exact_too():
 def test_a_modes_means_do_not_depend_on_the_order_of_requests():
     mesh = hierarchy_of(SQUARE).mesh(2)
     stepwise, at_once = (
-        Discretisation(SQUARE, expansion_of(SQUARE), mesh).coefficient for _ in range(2)
+        Discretisation(SQUARE, Inputs(SQUARE, mesh), mesh).coefficient.series for _ in range(2)
     )
     for terms in (3, 1, 8):
         stepwise.table(terms)

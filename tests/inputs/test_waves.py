@@ -130,10 +130,10 @@ def test_the_samples_on_a_level_have_that_covariance_too(name, level):
     terms = 2400
     with model_of(problem) as model:
         forms = model.levels[(level,)].discretisation
-        cells, omitted = forms.mesh.cells, model.expansion.waves.omitted_variance(terms)
+        cells, omitted = forms.mesh.cells, model.inputs.own.waves.omitted_variance(terms)
         factors = np.eye(terms).reshape(-1, LANES, terms).transpose(0, 2, 1).copy()
         modes = lane_array(len(factors), len(cells) + 1)
-        forms.coefficient.summation(terms)(factors, modes)
+        forms.coefficient.series.summation(terms)(factors, modes)
     modes = modes[:, :-1].transpose(0, 2, 1).reshape(terms, -1)
     apart = offsets(cells.vertices.mean(axis=1))
     missing = correlation(*apart) - modes.T @ modes
@@ -227,7 +227,7 @@ def test_both_solvers_give_the_same_samples_of_waves(changes):
 def test_a_field_that_depends_on_its_modes_has_the_karhunen_loeve_ones(stated):
     coefficient = replace(lognormal(kind="gaussian", length=[0.8, 0.5], angle=10), **stated)
     with model_of(torsion_problem(1, coefficient=coefficient)) as model:
-        eigenvalues = model.expansion.modes.eigenvalues(model.length)
+        eigenvalues = model.inputs.own.modes.eigenvalues(model.length)
     assert eigenvalues.sum() == pytest.approx(1, abs=1e-9)  # the variance times the area
 
 

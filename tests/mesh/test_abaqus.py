@@ -17,7 +17,7 @@ def read(folder, text, encoding="utf-8"):
 
 def sizes(mesh):
     """The length or area of each group."""
-    rows = {g: mesh.cells[m] if dim == 2 else m for dim, _, g, m in mesh.groups if dim}
+    rows = {g: mesh.cells[m] if dim == 2 else m for dim, _, g, m, _ in mesh.groups if dim}
     return pytest.approx({name: sx.volumes(mesh.points[r]).sum() for name, r in rows.items()})
 
 

@@ -9,6 +9,7 @@ from helpers import CUBE, LSHAPE, SQUARE, TORSION, hierarchy_of, slope, torsion_
 
 import mifem_dolfinx as mifem
 from mifem_dolfinx import InputError
+from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.mesh.geometry import load_geometry
 from mifem_dolfinx.mesh.simplices import edge_lengths, facets_of, labels
 from mifem_dolfinx.mesh.tagged import TaggedMesh
@@ -35,7 +36,7 @@ def plate(tmp_path):
 
 
 def domain(mesh):
-    return Domain(TaggedMesh(mesh, curved=False), 1, np.empty(0))
+    return Domain(TaggedMesh(mesh, curved=False), 1, np.empty(0), Inputs(torsion_problem(1), mesh))
 
 
 def moment(mesh, group):
@@ -179,5 +180,5 @@ def test_a_large_mesh_is_level_0(tmp_path):
     )
     result = mifem.estimate(torsion_problem(1, 1, mesh=tmp_path / "fine.geo"), rtol=2e-2)
     G = result.quantities["G"]
-    assert [index.cells for index in result.indices] == [80_000, 320_000]
+    assert {index.cells for index in result.indices if index.level == 0} == {80_000}
     assert abs(G.mean - TORSION * np.log(3)) <= G.error

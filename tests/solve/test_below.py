@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import flow_problem, lognormal, meshed, model_of
-from scipy.sparse import csr_array, random_array
+from scipy.sparse import block_diag, csr_array, random_array
 from ufl import ds, dx, grad, inner
 
 import mifem_dolfinx as mifem
@@ -62,7 +62,9 @@ def test_centring_and_lumping_change_no_quantity():
     (equations, _), (centre, z) = random_equations(), RANDOM.random((2, 9))
     R, B = RANDOM.random((4, 2)), RANDOM.random(2)
     u, G = solved(equations, R @ B)
-    deviation, again = solved(equations.lumped(csr_array(R)).centred(centre, [z]), B)
+    deviation, again = solved(
+        equations.lumped(csr_array(block_diag([csr_array(R), [[1]]]))).centred(centre, [z]), B
+    )
     assert (centre + deviation, again) == (pytest.approx(u), pytest.approx(G))
 
 

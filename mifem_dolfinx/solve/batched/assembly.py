@@ -1,13 +1,15 @@
-"""The linear map from the values of A to the system of equations, taken from the UFL form."""
+"""The linear map from the data of a sample to the system of equations, taken from the UFL form."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy.sparse import csr_array
 
+from mifem_dolfinx.errors import blame
 from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.support.arrays import Floats, Ints
@@ -20,9 +22,9 @@ _NEGLIGIBLE = 1e-14
 
 @dataclass(frozen=True)
 class SystemMap:
-    """The system K u = f on the free unknowns, as a linear function of the values of A.
+    """The system K u = f on the free unknowns, as a linear function of the data D.
 
-    With a 1 appended to A, the entries of K's lower `triangle` are fill @ A, and f = load @ A.
+    The entries of K's lower `triangle` are fill @ D, and f = load @ D.
     """
 
     triangle: Triangle
@@ -33,7 +35,7 @@ class SystemMap:
     def of_terms(
         rows: Ints, columns: Ints, values: Ints, weights: Floats, load: csr_array
     ) -> "SystemMap":
-        """Builds the map in which K[row, column] is the sum of weight · A[value]."""
+        """Builds the map in which K[row, column] is the sum of weight · D[value]."""
         size = load.shape[0]
         pattern = csr_array((np.ones(len(rows), dtype=bool), (rows, columns)), (size, size))
         pattern.data = np.arange(pattern.nnz, dtype=np.int32)
@@ -44,16 +46,12 @@ class SystemMap:
 
 
 def system_map(discretisation: Discretisation) -> SystemMap:
-    """Builds the map by assembling the bilinear form for each probe of the coefficient."""
-    elements, size = _ElementMatrices(discretisation), len(discretisation.free)
-    one = discretisation.coefficient.size  # the position of the 1 that follows the values of A
+    """Builds the map by assembling the bilinear form for each probe of the data."""
+    load = discretisation.load_map()[discretisation.free]
+    elements = _ElementMatrices(discretisation)
     # At high degrees these are the largest arrays of a run, so they are filled in place.
-    capacity = len(elements.pairs[0]) * (one + len(discretisation.mesh.cells))
+    capacity = len(elements.pairs[0]) * len(discretisation.mesh.cells) * elements.most_parts
     weights, (rows, columns, values) = np.empty(capacity), np.empty((3, capacity), dtype=np.int32)
-    load = csr_array(
-        (discretisation.load[discretisation.free], np.full(size, one), np.arange(size + 1)),
-        (size, one + 1),
-    )
     filled = 0
     for value, data in elements.parts():
         for cell, row, column, weight in elements.lower(data):
@@ -63,6 +61,8 @@ def system_map(discretisation: Discretisation) -> SystemMap:
             weights[span], values[span] = weight, value[cell]
         if discretisation.lifted:
             load += elements.lifting(value, data, load.shape)
+        if discretisation.data.on_the_boundary:
+            load += elements.random_lifting(value, data, load.shape)
     load.eliminate_zeros()
     del elements, data
     return SystemMap.of_terms(
@@ -75,7 +75,11 @@ class _ElementMatrices:
 
     def __init__(self, discretisation: Discretisation) -> None:
         space, _, dof = discretisation.broken
-        self._discretisation, self._form = discretisation, discretisation.matrix_form(space)
+        self._stated = discretisation.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
+        with blame("bilinear"):
+            self._form = discretisation.on.subdomains.compile(self._stated)
+        self._discretisation = discretisation
+        self.most_parts = 1 + discretisation.data.probe_count(self._stated)
         self._matrix = fem.create_matrix(self._form)
         self._broken = np.sort(space.dofmap.list, axis=1)  # as the columns of a row are
         number = np.full(discretisation.size, -1, dtype=np.int32)
@@ -85,19 +89,18 @@ class _ElementMatrices:
         self.pairs = np.tril_indices(self._broken.shape[1])
 
     def parts(self) -> Iterator[tuple[Ints, Floats]]:
-        """Yields the number of one value of A in each cell, and what it adds to the matrices.
+        """Yields the place of one value in each cell, and what it adds to the matrices.
 
         The addition is that of a unit of the value, with the layout (unknown of the broken space,
-        node of its cell). Any part that is independent of A comes first, under the number of the
-        constant 1.
+        node of its cell). Any part that is not random comes first, with the place of the constant.
         """
-        one = self._discretisation.coefficient.size
-        self._discretisation.coefficient.set(np.zeros(one))
+        one = self._discretisation.data.size
+        self._discretisation.data.set(np.zeros(one))
         base = self._assembled()
         base = base.copy() if base.any() else np.zeros(1)
         if base.any():
             yield np.full(len(self._broken), one), base
-        for value, unit in self._discretisation.probes():
+        for value, unit in self._discretisation.data.probes(self._stated):
             data = self._assembled()
             data -= base
             data /= unit
@@ -120,10 +123,19 @@ class _ElementMatrices:
     def lifting(self, value: Ints, data: Floats, shape: tuple[int, int]) -> csr_array:
         """Returns what the Dirichlet values add to `SystemMap.load`, for one item of `parts`."""
         cells, numbers = self._dirichlet_cells, self._numbers[self._dirichlet_cells]
-        g = self._discretisation.g.x.array[self._dofs[cells]] * (numbers < 0)
+        g = self._discretisation.g0[self._dofs[cells]] * (numbers < 0)
         moved = np.einsum("cij,cj->ci", data[self._broken[cells]], -g)
         cell, node = np.nonzero(numbers >= 0)
         return csr_array((moved[cell, node], (numbers[cell, node], value[cells[cell]])), shape)
+
+    def random_lifting(self, value: Ints, data: Floats, shape: tuple[int, int]) -> csr_array:
+        """Returns the same for the random parts of the Dirichlet values."""
+        cells, numbers = self._dirichlet_cells, self._numbers[self._dirichlet_cells]
+        blocks = data[self._broken[cells]]
+        cell, i, j = np.nonzero((numbers[:, :, None] >= 0) & (numbers[:, None] < 0) & (blocks != 0))
+        terms = value[cells[cell]], self._dofs[cells[cell], j], -blocks[cell, i, j]
+        old, places, weights = self._discretisation.times_random_values(*terms)
+        return csr_array((weights, (numbers[cell, i][old], places)), shape)
 
     @cached_property
     def _dirichlet_cells(self) -> Ints:
@@ -131,7 +143,7 @@ class _ElementMatrices:
         return np.unique(np.nonzero(self._numbers < 0)[0])
 
     def _assembled(self) -> Floats:
-        """Assembles the element matrices for the current A, laid out as in `parts`."""
+        """Assembles the element matrices for the present data, laid out as in `parts`."""
         self._matrix.data[:] = 0
         rows = fem.assemble_matrix(self._matrix, self._form).data.reshape(-1, self._broken.shape[1])
         if len(rows) == self._broken.size:

@@ -19,7 +19,12 @@ class DirectSolver:
 
     lanes = LANES
 
-    def __init__(self, system: SystemMap, ordering: Ordering | None = None) -> None:
+    def __init__(
+        self, system: SystemMap, ordering: Ordering | None = None, fixed: bool = False
+    ) -> None:
+        """If the matrix is `fixed`, it is factorised for the first samples only."""
+        self._fixed, self.factorisations = fixed, 0
+        """The number of groups whose matrices have been factorised."""
         pattern, places = analyse(system.triangle, ordering)
         # The entries are filled block by block of the factor. Inside a block they are sorted by
         # the length of their rows in `fill`, so that the CPU predicts the ends of the loops.
@@ -32,8 +37,10 @@ class DirectSolver:
         )
         self._factor = lane_array(len(pattern.unknown))
 
-    def solve(self, A: Floats, u: Floats) -> None:
-        _solve_groups(*self._system, self._factor, np.zeros((1, LANES)), A, u)
+    def solve(self, D: Floats, u: Floats) -> None:
+        fresh = 1 - self.factorisations if self._fixed else len(D)
+        _solve_groups(*self._system, self._factor, np.zeros((1, LANES)), D, u, fresh)
+        self.factorisations += fresh
         if not np.isfinite(u).all():
             raise SampleError(int(np.isfinite(u).all(axis=1).argmin()), "its matrix is singular")
 
@@ -49,17 +56,19 @@ def _solve_groups(
     load: Sparse,
     factor: Floats,
     energy: Floats,
-    A: Floats,
+    D: Floats,
     u: Floats,
+    fresh: int,
 ) -> None:
-    """Assembles, factorises and solves each group of samples.
+    """Assembles, factorises and solves each group. After `fresh` groups, the factor stays.
 
-    The loop is compiled because a group can take under 1 µs. Layout: A and u as in `Solver.solve`;
+    The loop is compiled because a group can take under 1 µs. Layout: D and u as in `Solver.solve`;
     the work arrays are factor (entry of the pattern, lane) and energy (1, lane).
     """
-    for group in range(len(A)):
+    for group in range(len(D)):
         free = u[group, :-1]
-        scatter(fill, A[group], places, factor)
-        factorise(pattern, factor)
-        multiply(load, A[group], free)
+        if group < fresh:
+            scatter(fill, D[group], places, factor)
+            factorise(pattern, factor)
+        multiply(load, D[group], free)
         substitute(pattern, factor, free, energy)

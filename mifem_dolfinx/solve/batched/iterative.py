@@ -28,7 +28,7 @@ _TRUE_RTOL = 1e-7
 class IterativeSolver:
     """A `Solver` that runs conjugate gradients, preconditioned by a V-cycle.
 
-    If the samples are `mild` (of low contrast), the V-cycle of the `typical` A serves all of them.
+    If the samples are `mild` (of low contrast), the V-cycle of the `typical` data serves them all.
     Otherwise each sample gets its own.
     """
 
@@ -66,11 +66,11 @@ class IterativeSolver:
             self._conjugate_gradients(u, _GUESS_SLACK * self._rtol)
             self._guess = np.nan_to_num(u[:, 0], nan=0, posinf=0, neginf=0)
 
-    def solve(self, A: Floats, u: Floats) -> None:
-        converged = np.empty((len(A), LANES), dtype=bool)
-        for group in range(len(A)):
-            multiply(self._fill, A[group], self._entries)
-            multiply(self._load, A[group], self._residual)
+    def solve(self, D: Floats, u: Floats) -> None:
+        converged = np.empty((len(D), LANES), dtype=bool)
+        for group in range(len(D)):
+            multiply(self._fill, D[group], self._entries)
+            multiply(self._load, D[group], self._residual)
             converged[group] = self._conjugate_gradients(u[group, :-1], self._rtol)
         if not converged.all():
             u[:, :-1].transpose(0, 2, 1)[~converged] = np.nan

@@ -5,17 +5,16 @@ from typing import NamedTuple
 from zlib import crc32
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array
+from scipy.sparse import csr_array
 
 from mifem_dolfinx.errors import SampleError, SolverError
 from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.direct import DirectSolver
 from mifem_dolfinx.solve.batched.elimination import minimum_degree
 from mifem_dolfinx.solve.batched.iterative import IterativeSolver
-from mifem_dolfinx.solve.below.quantities import BilinearQuantity, SampledQuantity
-from mifem_dolfinx.solve.below.spaces import Space, Spaces, traces
-from mifem_dolfinx.solve.coefficient import CellValues
-from mifem_dolfinx.solve.evaluator import Evaluator, Quantity, Solver
+from mifem_dolfinx.solve.below.quantities import quantity_below
+from mifem_dolfinx.solve.below.spaces import Space, Spaces
+from mifem_dolfinx.solve.evaluator import Evaluator, Solver
 from mifem_dolfinx.solve.matrices import Matrix
 from mifem_dolfinx.support.arrays import Floats
 
@@ -28,7 +27,7 @@ class Work(NamedTuple):
     """The counts that the cost of a sample depends on."""
 
     values: int
-    """The values of A."""
+    """The values in its data."""
     products: int
     """The products of a value and a weight that make up the matrix."""
     entries: int
@@ -47,10 +46,7 @@ class LevelBelow(Evaluator):
         """Takes the space that so many of the `steps` lead to. The later ones precondition it."""
         self._path, forms, space = steps[:depth], spaces.forms, steps[depth - 1]
         cells = forms.mesh.cells[space.representatives]
-        coefficient = CellValues(forms.coefficient.expansion, cells, degree=1)
-        typical = coefficient.typical()
-        sizes = traces(typical.reshape(coefficient.shape))[:, 0]
-        equations = space.equations.lumped(diags_array(np.tile(1 / sizes, coefficient.shape[0])))
+        data, equations, to_level_0 = space.lumping.data, space.equations, space.lumping.matrix()
         system, coarser = equations.system, [step.P for step in steps[depth:]]
 
         self.checksum = crc32(system.triangle.column.tobytes() + cells.numbers.tobytes())
@@ -61,24 +57,25 @@ class LevelBelow(Evaluator):
             updates = ordering.updates_per_unknown * system.triangle.size
         else:
             solver, updates = (
-                IterativeSolver(system, coarser, np.append(typical, 1), spaces.mild),
+                IterativeSolver(system, coarser, np.append(data.typical(), 1), spaces.mild),
                 0,
             )
-        self.work = Work(coefficient.size, system.fill.nnz, len(system.triangle.column), updates)
-        quantities: list[Quantity] = [
-            SampledQuantity(G.form, spaces, self._path, sizes)
-            if G.assembled
-            else BilinearQuantity(M)
+        self.work = Work(
+            data.size + data.points, system.fill.nnz, len(system.triangle.column), updates
+        )
+        quantities = [
+            quantity_below(G, M, spaces, self._path, to_level_0)
             for G, M in zip(spaces.quantities, equations.quantities, strict=True)
         ]
-        rescue = _Factorisation(system)
-        super().__init__(coefficient, system.triangle.size, quantities, solver, rescue)
+        rescue, varying = _Factorisation(system), forms.random_values[forms.varying] @ to_level_0
+        super().__init__(data, system.triangle.size, quantities, solver, rescue, varying)
 
     def on_level_0(self, functions: Floats) -> Floats:
-        """Interpolates to the free unknowns of level 0. Layout: (unknown, function)."""
+        """Interpolates `solutions` to those of level 0. Layout: (unknown, function)."""
+        free, held = np.split(functions, [self.sizes[1]])
         for step in reversed(self._path):
-            functions = step.P @ functions
-        return functions
+            free = step.P @ free
+        return np.vstack([free, held])
 
 
 class _Factorisation:
@@ -89,14 +86,14 @@ class _Factorisation:
     def __init__(self, system: SystemMap) -> None:
         self._system = system
 
-    def mend(self, A: Floats, u: Floats, samples: int, failed: bool) -> None:
+    def mend(self, D: Floats, u: Floats, samples: int, failed: bool) -> None:
         if not failed:
             return
         triangle, fill, load = self._system.triangle, self._system.fill, self._system.load
         for group, lane in np.argwhere(~np.isfinite(u).all(axis=1)):
-            entries = csr_array(triangle.symmetric(fill @ A[group, :, lane]))
+            entries = csr_array(triangle.symmetric(fill @ D[group, :, lane]))
             try:
                 with Matrix(entries, np.arange(triangle.size), 2, True, 1e-10) as K:
-                    u[group, :-1, lane] = K.solve(load @ A[group, :, lane])
+                    u[group, :-1, lane] = K.solve(load @ D[group, :, lane])
             except SolverError as error:
                 raise SampleError(int(group * u.shape[2] + lane), str(error)) from None

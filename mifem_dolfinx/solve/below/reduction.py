@@ -1,4 +1,4 @@
-"""Shrinks a level's equations and quantities, which stay linear in the values of A."""
+"""Shrinks a level's equations and quantities, which stay linear in the data of a sample."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,15 +12,14 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class Equations:
-    """A system K(A) u = f(A), and quantities Aᵀ M u. Both A and u end with a constant 1."""
+    """A system K(D) u = f(D), and quantities Dᵀ M u. Both D and u end with a constant 1."""
 
     system: SystemMap
     quantities: Sequence[csr_array]
     """The matrix M of each quantity."""
 
     def lumped(self, R: csr_array) -> "Equations":
-        """Returns the equations in fewer values B, where A = R B. R leaves out the constant."""
-        R = csr_array(block_diag([R, [[1]]]))
+        """Returns the equations in fewer values B, where D = R B."""
         system = replace(self.system, fill=self.system.fill @ R, load=self.system.load @ R)
         return Equations(system, [csr_array(R.T @ M) for M in self.quantities])
 
@@ -41,7 +40,7 @@ class Equations:
     def projected(self, P: csr_array) -> "Equations":
         """Returns the Galerkin equations for the unknowns c in u = P c.
 
-        Each value of A has a copy of the unknowns that it touches. On those copies the matrices of
+        Each value in D has a copy of the unknowns that it touches. On those copies the matrices of
         all values form one block-diagonal matrix, and a single triple product projects them all.
         """
         rows, columns, values, weights = self._terms()
@@ -67,14 +66,14 @@ class Equations:
         )
 
     def _applied(self, x: Floats) -> csr_array:
-        """Returns the matrix that takes A to K(A) x."""
+        """Returns the matrix that takes D to K(D) x."""
         rows, columns, values, weights = self._terms()
         shape, mirrored = self.system.load.shape, np.where(rows == columns, 0, weights)
         lower = csr_array((weights * x[columns], (rows, values)), shape)
         return lower + csr_array((mirrored * x[rows], (columns, values)), shape)
 
     def _terms(self) -> tuple[Ints, Ints, Ints, Floats]:
-        """Returns the row, the column, the value of A and the weight of each term of K."""
+        """Returns the row, the column, the place in D and the weight of each term of K."""
         triangle, fill = self.system.triangle, self.system.fill.tocoo()
         rows, columns = triangle.rows()[fill.row], triangle.column[fill.row]
         return rows, columns, fill.col.astype(np.int64), fill.data

@@ -1,17 +1,18 @@
 """Builds the coarse spaces and their equations from level 0, by repeated coarsening."""
 
 from collections.abc import Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, hstack, kron
+from scipy.sparse import csr_array, hstack
 
-from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.solver import batched_solver
 from mifem_dolfinx.solve.below.interpolation import Coarsening, coarsen
+from mifem_dolfinx.solve.below.lumping import Lumping, traces
 from mifem_dolfinx.solve.below.reduction import Equations
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -27,11 +28,7 @@ _ALIKE = 4  # Cells of one agglomerate have a mean coefficient within this facto
 
 
 class Space(NamedTuple):
-    """A coarse space on the mesh of level 0, and the agglomerates of cells that go with it.
-
-    In each cell, A is taken to be its typical size there, times the same factor as in the
-    agglomerate's representative cell. Those factors are the values of the `equations`.
-    """
+    """A coarse space on the mesh of level 0, and the agglomerates of cells that go with it."""
 
     equations: Equations
     P: csr_array
@@ -40,6 +37,8 @@ class Space(NamedTuple):
     """The number of each cell's agglomerate."""
     representatives: Ints
     """The cell at the centre of each agglomerate."""
+    lumping: Lumping
+    """The data of the `equations`."""
 
 
 class Spaces:
@@ -58,45 +57,43 @@ class Spaces:
         """
         self.forms, self.quantities, self.mild = forms, quantities, mild
         self._equations = Equations(system, [G.matrix for G in quantities])
-        typical = np.append(forms.coefficient.typical(), 1)
-        self.sizes = traces(typical[:-1].reshape(forms.coefficient.shape))
+        data, A = forms.data, slice(forms.coefficient.size)
+        typical = np.append(data.typical(), 1)
+        self.sizes = traces(typical[A].reshape(forms.coefficient.shape))
         """The trace of the typical A, as (cell, point)."""
         self._K = system.triangle.symmetric(system.fill @ typical)
         self._volumes = volumes(forms.mesh.cells.vertices)
 
         # The parts of the loads that do not grow with A cause solutions that vanish at the
         # Dirichlet sides. Those are test vectors too, with whatever singularities they have.
-        goals, constant = [M[:, :-1].T for M in self._equations.quantities], typical * 0
-        constant[-1] = 1
-        loads = [load @ A for A in (typical, constant) for load in (system.load, *goals)]
+        goals, constant = [M[:, :-1].T for M in self._equations.quantities], typical.copy()
+        constant[A] = constant[data.size - data.products.shape[1] : -1] = 0
+        loads = [load @ D for D in (typical, constant) for load in (system.load, *goals)]
+        changes = (system.load @ change for change in data.nudged(typical))
+        loads += islice((load for load in changes if load.any()), _SMOOTH_LOADS)
         loads += self._smooth_loads(system.triangle.symmetric(system.fill @ constant))
         solutions = self._solved(system, typical, np.column_stack(loads))
         self.centre = solutions[:, 0].copy()
-        """The free unknowns for the typical A."""
+        """The free unknowns for the typical data."""
         self._adjoints = list(solutions[:, 1 : 1 + len(goals)].T.copy())
         tests = solutions[:, 1 + len(goals) :]
         self._tests = quotient(tests, np.sqrt(np.abs(np.sum(tests * (self._K @ tests), 0))), 0)
 
     def coarsened(self) -> list[Space]:
         """Returns ever coarser spaces. It can be called once, as it frees what it starts from."""
-        forms, equations, found = self.forms, self._equations, []
-        components, cells, points = forms.coefficient.shape
+        equations, found, finer = self._equations, [], None
         holders, materials = self._an_unknown_of_each_cell(), self._materials()
-        before, weights = np.repeat(np.arange(cells), points), self.sizes.ravel()
-        agglomerate: Ints | None = None
         for P, _, aggregate in self._coarsenings():
             holders = np.where(holders < 0, -1, aggregate[holders])
-            finer, keys = agglomerate, materials * (len(aggregate) + 1) + holders
+            keys = materials * (len(aggregate) + 1) + holders
             agglomerate = np.unique(keys, return_inverse=True)[1]
-            if finer is not None:  # the values are those of the finer agglomerates, and not points
-                before = np.unique(finer, return_index=True)[1]
-                weights = np.ones(len(before))
-            R = csr_array((weights, agglomerate[before], np.arange(len(before) + 1)))
-            equations = equations.lumped(csr_array(kron(eye_array(components), R)))
+            representatives = self._central_cells(agglomerate)
+            lumping = Lumping(self.forms, self.sizes, agglomerate, representatives)
+            equations = equations.lumped(lumping.matrix(finer))
             if finer is None:
                 equations = equations.centred(self.centre, self._adjoints)
-            equations = equations.projected(P)
-            found.append(Space(equations, P, agglomerate, self._central_cells(agglomerate)))
+            equations, finer = equations.projected(P), lumping
+            found.append(Space(equations, P, agglomerate, representatives, lumping))
         del self._equations, self._K, self._tests
         return found
 
@@ -130,7 +127,7 @@ class Spaces:
         """Solves with the typical matrix for each load. Layout: (unknown, load)."""
         count, largest = loads.shape[1], np.abs(loads).max(axis=0)
         entries = csr_array((system.fill @ typical)[:, None])
-        # In this system, the "values of A" choose a load.
+        # In this system, the data choose a load.
         fill = csr_array(hstack([csr_array((entries.shape[0], count)), entries]))
         load = csr_array(np.column_stack([quotient(loads, largest, 0), np.zeros(len(loads))]))
         chooser = SystemMap(system.triangle, fill, load)
@@ -169,9 +166,3 @@ class Spaces:
         distances = np.sum((x - (centroids / total[:, None])[agglomerate]) ** 2, axis=1)
         order = np.lexsort((distances.astype(np.float32), agglomerate))
         return order[np.searchsorted(agglomerate[order], np.arange(len(total)))]
-
-
-def traces(values: Floats) -> Floats:
-    """Returns the trace of A. Layout: (component, cell, point) → (cell, point)."""
-    order = {1: 1, 3: 2, 6: 3}[len(values)]
-    return np.asarray(values[tensors.component_numbers(order).diagonal()].sum(axis=0))
