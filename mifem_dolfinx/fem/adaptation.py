@@ -57,6 +57,8 @@ class Indicator:
     degree: int
     stands_for_level_1: bool = False
     """Whether level 0 is examined however large it is, since level 1 would cost more."""
+    metric: Floats | None = None
+    """The map under which a strongly anisotropic A becomes isotropic, and cells should be round."""
 
 
 class Adaptation:
@@ -115,7 +117,7 @@ class Adaptation:
         hierarchy = self._hierarchy
         if not (isinstance(hierarchy, Adapted) and hierarchy.is_adapted(level - 1)):
             return Record((), None, obstacle)
-        stage = hierarchy.stage(level - 1).halved(hierarchy.geometry)
+        stage = hierarchy.stage(level - 1).halved(hierarchy.geometry, self._indicator.metric)
         hierarchy.adapt(level, stage.steps, stage)
         return Record(stage.steps, None, obstacle)
 
@@ -189,7 +191,9 @@ class Adaptation:
                 more += 1
             if stage.steps:
                 more = hastened(more, stage.depths)
-            refined = stage.deepened(stage.depths + more, hierarchy.geometry)
+            refined = stage.deepened(
+                stage.depths + more, hierarchy.geometry, self._indicator.metric
+            )
             if refined is stage:
                 break
             stage, indication = refined, self._indicator.on(refined.mesh)

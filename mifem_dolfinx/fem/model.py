@@ -127,7 +127,7 @@ class FiniteElementModel(ExtendedModel):
         self.first_samples = max(self.first_samples, rare)
         self.together = 1 if system.obstacle else LANES
 
-        self._points_per_cell = forms.coefficient.shape[2]
+        self._points_per_cell, self._metric = forms.coefficient.shape[2], forms.coefficient.metric
         mild = self._bounds.contrast <= _MILD and not system.has_data
         self._costs = costs_of(forms, quantities, mild, batched=system.obstacle is None)
         self.splits = Splits(hierarchy, self._costs, group if group and group.size > 1 else None)
@@ -268,6 +268,7 @@ class FiniteElementModel(ExtendedModel):
             self._costs.indicator_seconds(*pilots.shape),
             problem.degree,
             self.judges_level_0,
+            self._metric(),
         )
         everywhere = terms != self.length or not self.continuous or self._moving_data
         # On coarse meshes, the smooth error hides that of a point or an edge for long.

@@ -45,18 +45,21 @@ class Stage(NamedTuple):
         # Each step snaps, or the next would put its points on a parabola and not on the geometry.
         return Stage(geometry.snapped(fine), depths, (*self.steps, ordered)), parents
 
-    def deepened(self, wanted: Floats, geometry: Geometry) -> "Stage":
-        """Returns the stage in which each cell's descendants have the depth `wanted` at least."""
+    def deepened(self, wanted: Floats, geometry: Geometry, metric: Floats | None = None) -> "Stage":
+        """Returns the stage in which each cell's descendants have the depth `wanted` at least.
+
+        Cells tend to become round in the `metric`.
+        """
         stage, wanted = self, np.where(divisible(self.mesh), wanted, 0)
         while (missing := wanted - stage.depths).max() >= 1:
-            ordered = edges_to_halve(stage.mesh, missing >= 1, missing >= stage.mesh.dim)
+            ordered = edges_to_halve(stage.mesh, missing >= 1, missing >= stage.mesh.dim, metric)
             stage, parents = stage.after(ordered, geometry)
             wanted = wanted[parents]
         return stage
 
-    def halved(self, geometry: Geometry) -> "Stage":
+    def halved(self, geometry: Geometry, metric: Floats | None = None) -> "Stage":
         """Returns the stage with every cell halved in every direction."""
-        return self.deepened(self.depths + self.mesh.dim, geometry)
+        return self.deepened(self.depths + self.mesh.dim, geometry, metric)
 
 
 class Adapted(Hierarchy):

@@ -14,7 +14,7 @@ import numpy as np
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.refine import REGULAR, Pattern, Refinement, halve
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.support.arrays import Ints
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 # Lengths that agree to so many binary digits count as equal, so that rounding does not order them.
 _LENGTH_BITS = 24
@@ -26,15 +26,19 @@ _LONG_EDGE = 0.5
 _NEEDLE = 1 / 6
 
 
-def edges_to_halve(mesh: Triangulation, once: np.ndarray, throughout: np.ndarray) -> Ints:
+def edges_to_halve(
+    mesh: Triangulation, once: np.ndarray, throughout: np.ndarray, metric: Floats | None = None
+) -> Ints:
     """Returns the keys of the edges that a step halves, with the longest first.
 
     The cells in the mask `once` lose their longest edge, and those in `throughout` all long ones.
     Any triangle with a halved edge then loses its longest too, which keeps the angles bounded.
+    Lengths are measured after the linear map `metric`, if there is one.
     """
     keys, edges = np.unique(sx.edge_keys(mesh.cells), return_inverse=True)
     first, second = sx.edge_ends(keys)
-    lengths = np.linalg.norm(mesh.points[first] - mesh.points[second], axis=1)
+    vectors = mesh.points[first] - mesh.points[second]
+    lengths = np.linalg.norm(vectors if metric is None else vectors @ metric.T, axis=1)
     order = np.argsort(-np.round(np.log2(lengths) * 2**_LENGTH_BITS), kind="stable")
     places = np.empty_like(order)
     places[order] = np.arange(len(order))

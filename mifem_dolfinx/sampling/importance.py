@@ -96,7 +96,8 @@ def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) 
     if not kept:
         return None
     masses = changes[:, kept] * density
-    beyond = quotient(masses[[0, -1]].sum(axis=(0, 1)), masses.sum(axis=(0, 1)), 0)
+    whole = masses.sum(axis=(0, 1)) + np.abs(np.nan_to_num(centre)) * density.sum()
+    beyond = quotient(masses[[0, -1]].sum(axis=(0, 1)), whole, 0)
     return Stretch(directions[kept], squares[kept] / _USUAL_SQUARE, centre, beyond)
 
 

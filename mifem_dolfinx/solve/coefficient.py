@@ -22,6 +22,7 @@ from mifem_dolfinx.support.compiler import kernel
 
 # A level is stiff if this share of so many of its cells has this aspect ratio or a larger one.
 _STIFF_SHARE, _EXAMINED_CELLS, _STIFF_ASPECT = 0.05, 2048, 16
+_ANISOTROPIC = 16  # a ratio of eigenvalues of A, below which cells may as well be round
 
 
 class CellValues:
@@ -149,6 +150,18 @@ class LevelCoefficient(CellValues):
             A = tensors.matrices(self.typical().reshape(self.shape)[:, chosen, 0], self.order)
             edges = edges @ np.linalg.inv(np.linalg.cholesky(A)).transpose(0, 2, 1)
         return bool(np.mean(np.linalg.cond(edges) > _STIFF_ASPECT) > _STIFF_SHARE)
+
+    def metric(self) -> Floats | None:
+        """Returns Ā^(−1/2) for the geometric mean Ā of the typical A, if that is far from round."""
+        if self.order == 1:
+            return None
+        chosen = np.arange(0, self.shape[1], 1 + self.shape[1] // _EXAMINED_CELLS)
+        A = tensors.matrices(self.typical().reshape(self.shape)[:, chosen, 0], self.order)
+        values, axes = np.linalg.eigh(A)
+        logs = (axes * np.log(values)[:, None]) @ axes.transpose(0, 2, 1)
+        values, axes = np.linalg.eigh(logs.mean(axis=0))
+        root = (axes * np.exp((values.mean() - values) / 2)) @ axes.T
+        return root if np.ptp(values) > np.log(_ANISOTROPIC) else None
 
     def set(self, values: Floats, cells: Ints | slice = slice(None)) -> None:
         """Makes these the values of `A` in all forms, in all cells or in some."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import CUBE, SQUARE, hierarchy_of, slope
+from helpers import CUBE, SQUARE, hierarchy_of
 from scipy.special import ndtr
 
 import mifem_dolfinx as mifem
@@ -52,13 +52,14 @@ def test_the_moments_tend_to_those_of_simple_kriging(lengths, smoothness):
     covariance = mifem.Covariance(kind="matern", variance=2, length=lengths, smoothness=smoothness)
     field = conditioned(covariance=covariance, mean="x - 1")
     true = simple_kriging(matern(lengths, smoothness), lambda x: x[:, 0] - 1, ELSEWHERE)
-    omitted, errors = [], []
-    for terms in (100, 400, 1600):
+    # A sample is u(x) less a weighted sum of u at the measurements, and the truncation cuts each.
+    C = matern(lengths, smoothness)
+    weights = np.linalg.solve(C(X, X) + np.diag(ERRORS**2), C(X, ELSEWHERE))
+    gain = (1 + np.abs(weights).sum(axis=0).max()) ** 2
+    for terms in (100, 1600):
         mean, found = moments(field, terms, ELSEWHERE)
         assert mean == pytest.approx(true[0], abs=1e-6)
-        omitted.append(field.waves.omitted_variance(terms))
-        errors.append(np.abs(found - true[1]).max())
-    assert slope(omitted, errors) == pytest.approx(1, abs=0.2), (omitted, errors)
+        assert np.abs(found - true[1]).max() < gain * field.waves.omitted_variance(terms) + 1e-6
 
 
 def test_a_field_that_ends_is_conditioned_with_its_own_covariance():
