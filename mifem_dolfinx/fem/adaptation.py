@@ -29,6 +29,7 @@ _RISING_GAIN, _SLOW_ORDER = 1.4, 0.75
 _STEADY_GAIN = 1.08
 # The modelled seconds of an indicator that is always affordable, and of the dearest that is.
 _CHEAP_SECONDS, _MOST_SECONDS = 0.05, 30
+_COMMON = 0.25  # Pilots that share less of their errors have a feature in different places.
 _ROUNDING = 1e-10  # of a quantity: a smaller indicator is noise, and must not steer the mesh
 _MOST_GROWTH = 1.25  # A level may have this multiple of its usual cells, or as many as are cheap.
 _NEAR_ENOUGH = 1.3  # A level is done within this factor of its aim, in the error or in the cells.
@@ -71,12 +72,14 @@ class Adaptation:
         best_ratio: float,
         everywhere: bool,
         singular: bool,
+        moving: bool = False,
     ) -> None:
         """If errors that the pilots lack may lie `everywhere`, cells keep up with regular ones.
 
         If u or an adjoint is known to be `singular`, the levels are adapted from the first on.
+        Data that are formulas in the position and the inputs may have `moving` features.
         """
-        self._singular = singular
+        self._singular, self._moving = singular, moving
         self._hierarchy, self._indicator = hierarchy, indicator
         self._best_ratio, self._everywhere = best_ratio, everywhere
         self._dim = hierarchy.mesh(0).dim
@@ -147,6 +150,8 @@ class Adaptation:
 
     def _is_irregular(self, level: int) -> bool:
         """Tells whether the error of a level is concentrated, or falls slowly and becomes so."""
+        if self._moving and not self._singular and self._indication(level).overlap.max() < _COMMON:
+            return False  # other samples will have their errors elsewhere
         if self._gain(level) > _WORTH_ADAPTING:
             return True
         after = self._indication(level).total
@@ -159,7 +164,7 @@ class Adaptation:
         return bool(np.any(slow & _matters(after) & _matters(before)))
 
     def _gain(self, level: int) -> float:
-        total, in_cells, _ = self._indication(level)
+        total, in_cells, *_ = self._indication(level)
         return max((gain_of_adapting(e, self._order) for e in in_cells[_matters(total)]), default=1)
 
     # Local refinement

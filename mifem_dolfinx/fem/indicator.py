@@ -55,6 +55,8 @@ class Indication(NamedTuple):
     """Each cell's share in `total.bound`, as (quantity, cell)."""
     improved: Floats
     """The quantities with their estimated errors removed."""
+    overlap: Floats
+    """For each quantity, the share of its error that all pilots have in the same cells."""
 
     def against(self, own: Floats | None) -> MeshError:
         """Returns the error of a level that has these values for the pilots, if they are known.
@@ -110,7 +112,8 @@ def indicate(
         stuck=mean.resolved[:, ~divisible(mesh)[cells.numbers]].sum(axis=1),
         singular=mean.resolved.sum(axis=1, where=mean.resolved > _OUTSIZED * even_shares),
     )
-    return Indication(total, in_cells, mean.values + total.signed)
+    shares = [quotient(s.resolved, s.resolved.sum(axis=1, keepdims=True), 0) for s in samples]
+    return Indication(total, in_cells, mean.values + total.signed, np.min(shares, axis=0).sum(1))
 
 
 class _Spread:

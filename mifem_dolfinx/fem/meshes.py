@@ -14,8 +14,11 @@ from mifem_dolfinx.mesh.grading import find_grading
 from mifem_dolfinx.mesh.hierarchy import Hierarchy, Remeshed
 from mifem_dolfinx.mesh.locate import check_points
 from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.algebra import is_uniform, separated
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.definition import Problem, file_details, states_degree
+from mifem_dolfinx.problem.fields import UserField
+from mifem_dolfinx.problem.syntax import Node
 from mifem_dolfinx.solve.boundary import all_facets, dirichlet_groups
 
 _MOST_QUADRATIC_CELLS = 20_000  # of level 0, so that its first refinement takes seconds
@@ -54,17 +57,30 @@ def suitable_degree(problem: Problem, geometry: Geometry) -> int:
 
     Linear tetrahedra need a thousand times the cells for two more digits, and quadratic ones thirty
     times. A rough or broken coefficient takes that gain away, and a fine mesh does not need it.
+    A load that has to be integrated anew for each sample costs more than the solve, in 2D too.
     """
     mesh = geometry.coarsest
     if states_degree(problem) or not problem.refine:
         return problem.degree
     thin = len(mesh.boundary) > _THIN * len(mesh.cells)
-    if mesh.dim == 2 or len(mesh.cells) > (_MOST_THIN_CELLS if thin else _MOST_QUADRATIC_CELLS):
+    if mesh.dim == 2 and not any(_moves(load.value, problem) for load in problem.load_tables.loads):
+        return problem.degree
+    if len(mesh.cells) > (_MOST_THIN_CELLS if thin else _MOST_QUADRATIC_CELLS):
         return problem.degree
     values = [region.value for region in problem.regions]
     parts = [problem.series, *(problem.inputs[name] for value in values for name in value.inputs)]
     rough = any(value.jumps for value in values) or any(map(_is_rough, parts))
     return problem.degree if rough or problem.family == "dg" else 2
+
+
+def _moves(field: UserField, problem: Problem) -> bool:
+    """Tells whether a smooth formula in the position and some numbers is no sum of products."""
+    numbers = [
+        name for name, stated in problem.inputs.items() if not isinstance(stated, Coefficient)
+    ]
+    if not isinstance(tree := field.entries, Node) or field.jumps or field.inputs - set(numbers):
+        return False
+    return not all(is_uniform(term.random, numbers) for term in separated(tree, numbers))
 
 
 def _is_rough(field: object) -> bool:

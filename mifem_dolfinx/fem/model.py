@@ -273,7 +273,9 @@ class FiniteElementModel(ExtendedModel):
         everywhere = terms != self.length or not self.continuous or self._moving_data
         # On coarse meshes, the smooth error hides that of a point or an edge for long.
         singular = bool(self._erratic.any() or inputs.sources) or has_reentrant_edge(inputs.mesh)
-        return Adaptation(self.hierarchy, indicator, self.best_ratio, everywhere, singular)
+        return Adaptation(
+            self.hierarchy, indicator, self.best_ratio, everywhere, singular, self._moving_data
+        )
 
     def step_to(self, level: int) -> LevelStep | None:
         records = self._examination.records

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import pyvista
-from helpers import CUBE, torsion_problem
+from helpers import CUBE, meshed, torsion_problem
 
 import mifem_dolfinx as mifem
 
@@ -38,6 +38,19 @@ def test_the_fields_of_a_parabola(tmp_path, changes, options):
     sizes = grid.compute_cell_sizes()["Volume" if "mesh" in changes else "Area"]
     assert sizes.sum() == pytest.approx(1)
     assert sizes @ grid["probe"] == pytest.approx(1 / 8 if "mesh" in changes else 1 / 4)
+
+
+@pytest.mark.parametrize("size", [0.3, 0.025], ids=["coarse", "with levels below"])
+def test_the_fields_of_random_boundary_values(tmp_path, size):
+    # u = g (1 − x), where g has the mean 2 and the variance 1/3.
+    random, dirichlet = {"g": {"law": "uniform", "range": [1, 3]}}, {"left": "g", "right": 0}
+    mesh = meshed(tmp_path, size=size)
+    problem = torsion_problem(1, mesh=mesh, random=random, dirichlet=dirichlet, load=None)
+    mifem.estimate(problem, rtol=1e-4, fields=True, output=tmp_path / "out")
+    grid = pyvista.read(tmp_path / "out" / "fields.vtu")
+    x = grid.points[:, 0]
+    assert grid["mean"] == pytest.approx(2 * (1 - x), abs=1e-2)
+    assert grid["variance"] == pytest.approx((1 - x) ** 2 / 3, abs=1e-2)
 
 
 @pytest.mark.slow

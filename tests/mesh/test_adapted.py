@@ -111,3 +111,20 @@ def test_a_reentrant_edge_is_told_from_the_edges_of_a_convex_body():
     _, first, counts = np.unique(sx.labels(facets), return_index=True, return_counts=True)
     assert has_reentrant_edge(replace(cube, cells=cells, boundary=facets[first[counts == 1]]))
     assert not has_reentrant_edge(cube)
+
+
+@pytest.mark.parametrize("thin", ["cells", "metric"])
+def test_needles_are_halved_without_angles_near_180_degrees(tmp_path, thin):
+    height, metric = (1e-3, None) if thin == "cells" else (1, np.diag([1, 1e-3]))
+    (tmp_path / "strip.geo").write_text(f"""SetFactory("OpenCASCADE");
+        Rectangle(1) = {{0, 0, 0, 1, {height}}}; Transfinite Curve{{:}} = 4; Transfinite Surface{{1}};
+    """)
+    geometry = load_geometry(tmp_path / "strip.geo")
+    stage = Stage(geometry.coarsest, np.zeros(len(geometry.coarsest.cells)))
+    for _ in range(3):
+        stage = stage.deepened(stage.depths + (np.arange(len(stage.depths)) == 5), geometry, metric)
+    squares = (
+        np.sort(sx.edge_lengths(stage.mesh.points[stage.mesh.cells] * [1, 1e-3 / height])) ** 2
+    )
+    assert len(squares) > 18
+    assert np.all(squares[:, 2] <= 1.01 * (squares[:, 0] + squares[:, 1]))

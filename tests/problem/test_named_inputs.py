@@ -49,6 +49,16 @@ def test_a_wall_of_two_layers_whose_five_data_are_random(stated):
     assert {index.solver for index in result.indices} == {"batched"}
 
 
+def test_a_run_resumes_with_its_order_and_refuses_another_law(stated, tmp_path):
+    first = mifem.estimate(stated(WALL), rtol=1e-2, output=tmp_path / "out")
+    again = mifem.estimate(stated(WALL), rtol=1e-2, output=tmp_path / "out", solver="petsc")
+    assert again.quantities == first.quantities
+    assert again.reused >= sum(index.samples for index in first.indices)
+    for old, new, key in [("std = 4", "std = 5", "random.h"), ('= "air"', '= "air + 1"', "robin")]:
+        with pytest.raises(mifem.InputError, match=f"they differ in {key}"):
+            mifem.estimate(stated(WALL.replace(old, new)), rtol=1e-2, output=tmp_path / "out")
+
+
 def test_the_nafems_benchmark_t4(tmp_path):
     (tmp_path / "plate.geo").write_text("""SetFactory("OpenCASCADE");
         Rectangle(1) = {0, 0, 0, 0.6, 1}; Mesh.MeshSizeMax = 0.2;

@@ -150,3 +150,11 @@ def test_a_linear_quantity_that_is_constant_has_no_sampling_error():
     problem = flow_problem(lognormal_factor(1), quantities={"G": mifem.PointValue([0, 0.3])})
     G = mifem.estimate(problem, rtol=1e-8).quantities["G"]
     assert (G.mean, G.half_width) == (pytest.approx(1, abs=1e-14), 0)
+
+
+def test_rounding_at_the_farthest_points_is_no_share_of_a_constant_mean():
+    def values(points):
+        xi = ndtri(points[:, 0])
+        return np.column_stack([np.exp(2 * xi), 1 + 1e-3 * (xi > 7)])
+
+    assert find_stretch(values, 1, 64).beyond_reach[1] < 1e-12

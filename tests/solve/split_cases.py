@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 import meshio
 import numpy as np
+from data_cases import with_fields, with_numbers
 from helpers import CUBE, LSHAPE, SQUARE, hierarchy_of, torsion_problem
 from ufl import FacetArea, dS, ds, dx, grad, inner, jump
 
@@ -47,6 +48,8 @@ CASES = {
     "discontinuous": (replace(SQUARE, **FLOW, family="dg", grade_towards=[]), 3),
     "own form": (torsion_problem(1, "x", bilinear=own_form, dirichlet={"top": "x"}), 3),
     "remeshed": (torsion_problem(1, "x", mesh=LSHAPE.mesh, refinement="remesh"), 3),
+    "random numbers": (with_numbers(grade_towards=[]), 3),
+    "random fields": (with_fields(grade_towards=[], degree=2), 2),
     "quadratic solid": (CUBE, 2),
 }
 
@@ -58,7 +61,7 @@ def both(problem, size, **options):
 
 def terms(name):
     """Waves serve only for a long sum."""
-    return 2000 if name == "waves" else 1
+    return {"waves": 2000, "random numbers": 11, "random fields": 40}.get(name, 1)
 
 
 def fields(folder):

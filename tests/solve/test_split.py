@@ -13,9 +13,9 @@ from benchmarks.models import Exponential
 from mifem_dolfinx.mesh.pieces import partition
 
 SCRIPT = Path(__file__).with_name("split_cases.py")
-QUICK = ["graded", "boundary values", "waves"]
+QUICK = ["graded", "boundary values", "waves", "random numbers"]
 SLOW = ["a line load", "discontinuous", "curved and quadratic", "solid", "lognormal", "cubic"]
-SLOW += ["own form", "remeshed"]
+SLOW += ["own form", "remeshed", "random fields"]
 
 
 def agreeing_runs(python, folder, ranks, size, names):
