@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from os import PathLike
 from os.path import lexists
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
 from mifem_dolfinx.options import Options
@@ -64,6 +65,7 @@ def estimate(
     fields: bool = False,
     max_memory: float | None = None,
     ranks_per_solve: int = 1,
+    statistics: Mapping[str, Mapping[str, Any]] | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Result:
@@ -92,6 +94,8 @@ def estimate(
         fields: Also estimate the mean and the variance of u, into `output`/fields.vtu.
         max_memory: The gigabytes that each rank may use; by default, its share of what is free.
         ranks_per_solve: Large levels are split between so many ranks, and solved by PETSc.
+        statistics: What else to estimate of some quantities, and their own tolerances, such as
+            {"G": {"std": True, "quantiles": [0.95], "exceeds": [2], "sensitivity": True}}.
         comm: The ranks that share the samples; by default, all.
         progress: Whether rank 0 shows its progress on standard error.
 
@@ -113,6 +117,6 @@ def estimate(
     signals = Signals()
     try:
         with signals:
-            return run(problem, options, comm, progress, signals)
+            return run(problem, options, comm, progress, signals, statistics=statistics)
     finally:
         signals.pass_on()

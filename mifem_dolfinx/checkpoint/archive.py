@@ -8,6 +8,7 @@ import json
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cache
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,10 @@ from mifem_dolfinx.sampling.differences import Difference, Solve
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.tally import LevelSums, Tally
+from mifem_dolfinx.sampling.tally import Block, LevelSums, Tally
 from mifem_dolfinx.support.arrays import Floats
 
-FORMAT = 2
+FORMAT = 3
 _COARSEST = "level-0.zip"
 
 
@@ -37,6 +38,8 @@ class Samples:
     """A name for the points, and for their order, at which `fields` has its values."""
     choices: Choices = field(default_factory=dict)
     """What the runs that drew them have chosen and measured."""
+    further: dict[str, Ledger[Tally]] = field(default_factory=dict)
+    """The tallies of runs for statistics or for Sobol indices, by their purpose."""
 
 
 @dataclass
@@ -61,14 +64,16 @@ class DamagedError(Exception):
 
 def write(path: Path, contents: Contents) -> None:
     """Writes a checkpoint file."""
-    arrays, size = [], 0
+    arrays, offsets, size = [], dict[int, int](), 0
 
     def place(array: np.ndarray) -> list[int]:
         """Queues an array for the numbers, and returns its offset followed by its shape."""
         nonlocal size
-        arrays.append(array)
-        size += array.size
-        return [size - array.size, *array.shape]
+        if id(array) not in offsets:  # the tallies at several counts share their blocks
+            offsets[id(array)] = size
+            arrays.append(array)
+            size += array.size
+        return [offsets[id(array)], *array.shape]
 
     text = json.dumps(
         {
@@ -113,6 +118,10 @@ def read(path: Path) -> Contents:
 def _stated(samples: Samples) -> dict[str, Any]:
     return {
         "tallies": [where | _fields_of(t) for where, t in _entries(samples.tallies)],
+        "further": {
+            purpose: [where | _fields_of(t) for where, t in _entries(ledger)]
+            for purpose, ledger in samples.further.items()
+        },
         "fields": [where | {"levels": s.levels} for where, s in _entries(samples.fields)],
         "field_layout": samples.field_layout,
         "choices": _with_marked_arrays(samples.choices),
@@ -150,6 +159,7 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
         "seconds": tally.seconds,
         "continuous": bool(tally.continuous),
         "facts": tally.facts,
+        "blocks": tally.blocks,
     }
 
 
@@ -160,16 +170,23 @@ def _contents(stated: dict[str, Any], numbers: Floats) -> Contents:
 
 
 def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
-    def array(place: list[int]) -> Floats:
-        offset, *shape = place
+    @cache
+    def shared(offset: int, *shape: int) -> Floats:
         return numbers[offset : offset + prod(shape)].reshape(shape).astype(float)
+
+    def array(place: list[int]) -> Floats:
+        return shared(*place)
 
     def unmarked(entries: dict[str, Any]) -> Any:
         return array(entries["array"]) if "array" in entries else entries
 
     choices = json.loads(json.dumps(stated.get("choices", {})), object_hook=unmarked)
     samples = Samples(field_layout=stated["field_layout"], choices=choices)
-    for entry in stated["tallies"]:
+    entries = [(samples.tallies, entry) for entry in stated["tallies"]]
+    for purpose, listed in stated.get("further", {}).items():
+        ledger = samples.further[purpose] = empty_ledger()
+        entries += [(ledger, entry) for entry in listed]
+    for ledger, entry in entries:
         tally = Tally(
             Moments(len(range(*entry["samples"])), *map(array, entry["moments"])),
             array(entry["twin_spread"]),
@@ -179,8 +196,9 @@ def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
             entry["seconds"],
             entry["continuous"],
             entry["facts"] and LevelFacts(*entry["facts"]),
+            tuple(Block(array(v), w and array(w)) for v, w in entry.get("blocks", ())),
         )
-        _enter(samples.tallies, entry, tally)
+        _enter(ledger, entry, tally)
     for entry in stated["fields"]:
         levels = {int(level): array(place) for level, place in entry["levels"].items()}
         _enter(samples.fields, entry, LevelSums(levels))

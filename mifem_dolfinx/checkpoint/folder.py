@@ -123,6 +123,7 @@ class Folder:
         accounts: list[Account[Any]] = [
             *self.samples.tallies.values(),
             *self.samples.fields.values(),
+            *(account for ledger in self.samples.further.values() for account in ledger.values()),
         ]
         return [(*a.reached, None, *a.begun, *a.early) for a in accounts]
 

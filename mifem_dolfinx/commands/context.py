@@ -1,6 +1,6 @@
 """Opens what every command that draws samples needs: the ranks, the model and a progress line."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from mifem_dolfinx.checkpoint.archive import Samples
 from mifem_dolfinx.checkpoint.coarsest import unpacked
-from mifem_dolfinx.checkpoint.folder import Folder, Precedent, precedent
+from mifem_dolfinx.checkpoint.folder import Precedent, precedent
 from mifem_dolfinx.errors import SolverError, blame
 from mifem_dolfinx.estimator.admission import admit
 from mifem_dolfinx.fem.fingerprint import has_waves, stored_order
@@ -29,7 +29,9 @@ from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.definition import Problem, file_details, states_degree
 from mifem_dolfinx.report.progress import show_progress
 from mifem_dolfinx.sampling.differences import Plan
+from mifem_dolfinx.sampling.ledger import empty_ledger
 from mifem_dolfinx.sampling.model import ExtendedModel, Model, extended
+from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.sampling.scheduler import Progress
@@ -60,13 +62,28 @@ class Context:
         """Raises `InputError` if a fixed plan is too large for these ranks."""
         admit(plan, WorkModel(self.model, SAMPLERS[sampler]), self.pool.size, self.spare_bytes)
 
-    def sampling(self, sampler: str, seed: int, folder: Folder | None = None) -> Sampling:
-        """Starts a run, which goes on from the samples in a folder if it is given one."""
-        stored = folder.samples if folder else Samples()
+    def sampling(
+        self,
+        sampler: str,
+        seed: int,
+        stored: Samples | None = None,
+        statistics: Sequence[Target] = (),
+        derived: tuple[str, Model] | None = None,
+    ) -> Sampling:
+        """Starts a run, which goes on from the `stored` samples if it is given any.
+
+        It may be one of a `derived` model, which comes with its purpose. Samples for statistics are
+        kept apart from others, since their weights depend on the events that are asked for.
+        """
+        stored, (purpose, model) = stored or Samples(), derived or ("", self.model)
+        if statistics:
+            events = sorted({tuple(target) for target in statistics if target.kind != "std"})
+            purpose = f" for the statistics {events}"
+        ledger = stored.further.setdefault(purpose, empty_ledger()) if purpose else stored.tallies
         if self.tailored and self.elements:
             stored.choices["degree"] = int(self.elements.problem.degree)
-        parties = self.model, SAMPLERS[sampler], seed, self.pool, self.progress
-        return Sampling(*parties, stored.tallies, stored.choices)
+        parties = model, SAMPLERS[sampler], seed, self.pool, self.progress
+        return Sampling(*parties, ledger, stored.choices, statistics, purpose)
 
 
 @contextmanager

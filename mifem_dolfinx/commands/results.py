@@ -2,7 +2,9 @@
 
 import platform
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import isfinite
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,21 +16,44 @@ import scipy
 from petsc4py import PETSc
 
 from mifem_dolfinx.estimator.goal import Limit, Outcome
+from mifem_dolfinx.estimator.sensitivity import Indices
+from mifem_dolfinx.estimator.statistics import Statistics
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.options import Options
-from mifem_dolfinx.report.result import IndexResult, QuantityResult, Result
+from mifem_dolfinx.report.result import (
+    Distribution,
+    Exceedance,
+    IndexResult,
+    Quantile,
+    QuantityResult,
+    Result,
+    Sensitivity,
+    Statistic,
+)
 from mifem_dolfinx.sampling.differences import most_terms
+from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.solve.petsc import loose_tolerances
 from mifem_dolfinx.version import __version__
 
 
 def make_result(
-    sampling: Sampling, outcome: Outcome, options: Options, setup: float, total: float
+    sampling: Sampling,
+    outcome: Outcome,
+    options: Options,
+    setup: float,
+    total: float,
+    sobol: Mapping[int, Indices],
 ) -> Result:
     """Returns the result of a run that took `total` seconds, of which `setup` were set-up."""
-    model, (summary, limit) = sampling.model, outcome
-    quantities = _quantity_results(summary, model.quantities)
+    model, (everything, limit, _) = sampling.model, outcome
+    summary = everything.of_means if isinstance(everything, Statistics) else everything
+    quantities = {
+        name: replace(
+            G, **_further_results(number, sampling.statistics, outcome, sobol.get(number))
+        )
+        for number, (name, G) in enumerate(_quantity_results(summary, model.quantities).items())
+    }
     indices, work = _index_results(summary, model.quantities), None
     notes = model.warnings(*max(most_terms(summary.tallies).items()))
     if all(index.cells for index in indices):
@@ -71,6 +96,41 @@ def _quantity_results(summary: Summary, names: Sequence[str]) -> dict[str, Quant
     }
 
 
+def _further_results(
+    quantity: int, targets: Sequence[Target], outcome: Outcome, indices: Indices | None
+) -> dict[str, Any]:
+    """Returns the fields of a quantity's result that hold its statistics."""
+    found: dict[str, Any] = {}
+    summary = outcome.summary
+    for number, target in enumerate(targets, start=len(summary.bias) - len(targets)):
+        if target.quantity != quantity:
+            continue
+        figures = summary.mean, summary.error, summary.noise.half_width
+        stated = dict(
+            zip(
+                ("value", "error", "half_width"),
+                (known(float(f[number])) for f in figures),
+                strict=True,
+            )
+        )
+        if target.kind == "std":
+            found["std"] = Statistic(**stated)
+        elif target.kind == "quantile":
+            found.setdefault("quantiles", []).append(
+                Quantile(**stated, probability=target.argument)
+            )
+        else:
+            found.setdefault("exceeds", []).append(Exceedance(**stated, threshold=target.argument))
+    if quantity in outcome.distributions:
+        found["distribution"] = Distribution(*outcome.distributions[quantity].tolist())
+    if indices:
+        pairs = zip(indices.values.T.ravel(), indices.errors.T.ravel(), strict=True)
+        shares = [Statistic(value=known(value), error=known(error)) for value, error in pairs]
+        both = map(Sensitivity, shares[::2], shares[1::2])
+        found["sensitivity"] = dict(zip(indices.inputs, both, strict=True))
+    return found
+
+
 def _index_results(summary: Summary, names: Sequence[str]) -> list[IndexResult]:
     results = []
     for difference, tally in sorted(summary.tallies.items(), key=lambda item: item[0].index):
@@ -101,9 +161,11 @@ def _limit_warnings(
     if limit == "signal":
         resume = "The same command resumes it." if options.output else "--output would keep them."
         return [f"a signal stopped the run, and this is from the samples so far. {resume}"]
-    zeros = ", ".join(
-        f"E[{name}]" for name, q in quantities.items() if abs(q.mean) <= (q.error or 0)
-    )
+    estimates = [(f"E[{name}]", G.mean, G.error) for name, G in quantities.items()]
+    for name, G in quantities.items():
+        further = replace(G, sensitivity=None).statistics(name)
+        estimates += [(symbol, s.value or 0, s.error) for symbol, s in further]
+    zeros = ", ".join(symbol for symbol, value, error in estimates if abs(value) <= (error or 0))
     hint = f"{zeros} cannot be told from zero, where only --atol can be met, and --rtol cannot."
     causes = {
         "budget": "the budget ran out before the tolerance was met.",

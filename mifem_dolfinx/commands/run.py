@@ -1,15 +1,19 @@
 """`mifem run` and `estimate`: one estimate, from the request to the result and its files."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
 from functools import partial
 from math import inf
 from pathlib import Path
 from time import perf_counter
+from typing import Any
 
 from mpi4py import MPI
 
+import numpy as np
+
+from mifem_dolfinx.checkpoint.archive import Samples
 from mifem_dolfinx.checkpoint.below import adopt_levels_below
 from mifem_dolfinx.checkpoint.folder import Folder
 from mifem_dolfinx.checkpoint.resume import resumed
@@ -21,18 +25,21 @@ from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.admission import refuse_huge
 from mifem_dolfinx.estimator.budget import Budget
 from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
-from mifem_dolfinx.estimator.goal import Goal, Outcome
+from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
+from mifem_dolfinx.estimator.sensitivity import Indices, PickFreeze, check_inputs, doubled
 from mifem_dolfinx.fem.fields import Fields
 from mifem_dolfinx.fem.scene import MOST_DRAWN_CELLS
 from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.definition import Problem, file_details
+from mifem_dolfinx.problem.statistics import requests_of
 from mifem_dolfinx.report.names import COEFFICIENT, FIELDS, MESH
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.sampling.differences import Plan, single_solve
 from mifem_dolfinx.sampling.model import Level, Model
+from mifem_dolfinx.sampling.requests import Request, statistics_of, tolerances
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.support.arrays import Floats
@@ -42,6 +49,7 @@ _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _DRAWING_SECONDS = 2e-5  # for each cell of a large level 0
 _SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
 _WRITING = 0.5  # times the set-up of the finest level: to write the fields and to draw them
+_SHARE_OF_THE_INDICES = 0.4  # of a budget, where Sobol indices are asked for
 _SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
 
 
@@ -52,14 +60,20 @@ def run(
     progress: bool,
     signals: Signals,
     loading: float = 0.0,
+    statistics: Mapping[str, Any] | None = None,
 ) -> Result:
     """Runs one estimate on all ranks of `comm`, and writes its files if it has a folder.
 
-    A command has spent `loading` seconds of its budget before it calls this.
+    A command has spent `loading` seconds of its budget before it calls this. The `statistics` add
+    to those that the problem asks for.
     """
     start = perf_counter()
     _check_request(problem, options, comm)
-    stated, options = options, options.with_defaults(file_details(problem).default_N)
+    own = problem.requests if isinstance(problem, Problem) else {}
+    asked = requests_of(statistics or {}, list(problem.quantities), own)
+    requests = [asked.get(name, Request()) for name in problem.quantities]
+    default_N = file_details(problem).default_N if set(requests) <= {Request()} else None
+    stated, options = options, options.with_defaults(default_N)
     with ExitStack() as stack:
         context = stack.enter_context(
             open_context(problem, options, comm, progress, signals, loading)
@@ -69,6 +83,9 @@ def run(
             options = replace(options, method="mlmc")  # it is the faster one along a diagonal
         if options.adaptive and context.elements:  # the settings say which degree ran
             options = replace(options, degree=int(context.elements.problem.degree))
+        sensitive = [number for number, request in enumerate(requests) if request.sensitivity]
+        if sensitive:
+            check_inputs(model)
         plan = None if options.adaptive else _fixed_plan(context, options)
         folder = fields = None
         if options.output is not None:
@@ -84,23 +101,38 @@ def run(
             folder = stack.enter_context(opening)
         if context.tailored and METHODS[str(options.method)].telescopes_levels:
             _descend(context, folder)
-        sampling = context.sampling(sampler, options.seed, folder)
+        stored = folder.samples if folder else Samples()
+        sampling = context.sampling(sampler, options.seed, stored, list(statistics_of(requests)))
         before_sampling = perf_counter() - start - model.setup_seconds()
 
-        estimate = partial(_estimate, context, sampling, options, plan)
-        deadline = start - loading + _seconds_for_samples(options, model.expected_cells((0,)) or 0)
+        given = (stated.rtol or 0, stated.atol or 0) if stated.adaptive else None
+        rtol, atol = np.reshape(tolerances(requests, given), (-1, 2)).T
+        # The fields are only as accurate as the finest level.
+        goal = Goal(rtol, atol, inf, context.spare_bytes, extrapolate=not options.fields)
+        estimate = partial(_estimate, context, sampling, options, plan, goal)
+        end = start - loading + _seconds_for_samples(options, model.expected_cells((0,)) or 0)
+        deadline = end - _SHARE_OF_THE_INDICES * (end - start) if sensitive and end < inf else end
         if folder and options.fields and context.elements:
             solve_again = Fields(context.elements, sampling, pool, folder.field_ledger).of
             outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
         else:
             outcome = estimate(deadline)
-        if not (options.rtol or options.atol) and outcome.limit != "signal":
+        indices: dict[int, Indices] = {}
+        if sensitive and outcome.limit != "signal":
+            limits = replace(goal, deadline=end)
+            indices, limit = _sobol_indices(
+                context, sampling, stored, options, plan, limits, sensitive
+            )
+            outcome = outcome._replace(limit=limit if limit == "signal" else outcome.limit or limit)
+        if not np.any([rtol, atol]) and outcome.limit != "signal":
             outcome = outcome._replace(limit=None)  # a budget alone is always met
 
         setup = max(pool.share(before_sampling + model.setup_seconds()))
         total = max(pool.share(perf_counter() - start))
         signals.received = max(pool.share(signals.received))
-        result = pool.on_root(lambda: make_result(sampling, outcome, options, setup, total))
+        result = pool.on_root(
+            lambda: make_result(sampling, outcome, options, setup, total, indices)
+        )
         if folder:
             return pool.on_root(lambda: output.write(folder, context.elements, result, fields))
         return result
@@ -152,7 +184,12 @@ def _fixed_plan(context: Context, options: Options) -> Plan:
 
 
 def _estimate(
-    context: Context, sampling: Sampling, options: Options, plan: Plan | None, deadline: float
+    context: Context,
+    sampling: Sampling,
+    options: Options,
+    plan: Plan | None,
+    goal: Goal,
+    deadline: float,
 ) -> Outcome:
     """Draws the plan if there is one, and else samples to the tolerance or the deadline."""
     if plan:
@@ -161,13 +198,35 @@ def _estimate(
             sampling.prepare(max(difference.level for difference in plan), first.terms)
         outcome = run_plan(sampling, plan)
     else:
-        extrapolate = not options.fields  # they are only as accurate as the finest level
-        goal = Goal(
-            options.rtol or 0, options.atol or 0, deadline, context.spare_bytes, extrapolate
-        )
+        goal = replace(goal, deadline=deadline)
         outcome = estimate_adaptively(sampling, METHODS[str(options.method)], goal)
     _check_meshes(context.pool.gather(context.model.checksums))
     return outcome
+
+
+def _sobol_indices(
+    context: Context,
+    sampling: Sampling,
+    stored: Samples,
+    options: Options,
+    plan: Plan | None,
+    limits: Goal,
+    chosen: list[int],
+) -> tuple[dict[int, Indices], Limit | None]:
+    """Returns the indices of the chosen quantities, and what has stopped their run, if anything."""
+    if not context.model.inputs_of(1):
+        return {number: Indices([], np.empty((2, 0)), np.empty((2, 0))) for number in chosen}, None
+    sampling.progress.stage("Sobol indices")
+    try:
+        model = PickFreeze(sampling, chosen)
+        derived = f" for the Sobol indices of {chosen}", model
+        own = context.sampling(str(options.sampler), options.seed, stored, derived=derived)
+        goal = model.goal(limits)
+        outcome = _estimate(context, own, options, plan and doubled(plan), goal, goal.deadline)
+    except StoppedError:
+        return {}, "signal"
+    sampling.reused += own.reused
+    return dict(zip(chosen, model.indices(outcome.summary), strict=True)), outcome.limit
 
 
 def _seconds_for_samples(options: Options, cells: float) -> float:

@@ -19,6 +19,7 @@ from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome, ZeroWatch
 from mifem_dolfinx.estimator.index_set import IndexSets
 from mifem_dolfinx.estimator.methods import Method
 from mifem_dolfinx.estimator.search import Search, finest_level
+from mifem_dolfinx.estimator.statistics import with_distributions, with_statistics
 from mifem_dolfinx.estimator.truncations import Truncations
 from mifem_dolfinx.sampling.differences import Difference, Index, Plan
 from mifem_dolfinx.sampling.sampling import Sampling
@@ -43,12 +44,20 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         InputError: Not even the first levels fit in the memory.
         StoppedError: A signal came before the first estimate.
     """
-    on_root, search = sampling.workers.on_root, _search(sampling, method, goal)
+    search = _search(sampling, method, goal)
+    outcome, indices = _rounds(search, goal)
+    return sampling.workers.on_root(
+        partial(with_distributions, sampling, outcome, search.judge(indices))
+    )
+
+
+def _rounds(search: Search, goal: Goal) -> tuple[Outcome, frozenset[Index]]:
+    """Returns how the run ends, and the index set of its estimate."""
+    sampling, on_root = search.sampling, search.sampling.workers.on_root
     budget = Budget(sampling, goal.deadline)
     indices = _first_set(search, _FIRST_SHARE * budget.seconds_left())
     _require_memory(search, indices)
-    if sampling.model.tail_terms:
-        sampling.weigh_the_tails()
+    sampling.weigh_the_tails()
     step, best, zero_watch = Round({}, [], 0), None, ZeroWatch()
     stored = sampling.stored()
     if goal.deadline < inf:  # the clock decides, so there are no rounds to repeat
@@ -65,28 +74,29 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         except (StoppedError, OutOfTimeError) as stop:
             if best is None:
                 raise
-            latest = on_root(partial(search.assess, indices)).summary
-            best = latest if np.all(latest.error <= best.error) else best
+            latest = on_root(partial(with_statistics, sampling, search.judge(indices)))
+            best = latest if np.all(latest.summary.error <= best.summary.error) else best
             if isinstance(stop, StoppedError):
-                return Outcome(best, "signal")
-            return Outcome(best, "budget" if any(best.error > goal.tolerance(best.mean)) else None)
+                return _ended(best, "signal")
+            unmet = any(best.summary.error > goal.tolerance(best.summary.mean))
+            return _ended(best, "budget" if unmet else None)
         indices = larger
-        state = on_root(partial(search.assess, indices))
+        state = on_root(partial(with_statistics, sampling, search.judge(indices)))
         summary = state.summary
         # A method that starts afresh whenever its finest level changes may not catch up.
-        if search.keeps_samples or best is None or np.any(summary.error < best.error):
-            best = summary
+        if search.keeps_samples or best is None or np.any(summary.error < best.summary.error):
+            best = state
 
         tolerance = goal.tolerance(summary.mean)
         missed = summary.error > tolerance
         if not missed.any():
-            return Outcome(summary, None)
+            return _ended(state, None)
         zero = zero_watch.hopeless(summary, sampling.modelled_seconds())
         obstacles = _obstacles(state, goal, zero)
         pursued = missed & ~np.any(list(obstacles.values()), axis=0)
         if not pursued.any():
             limit = next(name for name, hit in obstacles.items() if any(hit & missed))
-            return Outcome(summary, limit)
+            return _ended(state, limit)
 
         out_of_reach = state.floor > _REACHABLE * tolerance
         aim = _MARGIN * np.where(out_of_reach, _NEAR_ENOUGH * state.floor, tolerance)
@@ -94,10 +104,15 @@ def estimate_adaptively(sampling: Sampling, method: Method, goal: Goal) -> Outco
         step = on_root(partial(_next_round, search, state, aim, allowance))
         if step.cost == 0:  # no step is left that would lower the error
             if goal.deadline < inf:
-                return Outcome(best, "budget")
-            return Outcome(best, "memory" if state.blocked.any() else "precision")
+                return _ended(best, "budget")
+            full = any(t.count >= sampling.sampler.most_samples for t in sampling.tallies.values())
+            return _ended(best, "memory" if state.blocked.any() or full else "precision")
         wait = f" (about {step.cost / 60:.0f} min of work)" if step.cost > 60 else ""
         sampling.progress.stage(f"error {np.max(summary.error[pursued]):.1e}, next round{wait}")
+
+
+def _ended(state: Assessment, limit: Limit | None) -> tuple[Outcome, frozenset[Index]]:
+    return Outcome(state.summary, limit), state.indices
 
 
 def _search(sampling: Sampling, method: Method, goal: Goal) -> Search:
@@ -146,7 +161,7 @@ def _obstacles(state: Assessment, goal: Goal, zero: np.ndarray) -> dict[Limit, n
     """Returns for each limit the quantities on which it makes further work pointless."""
     error, tolerance = state.summary.error, goal.tolerance(state.summary.mean)
     return {
-        "zero_mean": zero & (goal.rtol > 0 and goal.atol == 0),
+        "zero_mean": zero & (np.array(goal.rtol) > 0) & (np.array(goal.atol) == 0),
         "precision": (state.rounding > tolerance / 2) & (error <= 2 * state.rounding),
         "memory": (state.floor > _REACHABLE * tolerance) & (error <= _NEAR_ENOUGH * state.floor),
     }
@@ -161,6 +176,8 @@ def _next_round(search: Search, state: Assessment, aim: Floats, allowance: Allow
         return search.fits(search.grown(state.indices, added))
 
     def plan(refinements: list[Refinement], growths: list[Growth], target: Floats) -> Round:
+        if rates := state.rates:
+            refinements = [r._replace(rate=rates[r.difference]) for r in refinements]
         return plan_round(search.sampling, summary, refinements, growths, target, allowance, fits)
 
     if search.keeps_samples:

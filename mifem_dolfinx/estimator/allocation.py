@@ -9,6 +9,7 @@ import numpy as np
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.sampling.differences import Difference, Index
 from mifem_dolfinx.sampling.sampling import Sampling
+from mifem_dolfinx.sampling.tally import Tally
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 _REMAINDER = 0.35  # of a tail's bias, once its first index has joined the set
@@ -29,6 +30,8 @@ class Refinement(NamedTuple):
     """Its part in the variance of the estimate."""
     uncertain_bias: Floats
     """The bias that rests on its mean, and may be noise."""
+    rate: Floats | None = None
+    """Its `convergence_rate`, if its tally does not tell."""
 
 
 class Growth(NamedTuple):
@@ -116,13 +119,15 @@ class _PlannedSamples:
     def __init__(
         self, sampling: Sampling, summary: Summary, refinements: Sequence[Refinement]
     ) -> None:
-        differences, variances, uncertain_biases = zip(*refinements, strict=True)
+        differences, variances, uncertain_biases, _ = zip(*refinements, strict=True)
         self.counts = np.array([sampling.count(difference) for difference in differences], float)
         self.uncertain_biases, self._variances = np.array(uncertain_biases), np.array(variances)
         self._replicates = sampling.sampler.replicates
         self._most_samples = sampling.sampler.most_samples
         self._costs = np.array([sampling.work.cost(difference) for difference in differences])
-        self._rates = np.array([self._rate(sampling, difference) for difference in differences])
+        own = (convergence_rate(sampling.tallies[d], self._replicates) for d in differences)
+        pairs = zip(refinements, own, strict=True)
+        self._rates = np.array([rate if r.rate is None else r.rate for r, rate in pairs])
         self._quantile = quotient(summary.noise.half_width, np.sqrt(summary.noise.variance), 0)
 
     def error(self) -> Floats:
@@ -155,18 +160,19 @@ class _PlannedSamples:
         """Returns the counts after the next step. Nets are balanced only at powers of two."""
         if self._replicates > 1:
             return np.minimum(2 * self.counts, self._most_samples)
-        return _RANDOM_MULTIPLE * np.ceil(self.counts * _RANDOM_STEP / _RANDOM_MULTIPLE)
+        grown = _RANDOM_MULTIPLE * np.ceil(self.counts * _RANDOM_STEP / _RANDOM_MULTIPLE)
+        return np.minimum(grown, self._most_samples)
 
     def _factors(self) -> Floats:
         """Returns the factor by which the next step shrinks each variance."""
         rates = np.where(self.counts[:, None] >= self._replicates, self._rates, 1)
         return (self.counts / self._next())[:, None] ** rates
 
-    def _rate(self, sampling: Sampling, difference: Difference) -> Floats:
-        """Returns p in variance ∝ count^(−p), from how far the replicates beat random points."""
-        tally = sampling.tallies[difference]
-        points = tally.count / self._replicates
-        if self._replicates == 1 or points < _FITTED_FROM:
-            return np.full_like(tally.mean, 1 if self._replicates == 1 else _USUAL_RATE)
-        random, found = tally.samples.variance / tally.count, tally.noise.variance
-        return 1 + np.log(np.maximum(quotient(random, found, 1), 1)) / np.log(points)
+
+def convergence_rate(tally: Tally, replicates: int) -> Floats:
+    """Returns p in variance ∝ count^(−p), from how far the replicates beat random points."""
+    points = tally.count / replicates
+    if replicates == 1 or points < _FITTED_FROM:
+        return np.full_like(tally.mean, 1 if replicates == 1 else _USUAL_RATE)
+    random, found = tally.samples.variance / tally.count, tally.noise.variance
+    return 1 + np.log(np.maximum(quotient(random, found, 1), 1)) / np.log(points)

@@ -23,6 +23,8 @@ class Assessment(NamedTuple):
     """The part of the bias that only more memory could remove."""
     rounding: Floats
     """The part of the bias that nothing could remove."""
+    rates: dict[Difference, Floats] | None = None
+    """The `convergence_rate` of each difference, if its tally does not tell."""
 
     @property
     def floor(self) -> Floats:

@@ -6,10 +6,12 @@ from operator import ge
 import numpy as np
 
 from mifem_dolfinx.errors import StoppedError
+from mifem_dolfinx.estimator.assessment import Assessment
 from mifem_dolfinx.estimator.bias import tails, total_bias
 from mifem_dolfinx.estimator.borrowing import index_noise
 from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.methods import multilevel
+from mifem_dolfinx.estimator.statistics import with_distributions, with_statistics
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.sampling.differences import Plan, distinct_differences, simplex
 from mifem_dolfinx.sampling.model import Model
@@ -47,7 +49,19 @@ def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
         if min(plan, key=lambda difference: difference.index) not in sampling.tallies:
             raise
         limit = "signal"
-    return Outcome(_summary(sampling, plan), limit)
+    if not sampling.statistics:
+        return Outcome(_summary(sampling, plan), limit)
+
+    def judge(tallied: Sampling) -> Assessment:
+        summary = _summary(tallied, plan)
+        zero = np.zeros(len(summary.bias))
+        return Assessment(frozenset(), summary, {}, {}, [], zero, zero)
+
+    def outcome() -> Outcome:
+        summary = with_statistics(sampling, judge).summary
+        return with_distributions(sampling, Outcome(summary, limit), judge)
+
+    return sampling.workers.on_root(outcome)
 
 
 def _pilot_plan(sampling: Sampling, plan: Plan) -> Plan:

@@ -1,5 +1,6 @@
 """When an adaptive run is done, and what may stop it sooner."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from math import inf
 from typing import Literal, NamedTuple
@@ -23,14 +24,16 @@ class Outcome(NamedTuple):
     summary: Summary
     limit: Limit | None
     """What stopped the run short of its goal, if anything did."""
+    distributions: Mapping[int, Floats] = {}
+    """For each quantity that has statistics, points of its distribution function with errors."""
 
 
 @dataclass(frozen=True)
 class Goal:
     """The tolerances of an adaptive run, and its limits."""
 
-    rtol: float = 0.0
-    atol: float = 0.0
+    rtol: Floats | float = 0.0
+    atol: Floats | float = 0.0
     deadline: float = inf
     """The time at which its budget ends, on the root's `perf_counter`."""
     memory: float = inf
@@ -39,7 +42,7 @@ class Goal:
     """Whether the estimate may include what is expected of levels that were not solved."""
 
     def tolerance(self, mean: Floats) -> Floats:
-        """Returns the largest error that each quantity may have."""
+        """Returns the largest error that each target may have."""
         return np.maximum(self.atol, self.rtol * np.abs(mean))
 
 

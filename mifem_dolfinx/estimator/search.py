@@ -1,8 +1,8 @@
 """The rules by which the index sets of an adaptive run start, grow and are judged."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
 from math import ceil, floor, inf, log2
 
 import numpy as np
@@ -16,6 +16,7 @@ from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.support.arrays import Floats
 
 _PILOT_SAMPLES = (4, 1024)
+_PILOTS_OF_A_LAW = 32  # Fewer samples show a difference's mean, and not where in the law it acts.
 _PILOT_SECONDS = 5e-4  # a cheap difference gets as many pilot samples as this buys
 _MOST_LEVELS = 100  # a model that does not state its memory still must not grow without end
 DEAR_SECONDS = 5
@@ -74,6 +75,10 @@ class Search(ABC):
     def assess(self, indices: frozenset[Index]) -> Assessment:
         """Returns the estimate on a set that has its pilot samples, and the parts of its error."""
 
+    def judge(self, indices: frozenset[Index]) -> Callable[[Sampling], Assessment]:
+        """Returns the function that assesses a set for any tallies of its differences."""
+        return lambda sampling: replace(self, sampling=sampling).assess(indices)
+
     def prepare(self, indices: frozenset[Index], seconds: float = inf) -> None:
         """Has the model choose and measure the levels of a set. It is collective."""
         self.sampling.prepare((finest_level(indices),), self.pilot_terms, seconds)
@@ -111,6 +116,8 @@ class Search(ABC):
     def pilot(self, difference: Difference) -> int:
         """Returns the number of samples with which a difference starts: a full batch at least."""
         model, (least, most) = self.sampling.model, _PILOT_SAMPLES
+        if self.sampling.statistics and difference.terms:
+            least = _PILOTS_OF_A_LAW
         stretch = self.sampling.sampler.stretch
         copies = self.sampling.sampler.copies(difference, difference.terms)
         least = max(least, 2 ** floor(log2(model.together / copies)))

@@ -49,7 +49,8 @@ class Fields:
         finest = max(difference.level[0] for difference in counts)
         whole = model.splits.finest_whole(finest)
         split = f", split after level {whole}" if model.is_split((finest,)) else ""
-        ledger = self._ledger_for(f"DOLFINx {dolfinx.__version__}{split}")  # it numbers the nodes
+        # DOLFINx numbers the nodes, and the weights depend on the purpose.
+        ledger = self._ledger_for(f"DOLFINx {dolfinx.__version__}{split}{sampling.purpose}")
         levels = self._nodal_values(whole)
 
         def sums(chunk: Chunk) -> LevelSums:

@@ -37,6 +37,7 @@ from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.grading import has_reentrant_edge
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
+from mifem_dolfinx.problem.coefficient import OWN
 from mifem_dolfinx.problem.definition import Problem, file_details
 from mifem_dolfinx.sampling.fingerprint import erratic_numbers
 from mifem_dolfinx.sampling.model import (
@@ -51,7 +52,7 @@ from mifem_dolfinx.sampling.model import (
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.compiler import kernel_seconds
 
@@ -380,6 +381,12 @@ class FiniteElementModel(ExtendedModel):
             if record.obstacle:
                 return [*notes, _UNCHECKED.format(number, record.obstacle)]
         return notes
+
+    def inputs_of(self, terms: int) -> dict[str, Ints]:
+        if self.inputs.is_plain:
+            return {OWN: np.arange(terms)} if self.length != 0 else {}
+        names = [*self.inputs.names, *([OWN] if self.inputs.own.length != 0 else [])]
+        return {name: self.inputs.order.places(name, terms) for name in names}
 
     def check_terms(self, terms: int) -> None:
         """Accepts any number. The expansion has checked it, and knows which modes are just zero."""

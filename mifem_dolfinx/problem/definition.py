@@ -17,8 +17,15 @@ from mifem_dolfinx.problem.conditions import Loads, Robin, loads_of, robin_condi
 from mifem_dolfinx.problem.fields import FieldLike, UserField
 from mifem_dolfinx.problem.named import NamedInput, named_inputs
 from mifem_dolfinx.problem.on import On
-from mifem_dolfinx.problem.quantities import Quantity, checked_quantities, is_function
+from mifem_dolfinx.problem.quantities import (
+    Quantity,
+    checked_quantities,
+    is_function,
+    stated_requests,
+)
+from mifem_dolfinx.problem.statistics import requests_of
 from mifem_dolfinx.problem.values import choice, numbers, positive, whole_number
+from mifem_dolfinx.sampling.requests import Request
 from mifem_dolfinx.sampling.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -59,6 +66,8 @@ class Problem:
             a Robin condition.
         quantities: The quantities of interest by name. Each is a function (A, u, on) → form, a
             `PointValue`, a `Flux`, or a table of `[quantities]` such as {"maximum": "u"}.
+        statistics: For some quantities by name, a table with any of the keys "std", "quantiles",
+            "exceeds", "sensitivity", "rtol" and "atol". A quantity's own table may have them too.
         degree: The polynomial degree of the elements, from 1 to 4. If it is left out it is 1, but
             a run to a tolerance or a budget may choose 2.
         family: "lagrange", or "dg" for the symmetric interior-penalty method.
@@ -80,6 +89,7 @@ class Problem:
     load: Callable[[Expr, On], Form] | Table | Sequence[Any] | None = None
     dirichlet: Mapping[Any, FieldLike] | None = None
     quantities: Mapping[str, Quantity | Table]
+    statistics: Mapping[str, Table] = field(default_factory=dict)
     degree: int = _DEFAULT_DEGREE
     family: str = "lagrange"
     grade_towards: str | Sequence[Sequence[float]] = "auto"
@@ -99,7 +109,10 @@ class Problem:
         checked["shrink"] = shrink = positive("mesh.shrink", self.shrink)
         checked["scale"] = positive("mesh.scale", self.scale)
         checked["grade_towards"] = _checked_corners(self.grade_towards)
-        checked["quantities"] = self.goals
+        # A table that asks for statistics stays one, so that a copy asks for them too.
+        asking = (name for name, request in self.requests.items() if request != Request())
+        tables = {n: G for n in asking if isinstance(G := self.quantities[n], Mapping)}
+        checked["quantities"] = self.goals | tables
         if isinstance(self.load, Mapping | list | tuple):
             checked["load"] = self.load_form
         if not 0.5 <= shrink <= 0.71:
@@ -167,6 +180,11 @@ class Problem:
     def goals(self) -> dict[str, Quantity]:
         """The parsed `quantities`."""
         return checked_quantities(self.quantities, self.inputs)
+
+    @cached_property
+    def requests(self) -> dict[str, Request]:
+        """What is asked of the quantities beyond their means."""
+        return requests_of(self.statistics, self.goals, stated_requests(self.quantities))
 
     @property
     def is_diffusion(self) -> bool:

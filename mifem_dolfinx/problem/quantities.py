@@ -7,11 +7,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from mifem_dolfinx.errors import InputError, blame, quoted
+from mifem_dolfinx.problem import statistics
 from mifem_dolfinx.problem.formula import POSITION, formula
 from mifem_dolfinx.problem.on import On
 from mifem_dolfinx.problem.syntax import Node
 from mifem_dolfinx.problem.tables import one_of, table
 from mifem_dolfinx.problem.values import group_name, numbers
+from mifem_dolfinx.sampling.requests import Request
 
 if TYPE_CHECKING:
     from ufl import Form
@@ -19,6 +21,7 @@ if TYPE_CHECKING:
 
 _OVER_A_GROUP = ("integral", "average", "maximum", "minimum")
 _KINDS = (*_OVER_A_GROUP, "point", "flux")
+_KEYS = (*_KINDS, "over", *statistics.KEYS)
 
 
 @dataclass(frozen=True)
@@ -102,13 +105,19 @@ def checked_quantities(given: object, inputs: Collection[str]) -> dict[str, Quan
     return checked
 
 
+def stated_requests(given: Mapping[str, object]) -> dict[str, Request]:
+    """Returns what those of some checked quantities ask for that are given as tables."""
+    tables = {name: table(name, G, _KEYS) for name, G in given.items() if isinstance(G, Mapping)}
+    return {n: statistics.with_request(f"quantities.{n}", t, Request()) for n, t in tables.items()}
+
+
 def is_function(given: object) -> bool:
     """Tells whether `given` is callable and no UFL object, which would belong to one mesh."""
     return callable(given) and not type(given).__module__.startswith("ufl")
 
 
 def _of_table(key: str, given: object, inputs: Collection[str]) -> Quantity:
-    entries = table(key, given, (*_KINDS, "over"))
+    entries = table(key, given, _KEYS)
     kind = one_of(key, entries, _KINDS)
     if kind not in _OVER_A_GROUP and "over" in entries:
         raise InputError(f"{key}.over: it goes with {', '.join(_OVER_A_GROUP)}, not with {kind}.")

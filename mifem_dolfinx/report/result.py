@@ -1,11 +1,59 @@
 """The result of a run. What is unknown is None, never NaN or a made-up zero."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from mifem_dolfinx.report.rounding import estimate_text
 
 FORMAT = 1
+_ONLY_IF_ASKED = ("std", "quantiles", "exceeds", "sensitivity", "distribution")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statistic:
+    """An estimate, and the bound on its error with 95 % confidence, bias included."""
+
+    value: float | None
+    error: float | None
+    half_width: float | None = None
+    """The part of `error` that comes from sampling, which is known even where the bias is not."""
+
+    def __str__(self) -> str:
+        if self.value is None:
+            return "unknown"
+        return estimate_text(self.value, self.error, self.half_width).partition("  (95 %, bias")[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Quantile(Statistic):
+    """The value that a quantity stays below with this probability."""
+
+    probability: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Exceedance(Statistic):
+    """The probability that a quantity is above this threshold."""
+
+    threshold: float
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The shares of a quantity's variance that an input causes alone, and together with others."""
+
+    first: Statistic
+    total: Statistic
+
+
+@dataclass(frozen=True)
+class Distribution:
+    """Some points of a distribution function, for pictures. Each error holds for its own point."""
+
+    values: list[float]
+    probabilities: list[float]
+    errors: list[float]
 
 
 @dataclass(frozen=True)
@@ -25,6 +73,21 @@ class QuantityResult:
     """The part of `mean`, if any, that continues the indices' means to finer levels."""
     truncation_bias: float | None = None
     """The part of `bias` that comes from cutting the expansion. The rest is the mesh's."""
+    std: Statistic | None = None
+    quantiles: list[Quantile] | None = None
+    exceeds: list[Exceedance] | None = None
+    sensitivity: dict[str, Sensitivity] | None = None
+    distribution: Distribution | None = None
+
+    def statistics(self, name: str) -> Iterator[tuple[str, Statistic]]:
+        """Yields each statistic that was asked for with its symbol, given the quantity's name."""
+        if self.std:
+            yield f"std[{name}]", self.std
+        yield from ((f"q({q.probability:g})[{name}]", q) for q in self.quantiles or ())
+        yield from ((f"P[{name} > {p.threshold:g}]", p) for p in self.exceeds or ())
+        for source, shares in (self.sensitivity or {}).items():
+            yield f"first-order index[{name}, {source}]", shares.first
+            yield f"total index[{name}, {source}]", shares.total
 
     def __str__(self) -> str:
         return estimate_text(self.mean, self.error, self.half_width)
@@ -78,7 +141,11 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Returns the dictionary that `--json` prints."""
-        return {"format": FORMAT, **asdict(self)}
+        whole: dict[str, Any] = {"format": FORMAT, **asdict(self)}
+        for G in whole["quantities"].values():
+            for key in (key for key in _ONLY_IF_ASKED if G[key] is None):
+                del G[key]
+        return whole
 
     def _repr_html_(self) -> str:
         from mifem_dolfinx.report.overview import notebook_html
@@ -90,6 +157,7 @@ class Result:
 
     def __str__(self) -> str:
         lines = [f"warning: {warning}" for warning in self.warnings]
-        return "\n".join(
-            lines + [f"E[{name}] = {value}" for name, value in self.quantities.items()]
-        )
+        for name, G in self.quantities.items():
+            lines.append(f"E[{name}] = {G}")
+            lines += [f"  {symbol} = {statistic}" for symbol, statistic in G.statistics(name)]
+        return "\n".join(lines)

@@ -1,6 +1,7 @@
 """Evaluates one block of samples of a difference."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from time import perf_counter
 
 import numpy as np
@@ -10,7 +11,7 @@ from mifem_dolfinx.sampling.differences import Difference, Solve
 from mifem_dolfinx.sampling.model import ExtendedModel, Level, Model
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.samplers import Sampler, antithetic
-from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.sampling.tally import Block, Tally
 from mifem_dolfinx.support.arrays import Floats
 
 
@@ -30,9 +31,14 @@ def sample_points(
 
 
 def draw(
-    model: ExtendedModel, sampler: Sampler, seed: int, difference: Difference, samples: range
+    model: ExtendedModel,
+    sampler: Sampler,
+    seed: int,
+    difference: Difference,
+    samples: range,
+    records: bool = False,
 ) -> Tally:
-    """Returns the tally of the samples with these numbers.
+    """Returns the tally of the samples with these numbers, with their values if it `records`.
 
     Raises:
         SolverError: A sample failed. The message has what it takes to repeat it.
@@ -47,28 +53,48 @@ def draw(
             f"{partner}sample {samples[error.row % len(samples)]} of index {difference.index} "
             f"with seed {seed}: {error.cause}."
         ) from None
+    block, centre = Block(values, weights), sampler.stretch.centre if sampler.stretch else None
+    return replace(
+        tally_of(difference, block, centre, samples.start, sampler.replicates, model.continuous),
+        seconds=perf_counter() - model.setup_seconds() - start,
+        facts=model.facts(difference.level),
+        blocks=(block,) if records else (),
+    )
+
+
+def tally_of(
+    difference: Difference,
+    block: Block,
+    centre: Floats | None,
+    first: int,
+    stride: int,
+    continuous: bool,
+) -> Tally:
+    """Returns the sums of a block from sample `first` on, for a rule with `stride` replicates.
+
+    Weights apply to the distance of each quantity from its `centre`.
+    """
+    values, weights = block
     pair_means = values.mean(axis=0)
     hidden_squares = (values[0] - pair_means) ** 2
     rows = np.concatenate([signed_sum(difference, pair_means)[None], pair_means])
     zeros = np.sum(rows[0] == 0, axis=-1)
-    if sampler.stretch and weights is not None:
-        centres = np.zeros((len(rows), len(model.quantities), 1))
-        centres[:] = sampler.stretch.centre[:, None]
+    if centre is not None and weights is not None:
+        centres = np.zeros((len(rows), len(centre), 1))
+        centres[:] = centre[:, None]
         centres[0] *= sum(solve.sign for solve in difference.solves)
         distances = rows - centres
         hidden_squares = weights * (hidden_squares + (1 - weights) * distances[1:] ** 2)
         rows = centres + weights * distances
-    stride = sampler.replicates
-    replicates = [rows[..., (r - samples.start) % stride :: stride] for r in range(stride)]
+    replicates = [rows[..., (r - first) % stride :: stride] for r in range(stride)]
     return Tally(
         Moments.of(rows),
         within_pair_squares=np.sum(hidden_squares, axis=-1),
         replicate_sums=np.stack([part.sum(axis=-1) for part in replicates], axis=-1),
         replicate_counts=np.array([part.shape[-1] for part in replicates]),
         zeros=zeros,
-        seconds=perf_counter() - model.setup_seconds() - start,
-        continuous=model.continuous,
-        facts=model.facts(difference.level),
+        seconds=0.0,
+        continuous=continuous,
     )
 
 

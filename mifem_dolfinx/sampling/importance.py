@@ -6,12 +6,13 @@ densities. Several directions take turns at random, and their densities are mixe
 much above 1, and the samples that carry the variance are common ones.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, ndtr, ndtri
 
+from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 _REACH = 8.0  # Beyond so many standard deviations, a point of the unit cube rounds to its corner.
@@ -27,6 +28,11 @@ _MOST_AXES, _MOST_WIDE_POINTS = 16, 256
 # they are 1 to 3 in 100 of all.
 _PILOTS_OF_A_TAIL, _PILOTS_OF_AN_EVENT = 128, 1024
 _NOISE = 1e-5  # of a quantity: a smaller change may be its solver's error
+# An event from so many standard deviations on is rare. Its direction gets half its squared distance
+# as the variance, which is less than the best for the event, since the mean needs the same samples.
+_RARE_DISTANCE, _EVENT_SQUARE = 2.2, 2
+# The search for the likeliest point of an event: its steps, their length, and that of a difference.
+_SEARCH_STEPS, _LONGEST_STEP, _DIFFERENCE = 12, 1.5, 0.1
 
 
 class Stretch(NamedTuple):
@@ -99,6 +105,56 @@ def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) 
     whole = masses.sum(axis=(0, 1)) + np.abs(np.nan_to_num(centre)) * density.sum()
     beyond = quotient(masses[[0, -1]].sum(axis=(0, 1)), whole, 0)
     return Stretch(directions[kept], squares[kept] / _USUAL_SQUARE, centre, beyond)
+
+
+def with_events(
+    evaluate: Callable[[Floats], Floats], terms: int, solves: int, events: Sequence[Target]
+) -> Stretch | None:
+    """Returns `find_stretch` with further directions towards some quantiles and exceedances."""
+    (centre,) = evaluate(np.full((1, terms), 0.5))
+    thresholds = [event for event in events if event.kind == "exceedance"]
+
+    def with_indicators(points: Floats) -> Floats:
+        values = evaluate(points)
+        return np.column_stack([values, *(values[:, n] > t for n, _, t in thresholds)])
+
+    stretch = find_stretch(with_indicators, terms, solves)
+    found = [] if stretch is None else list(zip(stretch.variances, stretch.directions, strict=True))
+    for event in events:
+        point = _likeliest_point(evaluate, terms, event)
+        if _RARE_DISTANCE < (distance := float(np.linalg.norm(point))) < _REACH:
+            found.append((distance**2 / _EVENT_SQUARE, point / distance))
+    kept: list[tuple[float, Floats]] = []
+    for variance, direction in sorted(found, key=lambda pair: -pair[0]):
+        if all(abs(direction @ other) < _SAME_DIRECTION for _, other in kept):
+            kept.append((variance, direction))
+    if not kept or not np.isfinite(centre).all():
+        return None
+    variances, directions = map(np.array, zip(*kept, strict=True))
+    beyond = stretch.beyond_reach[: len(centre)] if stretch else 0 * centre
+    return Stretch(directions, variances, centre, beyond)
+
+
+def _likeliest_point(evaluate: Callable[[Floats], Floats], terms: int, event: Target) -> Floats:
+    """Returns the point of an event's boundary that is nearest to 0, by repeated linearisation.
+
+    That is the design point of the first-order reliability method. It stops where there is no slope.
+    """
+    xi = np.zeros(terms)
+    for _ in range(_SEARCH_STEPS):
+        points = ndtr(np.vstack([xi, xi + _DIFFERENCE * np.eye(terms)]))
+        value, *shifted = evaluate(points)[:, event.quantity]
+        slopes = (np.array(shifted) - value) / _DIFFERENCE
+        if not (length := np.linalg.norm(slopes)) > _NOISE * abs(value):
+            return xi
+        distance = (event.argument - value + slopes @ xi) / length
+        if event.kind == "quantile":
+            distance = ndtri(event.argument)
+        step = distance * slopes / length - xi
+        xi = xi + step * min(1, _LONGEST_STEP / (np.linalg.norm(step) or 1))
+        if np.linalg.norm(step) < _DIFFERENCE or np.linalg.norm(xi) > _REACH:
+            break
+    return xi
 
 
 def _rising_directions(evaluate: Callable[[Floats], Floats], terms: int, count: int) -> Floats:

@@ -16,7 +16,7 @@ import numpy as np
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.sampling.fingerprint import CODE
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 type Level = tuple[int, ...]
 """One resolution for each direction in which the model can be refined."""
@@ -233,6 +233,10 @@ class ExtendedModel(Model):
 
     def expect(self, solves: Mapping[Level, int]) -> None:
         """Learns how many solves all ranks will do on each level, where that is known."""
+
+    def inputs_of(self, terms: int) -> dict[str, Ints]:
+        """Returns the positions of each input's terms among the first. By default each is one."""
+        return {f"term {n + 1}": np.arange(n, min(n + 1, terms)) for n in range(self.length or 0)}
 
     def check_terms(self, terms: int) -> None:
         """Raises `InputError` if the expansion cannot be cut after so many terms."""

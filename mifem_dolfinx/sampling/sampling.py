@@ -1,6 +1,6 @@
 """Draws the samples of many differences, and keeps their sums."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from math import inf
@@ -13,16 +13,19 @@ from mifem_dolfinx.errors import OutOfTimeError, SampleError, StoppedError
 from mifem_dolfinx.sampling.chunks import Chunk
 from mifem_dolfinx.sampling.differences import Difference, Plan
 from mifem_dolfinx.sampling.draw import draw
-from mifem_dolfinx.sampling.importance import Stretch, find_stretch
+from mifem_dolfinx.sampling.importance import Stretch, find_stretch, with_events
 from mifem_dolfinx.sampling.ledger import Ledger, Sum, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, Level, MeshError, Model, extended
+from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.sampling.samplers import Sampler
 from mifem_dolfinx.sampling.scheduler import Progress, Scheduler, Workers
-from mifem_dolfinx.sampling.tally import Tally
+from mifem_dolfinx.sampling.tally import Block, Tally
 from mifem_dolfinx.sampling.work import WorkModel
 from mifem_dolfinx.support.arrays import Floats
 
 _PROBES, _PROBING_SECONDS = 512, 0.2  # the solves that look for heavy tails, and their usual time
+_TAIL_TERMS = 32  # in which the way to a rare event is looked for
+_MOST_RECORDED = 1 << 25  # values of one difference, which take 270 MB
 
 
 class Sampling:
@@ -40,11 +43,23 @@ class Sampling:
         progress: Progress,
         ledger: Ledger[Tally] | None = None,
         choices: Choices | None = None,
+        statistics: Sequence[Target] = (),
+        purpose: str = "",
     ) -> None:
-        """Starts a run, which goes on from the root's `ledger` and `choices` of an earlier one."""
+        """Starts a run, which goes on from the root's `ledger` and `choices` of an earlier one.
+
+        For any `statistics`, the root keeps the samples' values. Runs that share their `choices`
+        and not their ledger have a `purpose` each, and so weights of their own.
+        """
+        self.statistics, self.purpose = tuple(statistics), purpose
+        self.blocks: dict[Difference, tuple[Block, ...]] = {}
+        """The values behind each tally, which only the root has."""
         self._choices = {} if choices is None else choices
         self.model, self.seed = extended(model), seed
         self.sampler = sampler.for_many_terms() if self.model.diagonal else sampler
+        if statistics:
+            most = _MOST_RECORDED >> (len(self.model.quantities) - 1).bit_length()
+            self.sampler = replace(self.sampler, most_samples=min(sampler.most_samples, most))
         self.workers, self.progress = workers, progress
         self.work = WorkModel(self.model, self.sampler)
         self.scheduler = Scheduler(self.work, workers, progress)
@@ -98,7 +113,7 @@ class Sampling:
 
     def judge_level_0(self, terms: int) -> None:
         """Sets `error_of_level_0`, from samples with so many terms. A signal may stop it."""
-        key = f"level 0 alone with {terms} terms"
+        key = f"level 0 alone with {terms} terms{self.purpose}"
 
         def found() -> Floats | None:
             if self._choices.get(key) is None:
@@ -111,25 +126,44 @@ class Sampling:
             self.error_of_level_0 = MeshError(*rows)
 
     def weigh_the_tails(self) -> None:
-        """Has all later samples drawn by importance, if a quantity has a heavy tail."""
-        model, terms = self.model, self.model.tail_terms
-        # Level 0 may have too few unknowns to show how a quantity varies.
-        # A level below it may miss an event altogether.
-        coarsest = 0 if model.may_be_flat().any() else -model.below
-        levels = [(level,) for level in range(int(model.refinable), coarsest - 1, -1)]
-        cheap = (level for level in levels if _PROBES * model.cost(level, terms) < _PROBING_SECONDS)
-        level = next(cheap, levels[-1])
+        """Has all later samples drawn by importance, if there is a heavy tail or a rare event."""
+        model, events = self.model, [t for t in self.statistics if t.kind != "std"]
+        terms = min(_TAIL_TERMS, inf if model.length is None else model.length) if events else 0
+        if not (terms := model.tail_terms or int(terms)):
+            return
+        level = self.probed_level(terms)
         solves = max(int(_PROBING_SECONDS / model.cost(level, terms)), _PROBES // 4)
 
         def found() -> list[Floats]:
-            if "stretch" not in self._choices:
-                with self.workers.stoppable(patient=True):
-                    stretch = find_stretch(partial(_probe, model, level), terms, solves)
-                self._choices["stretch"] = list(stretch or ())
-            return list(self._choices["stretch"])
+            probe = partial(_probe, model, level)
+            if events:
+                return list(with_events(probe, terms, solves, events) or ())
+            return list(find_stretch(probe, terms, solves) or ())
 
-        if stored := self.workers.on_root(found):
+        if stored := self.chosen(f"stretch{self.purpose}", found):
             self.sampler = replace(self.sampler, stretch=Stretch(*stored))
+
+    def probed_level(self, terms: int) -> Level:
+        """Returns the level on which a few hundred solves are cheap, and show the most."""
+        model = self.model
+        # Level 0 may have too few unknowns to show how a quantity varies.
+        # A level below it may miss an event altogether.
+        coarsest = 0 if model.may_be_flat().any() else -model.below
+        numbers = range(int(model.refinable), coarsest - 1, -1)
+        levels = [(number,) * model.directions for number in numbers]
+        cheap = (level for level in levels if _PROBES * model.cost(level, terms) < _PROBING_SECONDS)
+        return next(cheap, levels[-1])
+
+    def chosen(self, key: str, find: Callable[[], list[Floats]]) -> list[Floats]:
+        """Returns what the root finds, unless an earlier run has. A signal may stop it."""
+
+        def found() -> list[Floats]:
+            if key not in self._choices:
+                with self.workers.stoppable(patient=True):
+                    self._choices[key] = find()
+            return list(self._choices[key])
+
+        return self.workers.on_root(found)
 
     def extend(self, counts: Plan, seconds: float = inf) -> None:
         """Brings each difference up to its count, keeping the samples that it has.
@@ -143,7 +177,7 @@ class Sampling:
             # A rank must not leave its group alone with a split level.
             if perf_counter() > deadline and not self.model.is_split(chunk.difference.level):
                 raise OutOfTimeError
-            return draw(self.model, self.sampler, self.seed, *chunk)
+            return draw(self.model, self.sampler, self.seed, *chunk, bool(self.statistics))
 
         stretches = self.workers.on_root(lambda: self.scheduler.missing(self._ledger, wanted))
         self.reused += sum(count - self.count(d) for d, count in wanted.items())
@@ -161,8 +195,12 @@ class Sampling:
         self.scheduler.run(ledger, stretches, sum_of, first_round=not self.tallies)
 
     def _share_totals(self, differences: Iterable[Difference]) -> None:
-        totals = self.workers.on_root(lambda: {d: self._ledger[d].total for d in differences})
-        self.tallies |= {d: tally for d, tally in totals.items() if tally is not None}
+        def without_values() -> dict[Difference, Tally]:
+            totals = {d: total for d in differences if (total := self._ledger[d].total) is not None}
+            self.blocks |= {d: total.blocks for d, total in totals.items()}
+            return {d: replace(t, blocks=()) if t.blocks else t for d, t in totals.items()}
+
+        self.tallies |= self.workers.on_root(without_values)
 
 
 def _probe(model: Model, level: Level, points: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class Measured(Protocol):
     def half_width(self) -> Floats: ...
 
 
+class Block(NamedTuple):
+    """The values of some consecutive samples of a difference."""
+
+    values: Floats
+    """The solves, as (sample or its partner, solve, quantity, point)."""
+    weights: Floats | None
+
+
 @dataclass(frozen=True)
 class Tally:
     """The running sums of a difference. Row 0 of an array is the difference, and its solves follow.
@@ -57,6 +65,8 @@ class Tally:
     """Whether the model's values are continuous in their points."""
     facts: LevelFacts | None = None
     """The size and the solver of the finest level, if the model has a mesh."""
+    blocks: tuple[Block, ...] = ()
+    """The samples themselves, if the run records them for its statistics."""
 
     def __add__(self, other: "Tally") -> "Tally":
         """Returns the tally of this one's samples followed by the other's."""
@@ -74,6 +84,7 @@ class Tally:
             self.seconds + other.seconds,
             self.continuous,
             other.facts,
+            self.blocks + other.blocks,
         )
 
     @cached_property

@@ -159,9 +159,9 @@ class LevelCoefficient(CellValues):
         A = tensors.matrices(self.typical().reshape(self.shape)[:, chosen, 0], self.order)
         values, axes = np.linalg.eigh(A)
         logs = (axes * np.log(values)[:, None]) @ axes.transpose(0, 2, 1)
-        values, axes = np.linalg.eigh(logs.mean(axis=0))
-        root = (axes * np.exp((values.mean() - values) / 2)) @ axes.T
-        return root if np.ptp(values) > np.log(_ANISOTROPIC) else None
+        means, turn = np.linalg.eigh(logs.mean(axis=0))
+        root = (turn * np.exp((means.mean() - means) / 2)) @ turn.T
+        return root if np.ptp(means) > np.log(_ANISOTROPIC) else None
 
     def set(self, values: Floats, cells: Ints | slice = slice(None)) -> None:
         """Makes these the values of `A` in all forms, in all cells or in some."""

@@ -117,7 +117,8 @@ def test_a_reentrant_edge_is_told_from_the_edges_of_a_convex_body():
 def test_needles_are_halved_without_angles_near_180_degrees(tmp_path, thin):
     height, metric = (1e-3, None) if thin == "cells" else (1, np.diag([1, 1e-3]))
     (tmp_path / "strip.geo").write_text(f"""SetFactory("OpenCASCADE");
-        Rectangle(1) = {{0, 0, 0, 1, {height}}}; Transfinite Curve{{:}} = 4; Transfinite Surface{{1}};
+        Rectangle(1) = {{0, 0, 0, 1, {height}}};
+        Transfinite Curve{{:}} = 4; Transfinite Surface{{1}};
     """)
     geometry = load_geometry(tmp_path / "strip.geo")
     stage = Stage(geometry.coarsest, np.zeros(len(geometry.coarsest.cells)))

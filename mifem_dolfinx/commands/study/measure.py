@@ -65,7 +65,7 @@ def measure(problem: Problem, options: StudyOptions, signals: Signals) -> Measur
                 context.progress.stage(f"{rule}, run {number} of {runs}")
                 path = folder / f"{problem.name}-{rule}-{seed}"
                 with resumed(path, model, seed, SAMPLER[rule], pool) as kept:
-                    sampling = context.sampling(SAMPLER[rule], seed, kept)
+                    sampling = context.sampling(SAMPLER[rule], seed, kept.samples)
                     estimates.append(list(_estimates(sampling, own)))
                 warnings += kept.warnings.values()
             work = [_work(sampling, plan) for plan in own]
