@@ -1,6 +1,6 @@
 """Multi-index Monte Carlo finite elements for diffusion with a random coefficient."""
 
-from mifem_dolfinx.api import estimate, load_problem
+from mifem_dolfinx.api import estimate, forward, load_problem
 from mifem_dolfinx.errors import InputError, SolverError
 from mifem_dolfinx.problem.coefficient import Coefficient
 from mifem_dolfinx.problem.covariance import Covariance
@@ -22,5 +22,6 @@ __all__ = [
     "SolverError",
     "__version__",
     "estimate",
+    "forward",
     "load_problem",
 ]

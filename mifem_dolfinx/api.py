@@ -20,6 +20,11 @@ from mifem_dolfinx.support.stack import require_stack
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+    from mifem_dolfinx.commands.forward import Forward
+
+DEFAULT_TERMS = 64
+"""The terms that `forward` takes of an endless expansion, unless it is told otherwise."""
+
 
 def load_problem(name: str | PathLike[str]) -> Problem:
     """Reads a problem file, or a built-in by its name.
@@ -116,3 +121,40 @@ def estimate(
             return run(problem, options, comm, progress, signals)
     finally:
         signals.pass_on()
+
+
+def forward(
+    problem: Problem,
+    level: int | None = None,
+    terms: int | None = None,
+    *,
+    solver: str = "auto",
+    degree: int | None = None,
+    max_memory: float | None = None,
+) -> Forward:
+    """Returns the solver of one level as a function `f` on the unit cube.
+
+    `f(points)` takes an array (n, f.dimension), and returns one (n, len(f.quantities)). Uniform
+    points give the inputs their laws. The named inputs have the first coordinates, in the order in
+    which they are stated, and the coefficient's own terms the last: `f.coordinates` names them.
+    Under MPI, each rank that calls this gets a function of its own.
+
+    Args:
+        problem: A `Problem`, as from `load_problem`.
+        level: The mesh, as for `--level`. The default is 0, which is the problem's own.
+        terms: The terms of each endless expansion, by default 64. A finite one has all of its own.
+        solver: "auto", "petsc" or "batched".
+        degree: Overrides the degree of the problem's elements.
+        max_memory: The gigabytes that the process may use; by default, what is free.
+
+    Raises:
+        InputError: The request is wrong, or too large for the machine.
+    """
+    options = Options(
+        level=0 if level is None else level, terms=DEFAULT_TERMS if terms is None else terms,
+        samples=1, solver=solver, degree=degree, max_memory=max_memory,
+    )  # fmt: skip
+    require_stack()
+    from mifem_dolfinx.commands.forward import open_forward
+
+    return open_forward(problem, options)

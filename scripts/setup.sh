@@ -53,7 +53,7 @@ sys.exit(not os.path.exists(sysconfig.get_config_var("INCLUDEPY") + "/Python.h")
 On Debian or Ubuntu: apt-get install python3-dev"
 
 echo "Installing DOLFINx, PETSc, MPICH and Gmsh (about a minute)"
-.venv/bin/python -m pip install --quiet --no-compile --editable '.[wheels,formats,dev]' ||
+.venv/bin/python -m pip install --quiet --no-compile --editable '.[wheels,formats,serve,dev]' ||
     fail "pip failed, for the reason above. If it found no wheel for this Python or C library,
 try another (make setup PYTHON=python3.12), or conda or Docker: see docs/install.md."
 

@@ -4,6 +4,7 @@ from argparse import ArgumentParser
 from dataclasses import asdict
 from typing import NoReturn
 
+from mifem_dolfinx.api import DEFAULT_TERMS
 from mifem_dolfinx.commands.study.design import EXPERIMENTS
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.estimator.methods import METHODS
@@ -34,7 +35,7 @@ def build_parser() -> ArgumentParser:
     return parser
 
 
-def _add_problem_flags(command: ArgumentParser) -> None:
+def _add_problem(command: ArgumentParser) -> None:
     add, builtins = command.add_argument, ", ".join(BUILTINS)
     add(
         "problem",
@@ -44,6 +45,11 @@ def _add_problem_flags(command: ArgumentParser) -> None:
         help=f"a problem file, or one of {builtins} (default: square)",
     )
     add("--degree", type=int, metavar="P", help="of the elements, 1 to 4 (default: the problem's)")
+
+
+def _add_problem_flags(command: ArgumentParser) -> None:
+    _add_problem(command)
+    add = command.add_argument
     add("--json", action="store_true", help="print the result as JSON, and nothing else")
 
 
@@ -99,6 +105,24 @@ def _add_study_flags(study: ArgumentParser) -> None:
     study.epilog = "It takes five to ten minutes on two ranks, and the same command resumes it."
 
 
+def _add_serve_flags(serve: ArgumentParser) -> None:
+    _add_problem(serve)
+    add, default = serve.add_argument, "(default: %(default)s)"
+    add("--level", type=int, default=0, metavar="L", help=f"of the mesh {default}")
+    add(
+        "--terms",
+        type=int,
+        default=DEFAULT_TERMS,
+        metavar="S",
+        help=f"of each endless expansion {default}",
+    )
+    add("--solver", choices=SOLVERS, default="auto", help="default: auto")
+    add("--max-memory", type=float, metavar="GB", help="default: what is free")
+    add("--port", type=int, default=4242, help=f"0 takes any free one {default}")
+    add("--host", default="127.0.0.1", help=f"the address to listen on {default}")
+    serve.epilog = 'The model is called "forward". Ctrl-C or SIGTERM ends the server.'
+
+
 def _add_report_flags(report: ArgumentParser) -> None:
     report.add_argument("folder", metavar="DIR", help="the --output of a run")
 
@@ -152,5 +176,6 @@ _COMMANDS = {
     "mesh": (_add_mesh_flags, "export and draw the levels of a problem, or of a mesh or CAD file"),
     "rates": (_add_rates_flags, "measure how fast the differences D(l, v) decay"),
     "study": (_add_study_flags, "repeat the two experiments of the paper, and draw its figures"),
+    "serve": (_add_serve_flags, "offer the solver of one level to other programs, over UM-Bridge"),
     "report": (_add_report_flags, "rebuild report.html from the files in an output folder"),
 }

@@ -7,13 +7,15 @@ import json
 import sys
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import fields, replace
 from pathlib import Path
 from shlex import quote
 from time import perf_counter
 from typing import Any, TextIO
 
-from mifem_dolfinx.api import load_problem
+from mifem_dolfinx.api import forward, load_problem
+from mifem_dolfinx.cli.server import check_process, listen
 from mifem_dolfinx.errors import StoppedError
 from mifem_dolfinx.options import MeshOptions, Options, RatesOptions, StudyOptions
 from mifem_dolfinx.parallel.signals import Signals
@@ -89,6 +91,26 @@ def study(arguments: Namespace, stdout: TextIO | None) -> int:
     return 0
 
 
+def serve(arguments: Namespace, stdout: TextIO | None) -> int:
+    """Offers the solver over UM-Bridge until a signal comes, which gives the status 0."""
+    names = "level", "terms", "solver", "degree", "max_memory"
+    flags = {name: getattr(arguments, name) for name in names}
+    Options(samples=1, **flags)
+    check_process()
+    signals = Signals(owns_process=True).listen()
+    with suppress(StoppedError), listen(arguments.host, arguments.port) as listener:
+        problem = load_problem(arguments.problem)
+        from mifem_dolfinx.commands.serve import serve as answer_requests
+        from mifem_dolfinx.report.progress import show_progress
+
+        with signals.stoppable(patient=False):
+            with show_progress(problem.name, True):
+                function = forward(problem, **flags)
+            with function:
+                answer_requests(function, listener)
+    return 0
+
+
 def report(arguments: Namespace, stdout: TextIO | None) -> int:
     """Rebuilds the report in an output folder."""
     if stdout:
@@ -124,5 +146,6 @@ COMMANDS: dict[str, Callable[[Namespace, TextIO | None], int]] = {
     "mesh": mesh,
     "init": init,
     "study": study,
+    "serve": serve,
     "report": report,
 }

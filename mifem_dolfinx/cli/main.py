@@ -22,7 +22,7 @@ from mifem_dolfinx.support.stack import MissingStackError
 # The libraries import a great many objects that never die. Searching them for garbage, again and
 # again and once more at the exit, would take a good part of a short run.
 _GC_THRESHOLD = 100_000
-_MESHING = ("run", "rates", "mesh", "study")
+_MESHING = ("run", "rates", "mesh", "study", "serve")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

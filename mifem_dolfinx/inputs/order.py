@@ -32,7 +32,7 @@ class Order:
         self.head, self.length, self._growths = tuple(head), length, growths
         self._listed, self._round = len(head), FIRST_ROUND
         self._places = {
-            name: np.flatnonzero([owner == name for owner in head]) for name in (*head, *growths)
+            name: np.flatnonzero([owner == name for owner in head]) for name in {*head, *growths}
         }
 
     def places(self, name: str, terms: int) -> Ints:

@@ -54,6 +54,13 @@ def test_the_conda_environment_has_every_dependency():
     assert set(needed) <= {name.replace("matplotlib-base", "matplotlib") for name in listed}
 
 
+def test_the_tests_get_the_umbridge_that_users_get():
+    extras = PROJECT["optional-dependencies"]
+    assert [name for name in extras["serve"] if name.startswith("umbridge")] == [
+        name for name in extras["dev"] if name.startswith("umbridge")
+    ]
+
+
 def test_conda_docker_and_the_wheels_have_the_same_dolfinx():
     patterns = {
         "pyproject.toml": r"dolfinx-solver-real==(\d+\.\d+)",
