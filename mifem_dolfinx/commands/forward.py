@@ -31,10 +31,10 @@ from mifem_dolfinx.sampling.model import Model
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.support.arrays import Floats
 
-# A call is solved in parts of about so many coordinates, so that the solver's copies of them stay
-# in cache, and take no memory to speak of.
-_AT_ONCE = 1 << 16
-_BYTES_PER_TERM = 3 * 8 * LANES  # at the least: the points of one group, and two copies as factors
+# A call is solved in parts of about so many coordinates, so that the solver's copies of them take
+# little memory. With parts an eighth as large, the smallest levels are a third slower.
+_AT_ONCE = 1 << 19
+_BYTES_PER_TERM = 1600  # as the work model has it for waves, which are the cheapest terms
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 # All functions share one lock. Each reuses its buffers, PETSc is not thread-safe, and the number of
 # BLAS threads belongs to the process.
@@ -143,7 +143,7 @@ class Forward:
             )
         array = np.ascontiguousarray(given, dtype=float)
         # As integers, the bits of all other numbers exceed those of 1. So do those of NaN and −0.
-        if array.view(np.uint64).max(initial=0) > _BITS_OF_ONE:
+        if array.size and np.maximum.reduce(array.view(np.uint64), axis=None) > _BITS_OF_ONE:
             for row, column in np.argwhere(np.atleast_2d(~((array >= 0) & (array <= 1))))[:1]:
                 raise InputError(
                     f"points: coordinate {column} ({self.coordinates[column]}) of point {row} is "
@@ -162,7 +162,7 @@ class Forward:
                 values[first : first + self._rows] = model.evaluate((self.level,), part)
             except SampleError as error:
                 raise SampleError(first + error.row, error.cause) from None
-        if not np.isfinite(values).all():
+        if np.count_nonzero(np.isfinite(values)) < values.size:  # faster than `all` for a point
             row = int(np.isfinite(values).all(axis=1).argmin())
             raise SampleError(row, "its value is not finite")
         return values
@@ -262,7 +262,7 @@ def _admit(model: FiniteElementModel, level: int, terms: int, spare_bytes: float
 def _read_only(points: Floats) -> Floats:
     """Returns a view through which the caller's array cannot be changed."""
     view = points.view()
-    view.flags.writeable = False
+    view.setflags(write=False)
     return view
 
 

@@ -52,7 +52,7 @@ def test_named_inputs_come_in_their_stated_order_and_then_the_coefficient():
 
 
 def test_it_gives_the_samples_of_a_run_on_one_level(square):
-    points = RANDOM((30_000, 5))  # more than are solved at once
+    points = RANDOM((110_000, 5))  # more than are solved at once
     with model_of(SQUARE, terms=5) as model:
         assert np.array_equal(square(points), model.evaluate((1,), points))
 
@@ -132,10 +132,10 @@ def test_a_wrong_request_is_refused(problem, options, cause):
 def test_a_point_that_fails_is_named_and_the_function_goes_on():
     # A = exp(100 Φ⁻¹(t)) overflows at t = 1, where Φ⁻¹ stops at 8.2.
     coefficient = mifem.Coefficient(modes=[100], law="normal", transform="exp")
-    points = np.full((70_000, 1), 0.5)
-    points[69_999] = 1
+    points = np.full((530_000, 1), 0.5)
+    points[-1] = 1
     with mifem.forward(flow_problem(coefficient)) as f:
-        with pytest.raises(mifem.SolverError, match=r"sample 69999 .* not positive and finite"):
+        with pytest.raises(mifem.SolverError, match=r"sample 529999 .* not positive and finite"):
             f(points)
         assert f([0.5]) == pytest.approx([1])
 

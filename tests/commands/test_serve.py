@@ -1,4 +1,4 @@
-"""`mifem serve`, driven by UM-Bridge's own client. One server on a free port serves all tests."""
+"""`mifem serve`, driven by UM-Bridge's own client. Each server takes a free port."""
 
 import json
 import re
