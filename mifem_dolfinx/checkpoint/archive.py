@@ -20,6 +20,7 @@ from mifem_dolfinx.sampling.differences import Difference, Solve
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
+from mifem_dolfinx.sampling.noise import NET_RATE
 from mifem_dolfinx.sampling.tally import LevelSums, Tally
 from mifem_dolfinx.support.arrays import Floats
 
@@ -150,6 +151,7 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
         "seconds": tally.seconds,
         "continuous": bool(tally.continuous),
         "facts": tally.facts,
+        "best_rate": tally.best_rate,
     }
 
 
@@ -179,6 +181,7 @@ def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
             entry["seconds"],
             entry["continuous"],
             entry["facts"] and LevelFacts(*entry["facts"]),
+            entry.get("best_rate", NET_RATE),
         )
         _enter(samples.tallies, entry, tally)
     for entry in stated["fields"]:

@@ -69,6 +69,7 @@ def draw(
         seconds=perf_counter() - model.setup_seconds() - start,
         continuous=model.continuous,
         facts=model.facts(difference.level),
+        best_rate=sampler.best_rate,
     )
 
 

@@ -22,6 +22,8 @@ _MOST_SKEW = 4  # beyond it that expansion means nothing, and would widen the ba
 # Each replicate has one point in the stratum that holds a step. If the step lies within this share
 # of the stratum from its end, all 16 replicates miss it 5 times in 100.
 _MISSED_SHARE = 6
+NET_RATE = 3
+"""The variance of a scrambled net of n points falls like n⁻³ at best, even for a straight line."""
 
 
 class Noise(NamedTuple):
@@ -57,21 +59,26 @@ def _degrees_of_freedom(independent: Moments) -> Floats:
     return (independent.count - 1) * 2 / (np.fmax(independent.kurtosis, 3) - 1)
 
 
-def noise_of_replicates(replicates: Moments, samples: Moments, continuous: bool) -> Noise:
+def noise_of_replicates(
+    replicates: Moments, samples: Moments, continuous: bool, best_rate: int = NET_RATE
+) -> Noise:
     """Returns the noise of a randomised rule, from its replicates' means and all its samples."""
     noise = noise_of_mean(replicates)
-    floor = _floor_of_smooth_integrands if continuous else _floor_of_steps
-    variance = np.maximum(noise.variance, floor(samples, replicates.count))
+    if continuous:
+        floor = _floor_of_smooth_integrands(samples, replicates.count, best_rate)
+    else:
+        floor = _floor_of_steps(samples, replicates.count)
+    variance = np.maximum(noise.variance, floor)
     skewness = np.fmax(_skewness_of_the_tail(samples, replicates.count), noise.skewness)
     return Noise(variance, noise.freedom, skewness)
 
 
-def _floor_of_smooth_integrands(samples: Moments, replicates: int) -> Floats:
-    """Returns the variance at the n⁻³ rate of scrambled nets, which even a straight line has.
+def _floor_of_smooth_integrands(samples: Moments, replicates: int, rate: int = NET_RATE) -> Floats:
+    """Returns the variance at n^(−rate), the best that the rule reaches for smooth integrands.
 
     Replicates that agree more closely do so by chance.
     """
-    return samples.variance / samples.count * (replicates / samples.count) ** 2
+    return samples.variance / samples.count * (replicates / samples.count) ** (rate - 1)
 
 
 def _floor_of_steps(samples: Moments, replicates: int) -> Floats:

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from math import inf
 
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Difference
 from mifem_dolfinx.sampling.importance import Stretch
-from mifem_dolfinx.sampling.sobol import MOST_SAMPLES, REPLICATES, sobol_points
+from mifem_dolfinx.sampling.lattice import lattice_points, vector_for
+from mifem_dolfinx.sampling.model import Choices, Model
+from mifem_dolfinx.sampling.noise import NET_RATE
+from mifem_dolfinx.sampling.sobol import MOST_SAMPLES, REPLICATES, interlaced_points, sobol_points
 from mifem_dolfinx.support.arrays import Floats
 
 type Points = Callable[[np.random.SeedSequence, range, int], Floats]
@@ -28,14 +32,23 @@ def random_points(stream: np.random.SeedSequence, samples: range, terms: int) ->
     return generator.random((len(samples), terms))
 
 
-def padded_sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
-    """Returns Sobol points in the leading coordinates, and independent ones in the others."""
+def padded_points(
+    net: Points, stream: np.random.SeedSequence, samples: range, terms: int
+) -> Floats:
+    """Returns a net's points in the leading coordinates, and independent ones in the others."""
     if terms <= _SOBOL_WAVES:
-        return sobol_points(stream, samples, terms)
+        return net(stream, samples, terms)
     padding = np.random.SeedSequence(stream.entropy, spawn_key=(*stream.spawn_key, 0))
     points = random_points(padding, samples, terms)
-    points[:, :_SOBOL_WAVES] = sobol_points(stream, samples, _SOBOL_WAVES)
+    points[:, :_SOBOL_WAVES] = net(stream, samples, _SOBOL_WAVES)
     return points
+
+
+def weighted_lattice(model: Model, choices: Choices) -> Points:
+    """Returns the lattice for a model's weights. A resumed run finds its vector in `choices`."""
+    if "generating vector" not in choices:
+        choices["generating vector"] = vector_for(model).tolist()
+    return partial(lattice_points, vector=np.array(choices["generating vector"], dtype=int))
 
 
 @dataclass(frozen=True)
@@ -57,6 +70,10 @@ class Sampler:
     """Cheaper points, for a model with very many terms of which each matters little."""
     stretch: Stretch | None = None
     """The law to which the points are moved, if a run samples by importance."""
+    best_rate: int = NET_RATE
+    """The variance of a replicate of n points is never taken to fall faster than n^(−best_rate)."""
+    points_for_model: Callable[[Model, Choices], Points] | None = None
+    """Constructs points that suit a model, or takes them from the choices of an earlier run."""
 
     @property
     def symmetrised(self) -> bool:
@@ -88,7 +105,25 @@ SAMPLERS = {
             antithetic_from=1,
             replicates=REPLICATES,
             most_samples=MOST_SAMPLES,
-            points_for_many_terms=padded_sobol_points,
+            points_for_many_terms=partial(padded_points, sobol_points),
+        ),
+        Sampler(
+            "lattice",
+            lattice_points,
+            antithetic_from=1,
+            replicates=REPLICATES,
+            most_samples=MOST_SAMPLES,
+            best_rate=4,
+            points_for_model=weighted_lattice,
+        ),
+        Sampler(
+            "interlaced",
+            interlaced_points,
+            antithetic_from=1,
+            replicates=REPLICATES,
+            most_samples=MOST_SAMPLES,
+            points_for_many_terms=partial(padded_points, interlaced_points),
+            best_rate=5,
         ),
     )
 }

@@ -45,6 +45,9 @@ class Sampling:
         self._choices = {} if choices is None else choices
         self.model, self.seed = extended(model), seed
         self.sampler = sampler.for_many_terms() if self.model.diagonal else sampler
+        if construct := sampler.points_for_model:
+            points = workers.on_root(partial(construct, self.model, self._choices))
+            self.sampler = replace(self.sampler, points=points)
         self.workers, self.progress = workers, progress
         self.work = WorkModel(self.model, self.sampler)
         self.scheduler = Scheduler(self.work, workers, progress)

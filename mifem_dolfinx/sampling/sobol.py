@@ -14,6 +14,9 @@ from mifem_dolfinx.support.cache import stored
 
 REPLICATES = 16
 MOST_SAMPLES = REPLICATES << 32
+# So many leading terms are interlaced. Each uses up two Sobol coordinates, and so leaves less evenly
+# spread ones to all later terms.
+_INTERLACED_TERMS = 16
 _DIMENSIONS = 21201  # that SciPy has direction numbers for
 
 
@@ -22,6 +25,35 @@ def sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> 
 
     Sample i is point i // REPLICATES of replicate i % REPLICATES.
     """
+    return (_scrambled_digits(stream, samples, terms) + 0.5) * 2.0**-32
+
+
+def interlaced_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
+    """Returns the points of a scrambled net that has order 2 in its leading coordinates.
+
+    Each of those takes its binary digits in turn from two scrambled Sobol coordinates. These are
+    independent and uniform, so it is uniform too. Scrambling afterwards would destroy the order.
+    """
+    leading = min(terms, _INTERLACED_TERMS)
+    digits = _scrambled_digits(stream, samples, terms + leading)
+    points = (digits[:, leading:] + 0.5) * 2.0**-32
+    spread = _spread_bits(digits[:, : 2 * leading])
+    interlaced = spread[:, ::2] << 1 | spread[:, 1::2]
+    points[:, :leading] = ((interlaced >> 12) + 0.5) * 2.0**-52  # more digits could round to 1
+    return points
+
+
+def _spread_bits(x: Ints) -> Ints:
+    """Returns 64-bit integers that have bit b of `x` as their bit 2b, and zeros in between."""
+    x = x.astype(np.uint64)
+    for width in (16, 8, 4, 2, 1):
+        mask = (1 << 64) // ((1 << width) + 1)  # `width` zeros and `width` ones, in turn
+        x = (x | x << width) & mask
+    return x
+
+
+def _scrambled_digits(stream: np.random.SeedSequence, samples: range, terms: int) -> Ints:
+    """Returns the first 32 binary digits of the scrambled points, as (sample, term)."""
     first, stop = samples.start // REPLICATES, -(-samples.stop // REPLICATES)
     numbers = np.arange(first, stop)
     digits = np.zeros((len(numbers), 1, terms), dtype=np.uint32)
@@ -30,7 +62,7 @@ def sobol_points(stream: np.random.SeedSequence, samples: range, terms: int) -> 
     keys = np.random.default_rng(stream).integers(
         1 << 32, size=(5, REPLICATES, terms), dtype=np.uint32
     )
-    points = (_reverse_bits(_scramble(digits, keys)) + 0.5) * 2.0**-32
+    points = reverse_bits(_scramble(digits, keys))
     skip = samples.start - first * REPLICATES
     return points.reshape(len(numbers) * REPLICATES, terms)[skip : skip + len(samples)]
 
@@ -73,10 +105,11 @@ def _from_scipy(bits: int, dimensions: int) -> Ints:
         engine.fast_forward((1 << bit) - engine.num_generated)
         points[bit] = engine.random(1)[0] * 2.0**32
     # In SciPy's Gray-code order, point 2^b is the sum of direction numbers b and b − 1.
-    return _reverse_bits(np.bitwise_xor.accumulate(points))
+    return reverse_bits(np.bitwise_xor.accumulate(points))
 
 
-def _reverse_bits(x: Ints) -> Ints:
+def reverse_bits(x: Ints) -> Ints:
+    """Returns 32-bit integers with their bits in the opposite order."""
     x = x.byteswap()
     for width, mask in ((4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
         x = (x >> width) & mask | (x & mask) << width

@@ -10,7 +10,7 @@ from mifem_dolfinx.errors import SolverError
 from mifem_dolfinx.sampling.differences import Difference
 from mifem_dolfinx.sampling.model import LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.noise import Noise, noise_of_mean, noise_of_replicates
+from mifem_dolfinx.sampling.noise import NET_RATE, Noise, noise_of_mean, noise_of_replicates
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 
@@ -57,6 +57,8 @@ class Tally:
     """Whether the model's values are continuous in their points."""
     facts: LevelFacts | None = None
     """The size and the solver of the finest level, if the model has a mesh."""
+    best_rate: int = NET_RATE
+    """The fastest rate at which the variance of its sampler's replicates can fall."""
 
     def __add__(self, other: "Tally") -> "Tally":
         """Returns the tally of this one's samples followed by the other's."""
@@ -74,6 +76,7 @@ class Tally:
             self.seconds + other.seconds,
             self.continuous,
             other.facts,
+            self.best_rate,
         )
 
     @cached_property
@@ -102,7 +105,7 @@ class Tally:
         independent = self._independent[0]
         if independent.count == self.count:
             return noise_of_mean(independent)
-        return noise_of_replicates(independent, self.samples, self.continuous)
+        return noise_of_replicates(independent, self.samples, self.continuous, self.best_rate)
 
     @cached_property
     def half_width(self) -> Floats:

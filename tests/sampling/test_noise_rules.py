@@ -72,7 +72,7 @@ RULES = {
     ),
     "replicates agree no better than nets can": (
         lambda: stratified(strata(16) < (8 + 1 / 32) / 16, (8 + 1 / 32) / 16),
-        {"_floor_of_smooth_integrands": lambda samples, replicates: 0},
+        {"_floor_of_smooth_integrands": lambda samples, replicates, rate: 0},
     ),
     "all replicates may miss a step": (
         lambda: stratified(strata(64) < 32.1 / 64, 32.1 / 64, continuous=False),
