@@ -3,7 +3,7 @@ BIN := .venv/bin
 RANKS ?= 1
 MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-BENCHMARKS := budget builtins costs faults fine inputs ranks replay scaling work
+BENCHMARKS := budget builtins costs faults fine inputs ranks replay rules scaling work
 
 .PHONY: run setup test test-all lint demos bench coverage traps $(BENCHMARKS)
 

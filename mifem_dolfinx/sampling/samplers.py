@@ -24,6 +24,9 @@ unless the sampler has `replicates`. A difference always asks for the same numbe
 
 # Of a field's waves, only these leading ones matter enough singly to repay the dearer points.
 _SOBOL_WAVES = 256
+# The variance of a folded lattice falls like n⁻⁴ for smooth integrands. That of an interlaced net
+# can reach n⁻⁵, but a floor so low fails where all replicates miss a thin boundary layer.
+_SECOND_ORDER_RATE = 4
 
 
 def random_points(stream: np.random.SeedSequence, samples: range, terms: int) -> Floats:
@@ -113,7 +116,7 @@ SAMPLERS = {
             antithetic_from=1,
             replicates=REPLICATES,
             most_samples=MOST_SAMPLES,
-            best_rate=4,
+            best_rate=_SECOND_ORDER_RATE,
             points_for_model=weighted_lattice,
         ),
         Sampler(
@@ -123,7 +126,7 @@ SAMPLERS = {
             replicates=REPLICATES,
             most_samples=MOST_SAMPLES,
             points_for_many_terms=partial(padded_points, interlaced_points),
-            best_rate=5,
+            best_rate=_SECOND_ORDER_RATE,
         ),
     )
 }
