@@ -38,9 +38,13 @@ def lattice_points(
     Sample i is point i // REPLICATES of replicate i % REPLICATES. The components and the binary
     digits that were not constructed are random, and the same for all replicates.
     """
+    # The stream has a row of `terms` numbers for each replicate's shift, and then one for z.
+    generator = np.random.PCG64(stream)
+    start = generator.state
 
     def random_row(row: int) -> Ints:
-        return np.asarray(np.random.PCG64(stream).advance(row * int(terms)).random_raw(terms))
+        generator.state = start
+        return np.asarray(generator.advance(row * int(terms)).random_raw(terms))
 
     z, known = random_row(REPLICATES) | 1, vector[:terms].astype(np.uint64)
     z[: len(known)] = z[: len(known)] >> _BITS << _BITS | known

@@ -14,8 +14,8 @@ from mifem_dolfinx.support.cache import stored
 
 REPLICATES = 16
 MOST_SAMPLES = REPLICATES << 32
-# So many leading terms are interlaced. Each uses up two Sobol coordinates, and so leaves less evenly
-# spread ones to all later terms.
+# So many leading terms are interlaced. Each uses up two Sobol coordinates, and so leaves less
+# evenly spread ones to all later terms.
 _INTERLACED_TERMS = 16
 _DIMENSIONS = 21201  # that SciPy has direction numbers for
 

@@ -29,6 +29,8 @@ runs = [
     mifem.estimate(SQUARE, level=5, terms=3, samples=301),
     mifem.estimate(SQUARE, level=1, terms=2, samples=2),
     mifem.estimate(SQUARE, rtol=3e-3, seed=3),
+    mifem.estimate(SQUARE, rtol=3e-3, sampler="lattice"),
+    mifem.estimate(SQUARE, N=2, sampler="interlaced"),
     mifem.estimate(LSHAPE, rtol=2e-2, method="mlmc", sampler="plain"),
     mifem.estimate(mifem.load_problem("darcy"), N=1),
     mifem.estimate(mifem.load_problem("flowcell"), rtol=2e-2),

@@ -71,7 +71,7 @@ def lognormal_factor(deviation):
     return mifem.Coefficient(modes=[deviation], law="normal", transform="exp")
 
 
-@pytest.mark.parametrize("sampler", ["sobol", "plain", "symmetric"])
+@pytest.mark.parametrize("sampler", ["sobol", "plain", "symmetric", "lattice"])
 def test_a_log_variance_of_4_has_its_mean_and_its_variance(sampler):
     problem = flow_problem(lognormal_factor(2))
     results = [mifem.estimate(problem, rtol=0.1, sampler=sampler, seed=seed) for seed in range(5)]

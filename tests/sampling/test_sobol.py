@@ -3,7 +3,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mifem_dolfinx.sampling.sobol import REPLICATES, sobol_points
+from mifem_dolfinx.sampling.sobol import (
+    _INTERLACED_TERMS,
+    REPLICATES,
+    interlaced_points,
+    sobol_points,
+)
 
 
 def replicates(points, terms, seed=0):
@@ -39,3 +44,14 @@ def test_replicates_are_unbiased_with_the_variance_of_owens_scrambling():
     assert np.mean(errors**2) == pytest.approx(1 / (12 * 64**3), rel=0.15)
     assert abs(errors.mean()) < 4 * errors.std() / errors.size**0.5
     assert np.abs(np.corrcoef(errors) - np.eye(REPLICATES)).max() < 4.5 / 200**0.5
+
+
+def test_interlaced_coordinates_take_their_digits_in_turn_from_two_scrambled_ones():
+    stream, samples, terms = np.random.SeedSequence(3), range(20, 40), _INTERLACED_TERMS + 2
+    plain = sobol_points(stream, samples, terms + _INTERLACED_TERMS)
+    pairs = plain[:, : 2 * _INTERLACED_TERMS].reshape(len(samples), -1, 1, 2)
+    digits = np.floor(pairs * 2.0 ** np.arange(1, 27)[:, None]) % 2
+    expected = digits.reshape(len(samples), -1, 52) @ 0.5 ** np.arange(1, 53) + 0.5**53
+    assert np.array_equal(
+        interlaced_points(stream, samples, terms), np.hstack([expected, plain[:, -2:]])
+    )
