@@ -21,6 +21,7 @@ from mifem_dolfinx.sampling.differences import Difference, Solve
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
+from mifem_dolfinx.sampling.noise import NET_RATE
 from mifem_dolfinx.sampling.tally import Block, LevelSums, Tally
 from mifem_dolfinx.support.arrays import Floats
 
@@ -160,6 +161,7 @@ def _fields_of(tally: Tally) -> dict[str, Any]:
         "continuous": bool(tally.continuous),
         "facts": tally.facts,
         "blocks": tally.blocks,
+        "best_rate": tally.best_rate,
     }
 
 
@@ -197,6 +199,7 @@ def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
             entry["continuous"],
             entry["facts"] and LevelFacts(*entry["facts"]),
             tuple(Block(array(v), w and array(w)) for v, w in entry.get("blocks", ())),
+            entry.get("best_rate", NET_RATE),
         )
         _enter(ledger, entry, tally)
     for entry in stated["fields"]:

@@ -13,11 +13,12 @@ from mifem_dolfinx.estimator.goal import Limit, Outcome
 from mifem_dolfinx.estimator.methods import multilevel
 from mifem_dolfinx.estimator.statistics import with_distributions, with_statistics
 from mifem_dolfinx.estimator.summary import Summary
-from mifem_dolfinx.sampling.differences import Plan, distinct_differences, simplex
+from mifem_dolfinx.sampling.differences import Difference, Plan, distinct_differences, simplex
 from mifem_dolfinx.sampling.model import Model
 from mifem_dolfinx.sampling.noise import total_noise
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.sampling.schedule import Schedule
+from mifem_dolfinx.support.arrays import Floats
 
 # Modelled seconds: a run that takes longer than the first starts with a pilot of the second.
 _BRIEF_SECONDS, _PILOT_SECONDS = 2.0, 0.6
@@ -50,12 +51,12 @@ def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
             raise
         limit = "signal"
     if not sampling.statistics:
-        return Outcome(_summary(sampling, plan), limit)
+        return Outcome(_summary(sampling, plan)[0], limit)
 
     def judge(tallied: Sampling) -> Assessment:
-        summary = _summary(tallied, plan)
+        summary, variances = _summary(tallied, plan)
         zero = np.zeros(len(summary.bias))
-        return Assessment(frozenset(), summary, {}, {}, [], zero, zero)
+        return Assessment(frozenset(), summary, variances, {}, [], zero, zero)
 
     def outcome() -> Outcome:
         summary = with_statistics(sampling, judge).summary
@@ -79,8 +80,11 @@ def _pilot_plan(sampling: Sampling, plan: Plan) -> Plan:
     return {d: blocks[d] for d, total in zip(order, spent, strict=True) if total < _PILOT_SECONDS}
 
 
-def _summary(sampling: Sampling, plan: Plan) -> Summary:
-    """Returns the estimate. One difference alone says nothing about the bias, which is then NaN."""
+def _summary(sampling: Sampling, plan: Plan) -> tuple[Summary, dict[Difference, Floats]]:
+    """Returns the estimate, and each difference's part in its variance.
+
+    One difference alone says nothing about the bias, which is then NaN.
+    """
     # Neighbours are judged with the repeated truncations closed up.
     terms = sorted({difference.terms for difference in plan})
     places = {(*d.level, terms.index(d.terms)): d for d in plan}
@@ -88,8 +92,12 @@ def _summary(sampling: Sampling, plan: Plan) -> Summary:
     places = {p: d for p, d in places.items() if not any(all(map(ge, p, gap)) for gap in lacking)}
     tallies = {difference: sampling.tallies[difference] for difference in places.values()}
     grid = {place: tallies[difference] for place, difference in places.items()}
-    noise = total_noise(index_noise(grid, sampling.model).values())
+    parts = index_noise(grid, sampling.model)
+    noise, variances = (
+        total_noise(parts.values()),
+        {places[p]: n.variance for p, n in parts.items()},
+    )
     if len(grid) == 1:
-        return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan))
+        return Summary(tallies, noise, *np.full((2, len(noise.variance)), np.nan)), variances
     missing = tails(grid, sampling.model, terms.__getitem__)
-    return Summary(tallies, noise, *total_bias(missing, sampling.model))
+    return Summary(tallies, noise, *total_bias(missing, sampling.model)), variances

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterable, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from math import inf
 from operator import add
 from typing import NamedTuple
 
@@ -147,7 +148,11 @@ def with_distributions(sampling: Sampling, outcome: Outcome, judge: Judge) -> Ou
         width = 0 if len(law.atoms) else float(np.diff(places).min())
         places = np.unique(places)
         functions = [(n, partial(_indicator, law, x, width)) for x in places]
-        noise = judge(_view(sampling, laws, functions, False)).summary.noise.half_width
+        # The first samples tell the noise. Later ones lower it at least as independent ones would.
+        first = judge(view := _view(sampling, laws, functions, False, _AT_ONCE))
+        shares = {d: view.tallies[d].count / own.count for d, own in sampling.tallies.items()}
+        variances = [shares[d] * part for d, part in first.variances.items()]
+        noise = first.summary.noise._replace(variance=np.sum(variances, axis=0)).half_width
         heights = np.sort([law.probability(x, width) for x in places]).clip(0, 1)
         shifts = [_shifted_by(law, x, np.nan_to_num(summary.bias[n])) for x in places]
         found[n] = np.array([places + added[n], heights, np.nan_to_num(noise) + shifts])
@@ -159,8 +164,9 @@ def _view(
     laws: dict[int, Law],
     functions: Sequence[tuple[int, Function]],
     smooth: bool,
+    most: float = inf,
 ) -> Sampling:
-    """Returns the sampling as if its quantities were some functions of them, and no others."""
+    """Returns the sampling with functions of its quantities in their place, up to `most` samples."""
     view, model = copy(sampling), Derived(sampling.model, [number for number, _ in functions])
     view.model, model.continuous = model, model.continuous and smooth
     if not smooth:  # an indicator is flat wherever anything is random
@@ -184,7 +190,7 @@ def _view(
         return tally_of(difference, block, centre, first, view.sampler.replicates, model.continuous)
 
     view.tallies = {
-        d: reduce(add, (tally(d, first) for first in range(0, own.count, _AT_ONCE)))
+        d: reduce(add, (tally(d, first) for first in range(0, int(min(own.count, most)), _AT_ONCE)))
         for d, own in sampling.tallies.items()
     }
     return view

@@ -59,6 +59,7 @@ def draw(
         seconds=perf_counter() - model.setup_seconds() - start,
         facts=model.facts(difference.level),
         blocks=(block,) if records else (),
+        best_rate=sampler.best_rate,
     )
 
 

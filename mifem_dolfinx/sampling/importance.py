@@ -138,7 +138,7 @@ def with_events(
 def _likeliest_point(evaluate: Callable[[Floats], Floats], terms: int, event: Target) -> Floats:
     """Returns the point of an event's boundary that is nearest to 0, by repeated linearisation.
 
-    That is the design point of the first-order reliability method. It stops where there is no slope.
+    That is the design point of the first-order reliability method. Without a slope, it stops.
     """
     xi = np.zeros(terms)
     for _ in range(_SEARCH_STEPS):

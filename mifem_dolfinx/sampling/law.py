@@ -22,8 +22,10 @@ _GRID = np.linspace(-2, 2, 41)  # in widths: where a smoothed distribution funct
 
 def below(z: Floats) -> Floats:
     """Returns a step from 1 at z = −1 to 0 at z = 1, which smooths to fourth order."""
-    z = z.clip(-1, 1)
-    return np.where(np.abs(z) < 1, 0.5 - z * (45 - z * z * (50 - 21 * z * z)) / 32, z < 0)
+    values, inside = (z < 0).astype(float), np.abs(z) < 1
+    z = z[inside]
+    values[inside] = 0.5 - z * (45 - z * z * (50 - 21 * z * z)) / 32
+    return values
 
 
 def indicator(values: Floats, threshold: float, width: float) -> Floats:
@@ -169,7 +171,7 @@ class Law:
             values.append(np.array([self.centre]))
             masses.append(np.array([1 - sum(part.sum() for part in masses)]))
         joined = np.concatenate(values)
-        order = np.argsort(joined, kind="stable")
+        order = np.argsort(joined)
         mass = np.concatenate(masses)[order]
         return joined[order], mass, np.append(0, np.cumsum(mass))
 
@@ -182,6 +184,6 @@ class Law:
         values, _, cumulative = self._measure
         (steps,) = np.nonzero(np.diff(values) > 0)
         heights = cumulative[steps + 1]
-        order = np.argsort(heights, kind="stable")
+        order = np.argsort(heights)
         places = values[0] + np.append(0, np.cumsum(np.diff(values)[steps][order]))
         return places, heights[order].clip(0, 1)

@@ -60,6 +60,9 @@ class Sampling:
         if statistics:
             most = _MOST_RECORDED >> (len(self.model.quantities) - 1).bit_length()
             self.sampler = replace(self.sampler, most_samples=min(sampler.most_samples, most))
+        if construct := sampler.points_for_model:
+            points = workers.on_root(partial(construct, self.model, self._choices))
+            self.sampler = replace(self.sampler, points=points)
         self.workers, self.progress = workers, progress
         self.work = WorkModel(self.model, self.sampler)
         self.scheduler = Scheduler(self.work, workers, progress)
