@@ -80,12 +80,13 @@ class Case(NamedTuple):
 NORMAL, UNIFORM = stats.norm(1, 0.2), {"law": "uniform", "range": [0, 2.5]}
 BELL = {"law": "normal", "mean": 1, "std": 0.2}, "q", NORMAL.ppf, NORMAL.sf
 CASES = {
-    "nearly normal": Case(*BELL, 0.2, 30, [0.05, 0.5, 0.99], [0.025, 0.04]),
+    "nearly normal": Case(*BELL, 0.2, 30, [0.05, 0.5, 0.99], [0.025, 0.034]),
     "skewed": Case(*BELL, 0.9, 1, [0.05, 0.5, 0.95], [0.2, 0.8]),
     # The load is 1 with the probability 0.4, and the mesh moves that atom of G.
     "an atom": Case(
         UNIFORM, "max(q, 1)", lambda t: np.maximum(2.5 * t, 1),
-        lambda x: np.where(x < 1, 1, (1 - x / 2.5).clip(0)), 0, 30, [0.2, 0.45, 0.9], [0.021, 0.0225, 0.05],
+        lambda x: np.where(x < 1, 1, (1 - x / 2.5).clip(0)),
+        0, 30, [0.2, 0.45, 0.9], [0.021, 0.0225, 0.05],
     ),
     "an atom at 0": Case(
         UNIFORM, "max(q - 1, 0)", lambda t: np.maximum(2.5 * t - 1, 0),

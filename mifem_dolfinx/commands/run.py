@@ -214,8 +214,9 @@ def _sobol_indices(
     chosen: list[int],
 ) -> tuple[dict[int, Indices], Limit | None]:
     """Returns the indices of the chosen quantities, and what has stopped their run, if anything."""
-    if not context.model.inputs_of(1):
-        return {number: Indices([], np.empty((2, 0)), np.empty((2, 0))) for number in chosen}, None
+    if len(names := list(context.model.inputs_of(1))) < 2:  # a single input has all the variance
+        shape = 2, len(names)
+        return dict.fromkeys(chosen, Indices(names, np.ones(shape), np.zeros(shape))), None
     sampling.progress.stage("Sobol indices")
     try:
         model = PickFreeze(sampling, chosen)

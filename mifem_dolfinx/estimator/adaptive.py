@@ -119,7 +119,8 @@ def _search(sampling: Sampling, method: Method, goal: Goal) -> Search:
     """Returns the family of index sets that suits the model."""
     if (diagonal := sampling.model.diagonal) and sampling.model.refinable:
         return DiagonalSearch(sampling, method, goal.memory, goal.extrapolate, diagonal)
-    return IndexSets(sampling, method, goal.memory, goal.extrapolate, Truncations(sampling.model))
+    terms = Truncations(sampling.model, for_a_law=bool(sampling.statistics))
+    return IndexSets(sampling, method, goal.memory, goal.extrapolate, terms)
 
 
 def _first_set(search: Search, seconds: float) -> frozenset[Index]:

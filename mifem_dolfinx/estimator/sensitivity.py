@@ -37,7 +37,7 @@ from mifem_dolfinx.support.arrays import Floats
 # itself, and the error of the variance moves the correction of the pilot's index by the third.
 _OF_A_NUMERATOR, _OF_THE_VARIANCE, _OF_THE_CORRECTION = 0.016, 0.05, 0.003
 _PILOTS = 256
-_MOST_INPUTS = 64
+_MOST_INPUTS, _TAIL_TERMS = 64, 32
 
 
 class Indices(NamedTuple):
@@ -67,7 +67,9 @@ class PickFreeze(Derived):
     def __init__(self, sampling: Sampling, chosen: Sequence[int]) -> None:
         """Takes the pilot estimates from a run of the source model. It is collective."""
         source, self._chosen = sampling.model, list(chosen)
-        first = source.diagonal.terms(0) if source.diagonal else Truncations(source)(0)
+        first = self._pilot_terms = Truncations(source, bool(sampling.statistics))(0)
+        if source.diagonal and source.refinable:
+            first, self._pilot_terms = source.diagonal.terms(0), source.first_terms
         terms = source.length if source.length and not source.outlook else first
         self.source, self.inputs = source, list(source.inputs_of(terms))
         level = sampling.probed_level(terms)
@@ -92,7 +94,9 @@ class PickFreeze(Derived):
         )
         self.flat[:] = False  # an input that does not matter has numerators of exactly 0
         self.length = source.length and 2 * source.length
-        self.first_terms, self.tail_terms = 2 * source.first_terms, 2 * source.tail_terms
+        self.first_terms = 2 * (source.first_terms if source.diagonal else terms)
+        # Squares have far heavier tails than the quantities, also those of a model of one's own.
+        self.tail_terms = 2 * (source.tail_terms if source.outlook else min(terms, _TAIL_TERMS))
         self.outlook = source.outlook and _Doubled(source.outlook)
         self.diagonal = source.diagonal and _DoubledDiagonal(source.diagonal)
 
@@ -162,8 +166,7 @@ class PickFreeze(Derived):
         self, level: int, terms: int, on_root: OnRoot, choices: Choices, check: Callable[[], None]
     ) -> None:
         """Goes on with the source's levels, whose pilot samples have its own first truncation."""
-        first = self.source.first_terms if self.diagonal else Truncations(self.source)(0)
-        self.source.prepare(level, first, on_root, choices, check)
+        self.source.prepare(level, self._pilot_terms, on_root, choices, check)
 
 
 def doubled(plan: Plan) -> Plan:

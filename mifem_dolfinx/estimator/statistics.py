@@ -40,8 +40,9 @@ _LEAST_HITS = 8  # samples of a difference on the ramp: with fewer, the quantity
 _MOST_RATIO = 16  # of the place to the mean, by which that stand-in is scaled
 # The ramp averages the shift over a wide range, so this share of a correction counts as bias.
 _UNSURE_SHARE, _UNSURE_OF_A_STAND_IN = 0.25, 0.5
-# A probability that no sample has reached is given up at 1e-3 of this, or after so many seconds.
-_PROBABILITY_SCALE, _PATIENCE = 1e-2, 30
+# A probability that cannot be told from zero is given up at 1e-3 of its scale. If no sample has
+# reached the event, it is also given up after so many modelled seconds.
+_SCALE_OF_AN_EVENT, _SCALE_OF_NO_EVENT, _PATIENCE = 1e-4, 1e-2, 30
 _AT_ONCE = 1 << 14  # samples, so that the temporaries stay in cache
 _PICTURED = ndtr(np.linspace(-3, 3, 25))  # probabilities at which the distribution is reported
 
@@ -166,7 +167,7 @@ def _view(
     smooth: bool,
     most: float = inf,
 ) -> Sampling:
-    """Returns the sampling with functions of its quantities in their place, up to `most` samples."""
+    """Returns up to `most` samples of each difference, with functions as their quantities."""
     view, model = copy(sampling), Derived(sampling.model, [number for number, _ in functions])
     view.model, model.continuous = model, model.continuous and smooth
     if not smooth:  # an indicator is flat wherever anything is random
@@ -219,7 +220,9 @@ class _Deviation:
         if sigma <= self._accuracy:  # Values that no sample has had would show in the mean's bar.
             unseen = np.sqrt(self._mean_half_width * (abs(self._law.mean) or 1))
             unseen = unseen if self._mean_half_width > self._accuracy else 0
-            return _Estimate(sigma, unseen, self._accuracy, 0, abs(self._law.mean), 0)
+            return _Estimate(
+                sigma, unseen, self._accuracy if sigma else 0, 0, abs(self._law.mean), 0
+            )
         variance = max(self._variance + 2 * sigma * correction, 0)
         change = 2 * sigma * (half_width + np.nan_to_num(bias))
         lower, value, upper = np.sqrt(np.maximum(variance + change * np.array([-1, 0, 1]), 0))
@@ -247,7 +250,8 @@ class _Tail:
             d
             for d in law.blocks
             if not self._density > 0
-            or np.sum(np.abs(law.shifted(d)[0, 0] - self._place) < reach) < _LEAST_HITS
+            or np.sum(np.abs(law.aligned(law.blocks[d].values[:1], d)[0, 0] - self._place) < reach)
+            < _LEAST_HITS
         }
 
     def for_noise(self) -> list[Function]:
@@ -265,8 +269,10 @@ class _Tail:
             return values + place - law.mean
         if difference in self._stand_ins:
             return values * np.clip(abs(place) / (abs(law.mean) or np.inf), 1, _MOST_RATIO)
-        z = ((values - law.shifts(difference) - place) / self._reach).clip(-1, 1)
-        return z * (15 - z * z * (10 - 3 * z * z)) / (16 * self._density) + law.shifts(difference)
+        z = ((law.aligned(values, difference) - place) / self._reach).clip(-1, 1)
+        return z * (15 - z * z * (10 - 3 * z * z)) / (16 * self._density) + law.shifts(
+            difference, place
+        )
 
     def _slope(self, values: Floats) -> Floats:
         """Returns the derivative of the ramp, whose integral is 1."""
@@ -311,16 +317,17 @@ class _Tail:
         """Returns the same for the probability, whose bias is what a shift of the law changes."""
         law, place = self._law, self._place - correction
         value = float(np.clip(1 - law.probability(place, width), 0, 1))
+        scale = _SCALE_OF_AN_EVENT
         if not law.reaches(place - width, place + width):  # the rule of three, for weighted samples
             value, error = round(value), error * law.largest_weight
-        scale = _PROBABILITY_SCALE if self._work < _PATIENCE else np.inf
+            scale = _SCALE_OF_NO_EVENT if self._work < _PATIENCE else np.inf
         return value, error, _shifted_by(law, place, bias, width), scale
 
 
 def _indicator(
     law: Law, place: float, width: float, values: Floats, difference: Difference | None
 ) -> Floats:
-    return 1 - indicator(values - (law.shifts(difference) if difference else 0), place, width)
+    return 1 - indicator(law.aligned(values, difference) if difference else values, place, width)
 
 
 def _shifted_by(law: Law, place: float, shift: float, width: float = 0) -> float:

@@ -6,14 +6,18 @@ from mifem_dolfinx.sampling.model import ExtendedModel
 
 _REDUCTION = 16  # of the omitted effect by each truncation, where the outlook tells
 _MOST_FIRST_TERMS = 64
+# An early term changes a tail far more than the mean, so a difference that adds it is not small.
+_TERMS_OF_A_LAW = 16
 _LEAST_GROWTH = 1.5  # a truncation stops short at a cheap end only if it still grows so much
 
 
 class Truncations:
     """The function ν ↦ s_ν. It grows by a factor of 4, or by 2 to 4 as the outlook suggests."""
 
-    def __init__(self, model: ExtendedModel) -> None:
+    def __init__(self, model: ExtendedModel, for_a_law: bool = False) -> None:
+        """A truncation `for_a_law` serves statistics, and not only means."""
         self._model = model
+        self._least = max(model.first_terms, _TERMS_OF_A_LAW if for_a_law else 0)
         self._terms: list[int] = []
 
     def __call__(self, truncation: int) -> int:
@@ -35,11 +39,11 @@ class Truncations:
         """Returns the terms of the truncation that follows one with so many."""
         outlook = self._model.outlook
         if outlook is None:
-            return max(4 * terms, 1)
+            return max(4 * terms, self._least, 1)
         # Modes that matter alike stay together: a difference between them would not be small.
         choices = range(2 * terms, 4 * terms + 1) if terms else range(1, _MOST_FIRST_TERMS + 1)
         goal = outlook.omitted(terms) / _REDUCTION
         first = bisect_left(choices, True, key=lambda choice: outlook.omitted(choice) <= goal)
         chosen = choices[min(first, len(choices) - 1)]
         end = outlook.cheap_end(chosen)
-        return max(end if end > _LEAST_GROWTH * terms else chosen, self._model.first_terms)
+        return max(end if end > _LEAST_GROWTH * terms else chosen, self._least)

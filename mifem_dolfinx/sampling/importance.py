@@ -17,6 +17,7 @@ from mifem_dolfinx.support.arrays import Floats, quotient
 
 _REACH = 8.0  # Beyond so many standard deviations, a point of the unit cube rounds to its corner.
 _STEPS = np.arange(0.5 - _REACH, _REACH)  # at which a quantity is probed along a direction
+_BELOW_1 = 1 - 2.0**-53  # since a model may take the normal quantile of a coordinate
 _WIDE = 3  # The points that reveal a direction have this standard deviation.
 # The variance of a linear quantity comes from a mean square distance of 3. Whatever grows faster is
 # stretched: even a mild lognormal tail skews the means of Sobol points, whose bar then holds less.
@@ -70,7 +71,7 @@ class Stretch(NamedTuple):
         # What lies further has no weight to speak of, and might not be solvable.
         far = np.abs(distances).max(axis=1) > _REACH
         xi[far], weights[far] = 0, 0
-        return np.hstack([ndtr(xi), points[:, leading:]]), weights
+        return np.hstack([ndtr(xi).clip(max=_BELOW_1), points[:, leading:]]), weights
 
 
 def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) -> Stretch | None:

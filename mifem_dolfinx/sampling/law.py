@@ -17,6 +17,8 @@ from mifem_dolfinx.support.arrays import Floats
 # So many samples of a solve, and this share of them, make an atom if they agree to this share of
 # their size. A continuous law has no such run of values.
 _LEAST_TIES, _LEAST_TIED_SHARE, _TIED = 3, 1e-3, 1e-11
+_LARGEST_LOG_SCALE = 1.5  # Solves whose spreads differ by more have too little in common.
+_SPREAD_SAMPLES = 1 << 14  # Any scale cancels, so that of the first samples will do.
 _GRID = np.linspace(-2, 2, 41)  # in widths: where a smoothed distribution function is inverted
 
 
@@ -36,8 +38,8 @@ def indicator(values: Floats, threshold: float, width: float) -> Floats:
 class Law:
     """The samples of one quantity on all differences of a run.
 
-    Unless there are atoms, each solve is shifted so that all have about the same mean. The shifts
-    cancel in the sum, and the differences are left with the change in the shape of the law.
+    Unless there are atoms, each solve is shifted and scaled to about the same mean and spread. That
+    cancels in the sum, and leaves the differences with the change in the shape of the law.
     """
 
     def __init__(
@@ -48,22 +50,34 @@ class Law:
     ) -> None:
         """Layout: values (sample or its partner, solve, point). Weights count from the `centre`."""
         self.blocks, self._summed, self.centre = blocks, list(summed), centre
-        offsets = self._offsets()
-        self.mean = sum(s.sign * offsets[s[1:]] for d in self._summed for s in d.solves)
-        self.offsets = {
-            d: np.array([offsets[solve[1:]] - self.mean for solve in d.solves])[:, None]
-            for d in blocks
-        }
+        means, logs = self._propagated(self._means), self._propagated(self._log_spreads)
+        self.mean, spread = (
+            sum(solve.sign * known[solve[1:]] for d in self._summed for solve in d.solves)
+            for known in (means, logs)
+        )
+        self.offsets = {d: np.array([[means[s[1:]] - self.mean] for s in d.solves]) for d in blocks}
         """By how much the mean of each solve of a difference exceeds that of the sum."""
+        excess = {d: np.array([[logs[s[1:]] - spread] for s in d.solves]) for d in blocks}
+        alike = all(np.abs(excess[d]).max() < _LARGEST_LOG_SCALE for d in self._summed)
+        self._scales = {d: np.exp(x if alike and d.terms else 0 * x) for d, x in excess.items()}
         self.atoms = np.unique(np.concatenate([self._atoms(d, 0) for d in self._summed]))
 
-    def shifts(self, difference: Difference) -> Floats:
-        """Returns what is subtracted from the values of each solve, as (solve, 1)."""
-        return 0 * self.offsets[difference] if len(self.atoms) else self.offsets[difference]
+    def aligned(self, values: Floats, difference: Difference) -> Floats:
+        """Returns some values of a difference with each solve shifted and scaled."""
+        if len(self.atoms):
+            return values
+        return (
+            self.mean + (values - self.mean - self.offsets[difference]) / self._scales[difference]
+        )
+
+    def shifts(self, difference: Difference, place: float) -> Floats:
+        """Returns by how much each solve is moved where it is `aligned` to a place."""
+        moved = self.offsets[difference] + (self._scales[difference] - 1) * (place - self.mean)
+        return 0 * moved if len(self.atoms) else moved
 
     def shifted(self, difference: Difference) -> Floats:
-        """Returns the values of a difference, less their `shifts`."""
-        return self.blocks[difference].values - self.shifts(difference)
+        """Returns all values of a difference, `aligned`."""
+        return self.aligned(self.blocks[difference].values, difference)
 
     def variance(self) -> float:
         """Returns the same sum of differences of the variances of the solves."""
@@ -104,7 +118,8 @@ class Law:
     def monotone_probability(self, threshold: float) -> float:
         """Returns the increasing rearrangement of the distribution function at a threshold."""
         places, levels = self._rearranged
-        return float(np.r_[0, levels, 1][np.searchsorted(places, threshold, side="right")])
+        step = int(np.searchsorted(places, threshold, side="right"))
+        return float(levels[step - 1]) if 0 < step <= len(levels) else float(step > 0)
 
     def quantile(self, probability: float, width: float = 0.0) -> float:
         """Returns the inverse of the rearranged distribution function, smoothed over a width."""
@@ -130,32 +145,34 @@ class Law:
 
     def _atoms(self, difference: Difference, solve: int) -> Floats:
         """Returns the values that many samples of one solve have."""
-        values = np.sort(self.blocks[difference].values[0, solve])
+        values, weights = self.blocks[difference]
+        values = np.sort(values[0, solve, slice(None) if weights is None else weights > 0])
         gap = min(max(_LEAST_TIES, int(_LEAST_TIED_SHARE * len(values))), len(values)) - 1
-        if gap == 0 and difference.terms:
+        if gap < _LEAST_TIES - 1 and difference.terms:
             return np.empty(0)
         first, last = values[: len(values) - gap], values[gap:]
         return np.unique(first[last - first <= _TIED * np.abs(first)].astype(float))
 
-    def _offsets(self) -> dict[tuple[Level, int], float]:
-        """Returns about the mean of each solve, from its samples' distance to a solve before it."""
+    def _propagated(self, measure: Callable[[Block], Floats]) -> dict[tuple[Level, int], float]:
+        """Returns about a measure of each solve, from its distance to that of a solve before it."""
         known: dict[tuple[Level, int], float] = {}
-        others = (d for d in self.blocks if d not in self._summed)
-        for difference in [
-            *sorted(self._summed, key=lambda d: d.index),
-            *sorted(others, key=lambda d: d.index),
-        ]:
-            values, weights = self.blocks[difference]
-            centre = self.centre or 0
-            means = centre + np.mean(
-                (values - centre) * (1 if weights is None else weights), (0, 2)
-            )
-            keys = [solve[1:] for solve in difference.solves]
-            error = next(
-                (m - known[key] for key, m in zip(keys, means, strict=True) if key in known), 0
-            )
-            known = dict(zip(keys, (means - error).tolist(), strict=True)) | known
+        for difference in sorted(self.blocks, key=lambda d: (d not in self._summed, d.index)):
+            keys, found = [s[1:] for s in difference.solves], measure(self.blocks[difference])
+            errors = (x - known[key] for key, x in zip(keys, found, strict=True) if key in known)
+            known = dict(zip(keys, (found - next(errors, 0)).tolist(), strict=True)) | known
         return known
+
+    def _means(self, block: Block) -> Floats:
+        centre, weights = self.centre or 0, 1 if block.weights is None else block.weights
+        return np.asarray(centre + np.mean((block.values - centre) * weights, axis=(0, 2)))
+
+    def _log_spreads(self, block: Block) -> Floats:
+        """Returns the logarithms of the mean absolute deviations, which no single value decides."""
+        values = block.values[0, :, :_SPREAD_SAMPLES]
+        weights = None if block.weights is None else block.weights[:_SPREAD_SAMPLES] + 1e-300
+        means = np.average(values, 1, weights, keepdims=True)
+        spreads = np.average(np.abs(values - means), 1, weights)
+        return np.log(spreads) if np.all(spreads > _TIED * np.abs(means[:, 0])) else 0 * spreads
 
     @cached_property
     def _measure(self) -> tuple[Floats, Floats, Floats]:

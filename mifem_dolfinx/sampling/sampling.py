@@ -209,7 +209,7 @@ class Sampling:
 def _probe(model: Model, level: Level, points: Floats) -> Floats:
     """Returns the values at points so extreme that some may fail, with NaN for those."""
     try:
-        return model.evaluate(level, points)
+        return np.asarray(model.evaluate(level, points), dtype=float).reshape(len(points), -1)
     except SampleError:
         if len(points) == 1:
             return np.full((1, len(model.quantities)), np.nan)
