@@ -125,7 +125,7 @@ def _further_results(
         found["distribution"] = Distribution(*outcome.distributions[quantity].tolist())
     if indices:
         pairs = zip(indices.values.T.ravel(), indices.errors.T.ravel(), strict=True)
-        shares = [Statistic(value=known(value), error=known(error)) for value, error in pairs]
+        shares = [Statistic(value=known(float(x)), error=known(float(e))) for x, e in pairs]
         both = map(Sensitivity, shares[::2], shares[1::2])
         found["sensitivity"] = dict(zip(indices.inputs, both, strict=True))
     return found

@@ -3,7 +3,8 @@
 In the coordinates ξ = Φ⁻¹(t), the points are standard normal. Where a quantity has a heavy tail or
 a rare event along a direction v, they are stretched along v, and weighted by the ratio of the two
 densities. Several directions take turns at random, and their densities are mixed. So no weight is
-much above 1, and the samples that carry the variance are common ones.
+much above 1, and the samples that carry the variance are common ones. For an event that the user has
+asked about, one more part of the mixture is centred on the event's likeliest point.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,9 +30,7 @@ _MOST_AXES, _MOST_WIDE_POINTS = 16, 256
 # they are 1 to 3 in 100 of all.
 _PILOTS_OF_A_TAIL, _PILOTS_OF_AN_EVENT = 128, 1024
 _NOISE = 1e-5  # of a quantity: a smaller change may be its solver's error
-# An event from so many standard deviations on is rare. Its direction gets half its squared distance
-# as the variance, which is less than the best for the event, since the mean needs the same samples.
-_RARE_DISTANCE, _EVENT_SQUARE = 2.2, 2
+_RARE_DISTANCE = 2.2  # An event from so many standard deviations on is rare.
 # The search for the likeliest point of an event: its steps, their length, and that of a difference.
 _SEARCH_STEPS, _LONGEST_STEP, _DIFFERENCE = 12, 1.5, 0.1
 
@@ -47,6 +46,8 @@ class Stretch(NamedTuple):
     """The quantities at the median point. Only the distance from them is weighted."""
     beyond_reach: Floats
     """About the share of each quantity's mean that comes from points which no sample can have."""
+    shifts: Floats = np.zeros(1)
+    """The mean along each direction."""
 
     def pilot_samples(self, continuous: bool) -> int:
         """Returns how many samples show the variance. Until then, all may have small weights."""
@@ -64,9 +65,12 @@ class Stretch(NamedTuple):
         xi = ndtri(points[:, :leading]).clip(-_REACH, _REACH)
         chosen = np.minimum((choosers * len(directions)).astype(int), len(directions) - 1)
         along = np.sum(xi * directions[chosen], axis=1)
-        xi += ((np.sqrt(variances[chosen]) - 1) * along)[:, None] * directions[chosen]
+        shifts = self.shifts * lengths
+        moves = (np.sqrt(variances[chosen]) - 1) * along + shifts[chosen]
+        xi += moves[:, None] * directions[chosen]
         distances = np.einsum("st,dt->sd", xi, directions)
         logs = ((1 - 1 / variances) * distances**2 - np.log(variances)) / 2
+        logs += shifts * (distances - shifts / 2) / variances
         weights = len(directions) * np.exp(-logsumexp(logs, axis=1))
         # What lies further has no weight to speak of, and might not be solvable.
         far = np.abs(distances).max(axis=1) > _REACH
@@ -111,7 +115,7 @@ def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) 
 def with_events(
     evaluate: Callable[[Floats], Floats], terms: int, solves: int, events: Sequence[Target]
 ) -> Stretch | None:
-    """Returns `find_stretch` with further directions towards some quantiles and exceedances."""
+    """Returns `find_stretch` with further parts that are centred on some quantiles and exceedances."""
     (centre,) = evaluate(np.full((1, terms), 0.5))
     thresholds = [event for event in events if event.kind == "exceedance"]
 
@@ -120,20 +124,23 @@ def with_events(
         return np.column_stack([values, *(values[:, n] > t for n, _, t in thresholds)])
 
     stretch = find_stretch(with_indicators, terms, solves)
-    found = [] if stretch is None else list(zip(stretch.variances, stretch.directions, strict=True))
-    for event in events:
-        point = _likeliest_point(evaluate, terms, event)
-        if _RARE_DISTANCE < (distance := float(np.linalg.norm(point))) < _REACH:
-            found.append((distance**2 / _EVENT_SQUARE, point / distance))
-    kept: list[tuple[float, Floats]] = []
-    for variance, direction in sorted(found, key=lambda pair: -pair[0]):
-        if all(abs(direction @ other) < _SAME_DIRECTION for _, other in kept):
-            kept.append((variance, direction))
-    if not kept or not np.isfinite(centre).all():
+    points = [_likeliest_point(evaluate, terms, event) for event in events]
+    rare = np.array([x for x in points if _RARE_DISTANCE < np.linalg.norm(x) < _REACH])
+    if not np.isfinite(centre).all() or (stretch is None and len(rare) == 0):
         return None
-    variances, directions = map(np.array, zip(*kept, strict=True))
-    beyond = stretch.beyond_reach[: len(centre)] if stretch else 0 * centre
-    return Stretch(directions, variances, centre, beyond)
+    # A part that is centred on 0 bounds the weights.
+    directions, variances, _, beyond, _ = stretch or Stretch(
+        np.eye(1, terms), np.ones(1), centre, 0 * centre
+    )
+    rare = rare.reshape(-1, terms)
+    distances = np.linalg.norm(rare, axis=1)
+    return Stretch(
+        np.vstack([directions, rare / distances[:, None]]),
+        np.append(variances, np.ones(len(rare))),
+        centre,
+        beyond[: len(centre)],
+        np.append(np.zeros(len(variances)), distances),
+    )
 
 
 def _likeliest_point(evaluate: Callable[[Floats], Floats], terms: int, event: Target) -> Floats:
