@@ -29,14 +29,12 @@ from mifem_dolfinx.mesh.grids import Grid
 from mifem_dolfinx.options import Options
 from mifem_dolfinx.parallel.signals import Signals
 from mifem_dolfinx.problem.definition import Problem, file_details
-from mifem_dolfinx.report.names import COEFFICIENT, FIELDS, MESH
 from mifem_dolfinx.report.result import Result
 from mifem_dolfinx.sampling.differences import Plan, single_solve
 from mifem_dolfinx.sampling.model import Level, Model
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.support.arrays import Floats
-from mifem_dolfinx.support.writing import require_not_among
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _DRAWING_SECONDS = 2e-5  # for each cell of a large level 0
@@ -118,7 +116,7 @@ def _check_request(problem: object, options: Options, comm: object) -> None:
     if comm is not None and not (isinstance(comm, MPI.Comm) and comm and comm.Is_intra()):
         raise InputError(f"comm must be an MPI communicator with this rank, not {quoted(comm)}.")
     if isinstance(problem, Problem) and options.output is not None:
-        require_not_among(problem.mesh, Path(options.output), (FIELDS, MESH, COEFFICIENT))
+        output.protect_inputs(problem, Path(options.output))
 
 
 def _descend(context: Context, folder: Folder | None) -> None:

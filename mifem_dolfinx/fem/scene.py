@@ -1,6 +1,7 @@
 """The mesh and the sample of the coefficient that a report shows."""
 
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.inputs.realisations import Realisations
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.grids import Grid, grid_of
+from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.support.arrays import Floats
 
@@ -20,9 +22,14 @@ MOST_DRAWN_CELLS = 500_000
 _MOST_TERMS, _MOST_WAVES = 256, 4096
 
 
-def scene(
-    model: FiniteElementModel, finest: int, terms: int, seed: int
-) -> tuple[Grid, Grid] | None:
+class Scene(NamedTuple):
+    """The level on which a report marks the problem, and a finer one with a sample of A."""
+
+    mesh: Triangulation
+    sample: Grid
+
+
+def scene(model: FiniteElementModel, finest: int, terms: int, seed: int) -> Scene | None:
     """Returns a mesh and a sample of A to show for a run with this finest level and truncation.
 
     It returns None if even level 0 is too fine to be seen.
@@ -42,7 +49,7 @@ def scene(
     terms = min(terms, _MOST_WAVES if model.diagonal else _MOST_TERMS)
     A = _sample(inputs, Cells.of(fine), terms, seed)
     name = "A" if inputs.own.order == 1 else "the mean eigenvalue of A"
-    return grid_of(coarse), grid_of(fine)._replace(in_cells={name: A})
+    return Scene(coarse, grid_of(fine)._replace(in_cells={name: A}))
 
 
 def _sample(inputs: Inputs, cells: Cells, terms: int, seed: int) -> Floats:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 
@@ -28,6 +29,11 @@ class Grid(NamedTuple):
     def dim(self) -> int:
         """The dimension of the cells."""
         return self.cells.shape[1] - 1
+
+    @property
+    def checksum(self) -> int:
+        """A number by which a file that refers to the points of this grid tells it from others."""
+        return crc32(np.ascontiguousarray(self.cells, dtype="<i8").tobytes())
 
 
 def grid_of(mesh: Triangulation) -> Grid:

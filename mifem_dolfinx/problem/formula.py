@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Collection, Hashable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from math import isfinite
 from numbers import Real
@@ -39,7 +39,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {"sum": np.add, "min": np.minimum, 
 def formula(given: object, names: Collection[str]) -> Node:
     """Returns the tree of an expression in `names`, or of a number, with its constants folded."""
     if isinstance(given, str):
-        return _fold_constants(parse(given, names), given)
+        return replace(_fold_constants(parse(given, names), given), text=given)
     if not isinstance(given, Real) or isinstance(given, bool):
         raise InputError(f"it must be a number or an expression in quotes, not {quoted(given)}.")
     with suppress(OverflowError):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import isfinite, pi
 from typing import NoReturn
@@ -40,6 +40,8 @@ class Node:
     operation: str
     operands: tuple["Node", ...] = ()
     value: float | str = 0.0
+    text: str = field(default="", compare=False, repr=False)
+    """At the root of a user's expression, what the user wrote."""
 
     def walk(self) -> Iterator["Node"]:
         """Yields this node and all nodes below it."""

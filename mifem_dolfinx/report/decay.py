@@ -14,6 +14,7 @@ type Line = dict[int, float]
 
 _LEAST_SAMPLES = 4  # an index with fewer samples has no usable variance, and is left out
 _SIGNIFICANCE = 2  # standard errors: a mean within so many of zero is noise, and is left out
+_EQUILATERAL = {2: 3**0.5 / 4, 3: 2**0.5 / 12}  # the volume of a simplex whose edges are 1
 # For each moment: its colour, the power of it that is drawn, and its label.
 _STYLES = {"mean": ("C0", 1, "|mean|"), "variance": ("C1", 0.5, "standard deviation")}
 
@@ -35,11 +36,12 @@ class Decay(NamedTuple):
         return Rate(nan, nan) if isnan(rate.standard_error) else rate
 
 
-def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
+def decays(result: Record, name: str, dim: int | None, volume: float = 1) -> list[Decay]:
     """Returns the decay of a quantity's differences in each direction that has a line to show.
 
-    The mesh width h is cells^(−1/dim), which allows for grading. If `dim` is unknown, the cells
-    themselves are the abscissa. A model without cells has h = 2^−ℓ.
+    The mesh width h is the edge of equilateral cells that fill the `volume` of the domain, which
+    allows for grading. If `dim` is unknown, the cells themselves are the abscissa. A model without
+    cells has h = 2^−ℓ.
     """
     indices = [index for index in result["indices"] if isinstance(index["level"], int)]
     lowest = min((index["level"] for index in indices), default=0)  # it is no difference
@@ -56,7 +58,10 @@ def decays(result: Record, name: str, dim: int | None) -> list[Decay]:
             moments["variance"][place] = variance
 
     cells = {index["level"] - lowest: index["cells"] for index in indices}
-    h = {level: n ** (-1 / dim) if n and dim else 2.0**-level for level, n in cells.items()}
+    h = {
+        level: (volume / n / _EQUILATERAL[dim]) ** (1 / dim) if n and dim else 2.0**-level
+        for level, n in cells.items()
+    }
     levels = ("cells", cells) if all(cells.values()) and not dim else ("h", h)
     found = [
         Decay(along, x, {moment: _lines(values, axis) for moment, values in moments.items()})
@@ -77,7 +82,7 @@ def draw_decays(found: list[Decay]) -> bytes:
                     drawn.set_label(None if later else label)
             axes.set_xscale("log")
             axes.set_xticks([x for step, x in decay.x.items() if step])
-            axes.xaxis.set_major_formatter("{x:.2g}" if decay.along == "h" else "{x:.0f}")
+            axes.xaxis.set_major_formatter("{x:.3g}" if decay.along == "h" else "{x:.0f}")
             axes.yaxis.set_major_formatter("{x:.0e}")
             axes.xaxis.set_inverted(decay.along == "h")
             axes.minorticks_off()

@@ -5,17 +5,16 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.collections import PolyCollection
-from matplotlib.colors import LogNorm, Normalize, to_hex
+from matplotlib.colors import to_hex
 from matplotlib.tri import Triangulation
 
 from mifem_dolfinx.mesh.grids import Grid
+from mifem_dolfinx.report.axes import label_axes, label_bar, page_size, scale_of
 from mifem_dolfinx.report.canvas import canvas, png
-from mifem_dolfinx.report.flatten import sections, surface
+from mifem_dolfinx.report.flatten import plane_of, sections, surface
 from mifem_dolfinx.support.arrays import Floats
 
 _COLUMNS = 4
-_WIDE_RANGE = 10  # from this ratio on, a coefficient's colours follow its logarithm
-_ROUNDING = 1e-9  # values within this relative range are drawn as constant: rounding is no pattern
 
 
 def draw_levels(grids: Mapping[int, Grid]) -> bytes:
@@ -30,16 +29,13 @@ def draw_meshes(grids: Mapping[str, Grid]) -> bytes:
     with canvas(4.5 * columns, (4.3 * _aspect(surfaces[0][0]) + 0.7) * rows) as figure:
         for number, (title, grid) in enumerate(grids.items()):
             triangles, cells, light = surfaces[number]
-            colours = np.full((len(grid.cells), 3), 0.97)
-            for name, colour in _palette(grid).items():
-                colours[grid.regions[name]] = colour
             axes = figure.add_subplot(rows, columns, number + 1, aspect="equal", title=title)
             axes.add_collection(
                 PolyCollection(
                     list(triangles),
-                    facecolors=colours[cells] * light[:, None],
+                    facecolors=cell_colours(grid)[cells] * light[:, None],
                     edgecolors="0.15",
-                    linewidths=min(0.7, 12 / len(triangles) ** 0.5),
+                    linewidths=edge_width(len(triangles)),
                 )
             )
             axes.margins(0.01)
@@ -58,24 +54,45 @@ def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = Fal
     If `may_be_log`, a wide positive range gets a logarithmic scale. Layout: values (cell, vertex).
     """
     parts = sections(grid, values)
-    low, high = np.percentile(np.concatenate([part.values for part in parts]), [0, 100]).tolist()
-    if high - low <= _ROUNDING * max(abs(low), abs(high)):
-        low, high = low - 0.1 * (abs(low) or 1), high + 0.1 * (abs(low) or 1)
-    norm = (LogNorm if may_be_log and high > _WIDE_RANGE * low > 0 else Normalize)(low, high)
-    width = 4.2 if len(parts) == 1 else 3.0
-    height = width * max(_aspect(part.triangles) for part in parts) + 0.6
-    with canvas(width * len(parts) + 1.3, height) as figure:
-        panels = list(figure.subplots(1, len(parts), squeeze=False).flat)
-        for axes, (title, triangles, shown) in zip(panels, parts, strict=True):
-            x, y = triangles.reshape(-1, 2).T
+    norm = scale_of(np.concatenate([part.values for part in parts]), may_be_log)
+    extents = [np.ptp(part.triangles, axis=(0, 1)) for part in parts]
+    space = (2.5, 2.5) if grid.dim == 3 else (8.2, 3.6) if is_wide(grid) else (3.8, 4.2)
+    sizes = np.array([page_size(extent, *space) for extent in extents])
+    height = max(sizes[:, 1].max(), 1.5)
+    with canvas(np.sum(sizes[:, 0] + 0.95) + 1.1, height + 0.9) as figure:
+        panels = figure.subplots(1, len(parts), squeeze=False, width_ratios=sizes[:, 0])[0]
+        for axes, part, extent, inches in zip(panels, parts, extents, sizes, strict=True):
+            x, y = part.triangles.reshape(-1, 2).T
             disconnected = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
             image = axes.tripcolor(
-                disconnected, shown.ravel(), shading="gouraud", norm=norm, cmap=colours
+                disconnected, part.values.ravel(), shading="gouraud", norm=norm, cmap=colours
             )
-            axes.set(title=title, aspect="equal", frame_on=False)
+            axes.set_title(part.title)
             axes.margins(0)
-        figure.colorbar(image, ax=panels, shrink=0.85)
+            label_axes(axes, part.axes, extent, inches)
+        label_bar(figure.colorbar(image, ax=list(panels), shrink=0.85, pad=0.02), 0.85 * height)
         return png(figure)
+
+
+def is_wide(grid: Grid) -> bool:
+    """Tells whether the pictures of values on a grid need the whole width of the page."""
+    if grid.dim == 3:
+        return True
+    width, height = np.ptp(grid.points @ plane_of(grid.points)[0], axis=0)
+    return bool(width > 2 * height)
+
+
+def cell_colours(grid: Grid) -> Floats:
+    """Returns the colour of each cell's region, as (cell, red green blue)."""
+    colours = np.full((len(grid.cells), 3), 0.97)
+    for name, colour in _palette(grid).items():
+        colours[grid.regions[name]] = colour
+    return colours
+
+
+def edge_width(triangles: int) -> float:
+    """Returns the width in points at which the edges of so many triangles leave room between."""
+    return min(0.7, 12 / triangles**0.5)
 
 
 def _palette(grid: Grid) -> dict[str, tuple[float, float, float]]:

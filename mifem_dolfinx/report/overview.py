@@ -3,6 +3,7 @@
 It works on the result's dictionary, so a stored result needs no more than a fresh one.
 """
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from math import log
@@ -16,6 +17,10 @@ type Record = Mapping[str, Any]
 
 _HUES = {"mean": 212, "variance": 24, "samples": 160}
 _ROUNDING = 1e-14  # relative to the largest mean: the rounding error of a difference of solves
+# A result does not say which of its warnings explain its limit, so they are known by their words.
+_LIMIT = re.compile(
+    "^(the budget ran out|the tolerance (needs|is below)|a signal stopped)|cannot be told from zero"
+)
 
 
 class BudgetBar(NamedTuple):
@@ -41,6 +46,7 @@ def overview(result: Record) -> dict[str, Any]:
     indices = result["indices"]
     return {
         "result": result,
+        **_notices(result),
         "settings": ", ".join(f"{name} {value}" for name, value in result["settings"].items()),
         "samples": _heat_map("samples", indices, lambda index: index["samples"]),
         "quantities": [_quantity(result, name) for name in result["quantities"]],
@@ -76,12 +82,19 @@ def _environment() -> Environment:
     return environment
 
 
+def _notices(result: Record) -> dict[str, Any]:
+    """Returns the sentences that say why a run has not converged, and its other warnings."""
+    causes = [] if result["converged"] else [w for w in result["warnings"] if _LIMIT.search(w)]
+    return {"causes": causes, "warnings": [w for w in result["warnings"] if w not in causes]}
+
+
 def _quantity(result: Record, name: str) -> dict[str, Any]:
     """Returns a quantity's record, with what the templates show of it added."""
     G, indices, tiny = result["quantities"][name], result["indices"], rounding_floor(result, name)
     return G | {
         "name": name,
         "estimate": estimate_text(G["mean"], G["error"], G.get("half_width")).split("  "),
+        "deviation": None if G["variance"] is None else max(G["variance"], 0) ** 0.5,
         "budget": _budget(G, result["settings"]),
         "maps": [
             _heat_map("mean", indices, lambda index: index["mean"][name], tiny),

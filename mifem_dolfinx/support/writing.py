@@ -27,13 +27,15 @@ def require_writable(folder: Path) -> None:
             raise InputError(f"--output {folder}: {cause}.") from None
 
 
-def require_not_among(source: object, folder: Path, names: Iterable[str]) -> None:
+def require_not_among(
+    source: object, folder: Path, names: Iterable[str], what: str = "the mesh"
+) -> None:
     """Raises an `InputError` if `source` is the path of a file that the output would replace."""
     for target in (folder / name for name in names):
         with suppress(OSError):
             if isinstance(source, str | os.PathLike) and target.samefile(source):
                 raise InputError(
-                    f"--output {folder}: its {target.name} is the mesh, and would be written over."
+                    f"--output {folder}: its {target.name} is {what}, and would be written over."
                 )
 
 
