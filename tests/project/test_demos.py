@@ -1,14 +1,20 @@
 """The demos run as notebooks, draw their pictures, and give the right numbers."""
 
 import json
+from math import hypot, sqrt
 
 import nbformat
 import pytest
 
+import mifem_dolfinx as mifem
 from benchmarks.references import REFERENCES
 from scripts.notebooks import DEMOS, execute, notebook_of
 
 NAMES = sorted(path.stem for path in DEMOS.glob("*.py"))
+FLOWS = ("flow to the river", "flow to the upland")
+NET_INFLOW = 5e-4 * hypot(1000, 4) - 1.2  # the mean rain on the sloping ground, less the well
+# The cooler's faces in the air, in m²: its top, eight sides of fins, two of the base, and two ends.
+AREA = 1e-6 * (60 * 40 + 8 * 24 * 40 + 2 * 6 * 40 + 2 * (60 * 6 + 4 * 4 * 24))
 
 
 def pictures(notebook):
@@ -55,20 +61,44 @@ def test_the_l_shape():
     assert slopes == pytest.approx({"uniform": -2 / 3, "graded": -1}, abs=0.1)
 
 
+def means_of(result):
+    return {name: G["mean"] for name, G in result["quantities"].items()}
+
+
+def at_the_medians(name):
+    """Solves a demo's problem once on level 0, with all inputs at their medians."""
+    problem = mifem.load_problem(DEMOS / f"{name}.toml")
+    result = mifem.estimate(problem, level=0, terms=0, samples=1, solver="petsc")
+    assert result.warnings == []
+    return means_of(result.to_dict())
+
+
+def test_the_water_that_leaves_the_aquifer_is_the_rain_less_the_well():
+    means = at_the_medians("aquifer")
+    assert sum(means[name] for name in FLOWS) == pytest.approx(NET_INFLOW, rel=1e-7)
+    assert 112 < means["head in the sand"] < means["head in the gravel"] < 115
+
+
+def test_the_power_of_the_chip_reaches_the_air():
+    means = at_the_medians("cooler")
+    assert means["heat to the air"] == pytest.approx(30, rel=1e-7)
+    # So power = film · area · (surface temperature − air), with the medians of film and air.
+    film, air = 45 / sqrt(1 + 0.2**2), 40 - sqrt(25 * 17 / 2)
+    assert means["surface temperature"] == pytest.approx(air + 30 / (film * AREA), rel=1e-7)
+    assert means["surface temperature"] < means["chip temperature"] < means["highest temperature"]
+
+
 @pytest.mark.slow
-def test_the_weir():
-    result, even = variables_of("weir", "result", "even")
-    assert holds(result, "head below the pile", 2)  # by symmetry
-    # The mean flow lies between those for the harmonic and the arithmetic mean, exp(∓ 0.5 / 2).
-    ratio = result["quantities"]["seepage"]["mean"] / even["quantities"]["seepage"]["mean"]
-    assert 1 < ratio < 1.284
-
-
-def test_the_heat_sink():
-    (result,) = variables_of("heat_sink", "result")
-    means = {name: G["mean"] for name, G in result["quantities"].items()}
+def test_the_aquifer():
+    (result,) = variables_of("aquifer", "result")
+    flows = [result["quantities"][name] for name in FLOWS]
     assert (result["converged"], result["warnings"]) == (True, [])
-    assert means["heat to the air"] == pytest.approx(10, rel=1e-8)
-    # That fixes the mean temperature of the 76.44 cm² in the air.
-    assert means["tip temperature"] < 10 / (0.01 * 76.44) < means["chip temperature"]
-    assert {index["solver"] for index in result["indices"]} == {"batched"}
+    assert abs(sum(G["mean"] for G in flows) - NET_INFLOW) <= sum(G["error"] for G in flows)
+
+
+@pytest.mark.slow
+def test_the_cooler():
+    (result,) = variables_of("cooler", "result")
+    assert holds(result, "heat to the air", 30)
+    # The inputs are independent, and a lognormal h has E[1/h] = (1 + (std / mean)²) / mean.
+    assert holds(result, "surface temperature", (15 + 40 + 23) / 3 + 30 / AREA * 1.04 / 45)
