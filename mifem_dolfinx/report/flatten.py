@@ -12,6 +12,7 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 # The rows are the directions to the right, upwards, and towards the viewer.
 VIEW = np.array([[0.866, 0.5, 0], [-0.211, 0.366, 0.906], [0.453, -0.785, 0.423]])
 OPPOSITE_VIEW = VIEW * [[-1], [1], [-1]]
+_LIGHT = np.array([-0.48, 0.64, 0.6])  # from the upper left, so that the faces of a box differ
 _FLAT = 1e-12  # of the longest extent: a shorter one is rounding
 # The edges that a plane cuts, three for each triangle, by the number of vertices below it.
 _CUT_EDGES = {
@@ -76,10 +77,12 @@ def front(grid: Grid, points: Floats) -> Front:
     (outer,) = np.nonzero(np.bincount(labels)[labels] == 1)
     a, b, c = points[facets[outer]].transpose(1, 0, 2)
     normals, inwards = np.cross(b - a, c - a), points[grid.cells.ravel()[outer]] - a
-    facing = -np.sign(np.sum(normals * inwards, axis=1)) * normals[:, 2]
+    normals *= (-np.sign(np.sum(normals * inwards, axis=1)) / np.linalg.norm(normals, axis=1))[
+        :, None
+    ]
     order = np.argsort((a + b + c)[:, 2])
-    order = order[facing[order] > 0]
-    light = 0.6 + 0.4 * facing[order] / np.linalg.norm(normals[order], axis=1)
+    order = order[normals[order, 2] > 0]
+    light = 0.7 + 0.3 * normals[order] @ _LIGHT
     return Front(facets[outer[order]], outer[order] // 4, light, facets[outer])
 
 

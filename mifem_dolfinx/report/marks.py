@@ -27,11 +27,11 @@ MEASUREMENT_MARKERS = {"●": "o", "■": "s", "◆": "D", "▲": "^"}
 
 # From the bottom to the top. A wider line lies under a narrower one, so that both show.
 _LINES = {
-    "neumann": (7, "solid"),
-    "robin": (4.5, "solid"),
-    "dirichlet": (4.5, "solid"),
+    "neumann": (8.5, "solid"),
+    "robin": (5.5, "solid"),
+    "dirichlet": (5.5, "solid"),
     "load": (2.5, (0, (1, 1))),
-    "quantity": (1.8, (0, (3, 2))),
+    "quantity": (1.6, (0, (3, 3))),
 }
 _FACES = ("robin", "neumann", "dirichlet")  # On a solid, a later kind covers an earlier one.
 _POINT_MARKERS = {"source": "v", "probe": "P"}
@@ -262,10 +262,12 @@ def _draw_tags(axes: Axes, tags: Sequence[_Tag], centre: Floats, scale: Floats) 
         step = steps[np.argmin(10 * crowding + np.linalg.norm(steps, axis=1) - 0.6 * outwards)]
         taken.append(at + step)
         colour = KINDS[entry.kind].colour
+        place = (anchor[0], anchor[1]), tuple(72 * step)
+        line = {"arrowstyle": "-", "color": colour, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", *place, textcoords="offset points", arrowprops=line, zorder=5)
         axes.annotate(
             entry.key,
-            (anchor[0], anchor[1]),
-            tuple(72 * step),
+            *place,
             textcoords="offset points",
             ha="center",
             va="center",
@@ -273,6 +275,5 @@ def _draw_tags(axes: Axes, tags: Sequence[_Tag], centre: Floats, scale: Floats) 
             fontsize=9,
             fontweight="bold",
             bbox={"boxstyle": "round,pad=0.15", "facecolor": "w", "edgecolor": colour},
-            arrowprops={"arrowstyle": "-", "color": colour, "shrinkA": 0, "shrinkB": 0},
-            zorder=5,
+            zorder=6,  # above the lines of all other keys
         )

@@ -1,6 +1,7 @@
 """report.html, and a result in a notebook."""
 
 import json
+import re
 import shutil
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -13,8 +14,10 @@ from helpers import CUBE, SQUARE, hierarchy_of, torsion_problem
 
 import mifem_dolfinx as mifem
 from benchmarks.models import Exponential
+from mifem_dolfinx.commands.results import _limit_warnings
 from mifem_dolfinx.mesh.grids import grid_of, read_vtu
 from mifem_dolfinx.mesh.simplices import volumes
+from mifem_dolfinx.options import Options
 from mifem_dolfinx.report.decay import decays
 from mifem_dolfinx.report.flatten import sections
 from mifem_dolfinx.report.page import rebuild
@@ -52,12 +55,13 @@ def test_the_report_holds_all_its_pictures_and_numbers(run):
     numbers = [str(G).split("  ")[0], f"{G.half_width:.1e}", f"{G.truncation_bias:.1e}"]
     numbers += [f"{i.samples:,}" for i in result.indices]
     numbers += [f"{i.mean[HOSTILE]:.1e}" for i in result.indices]
+    numbers.append(f"{G.variance**0.5:.3g}")
     assert [number for number in numbers if f" {number} " not in page.text] == []
 
 
 def test_names_stay_text_in_the_report_and_in_a_notebook(run):
     folder, result = run
-    for page, count in [(Page(folder / "report.html"), 4), (Page(result._repr_html_()), 3)]:
+    for page, count in [(Page(folder / "report.html"), 5), (Page(result._repr_html_()), 3)]:
         assert ("script" in page.tags, page.text.count(HOSTILE)) == (False, count)
 
 
@@ -108,7 +112,7 @@ def test_the_sample_is_one_that_the_coefficient_can_be(tmp_path):
 def test_a_cut_through_a_solid_has_its_area_and_its_values():
     grid = grid_of(hierarchy_of(CUBE).mesh(1))
     weights = np.array([1, 10, 100])
-    for axis, (title, triangles, values) in enumerate(
+    for axis, (title, triangles, values, _) in enumerate(
         sections(grid, grid.points[grid.cells] @ weights)
     ):
         assert volumes(triangles).sum() == pytest.approx(1)
@@ -150,6 +154,8 @@ def test_a_result_from_before_reports_gets_one(tmp_path):
         ("result.json", "{", "damaged"),
         ("result.json", '{"format": 1, "indices": 3}', "not a result"),
         ("result.json", '{"format": 2}', "later version"),
+        ("report-problem.json", '{"format": 1}', "report-problem.json: it is damaged"),
+        ("report-problem.json", '{"format": 2}', "report-problem.json: it is from a later"),
         ("fields.vtu", "<VTKFile", "fields.vtu: it is damaged"),
     ],
 )
@@ -161,6 +167,31 @@ def test_a_folder_that_is_amiss_is_named_and_keeps_its_report(run, tmp_path, nam
     with pytest.raises(mifem.InputError, match=cause):
         rebuild(folder)
     assert (folder / "report.html").read_bytes() == (run[0] / "report.html").read_bytes()
+
+
+def test_a_folder_without_the_statement_shows_its_mesh(run, tmp_path):
+    folder = shutil.copytree(run[0], tmp_path / "released")
+    (folder / "report-problem.json").unlink()
+    page = Page(rebuild(folder))
+    assert (len(page.addresses), "Dirichlet" in page.text) == (5, False)
+
+
+@pytest.mark.parametrize("limit", ["budget", "memory", "precision", "signal", "zero_mean"])
+def test_a_run_that_has_not_converged_gets_one_banner(run, limit):
+    zero = {"G": replace(run[1].quantities[HOSTILE], mean=0)}
+    causes = _limit_warnings(limit, zero, Options())
+    result = replace(run[1], converged=False, limit=limit, warnings=["another note.", *causes])
+    banners = re.findall('<p class="warning">(.*?)</p>', result._repr_html_())
+    assert banners == [f"<b>Not converged:</b> {' '.join(causes)}", "another note."]
+
+
+def test_h_is_the_edge_of_an_equilateral_cell_in_the_unit_of_the_mesh(run):
+    result = run[1].to_dict()
+    cells = {index["level"]: index["cells"] for index in result["indices"]}
+    h = decays(result, HOSTILE, 2, volume=4e4)[0].x
+    assert [n * 3**0.5 / 4 * h[level] ** 2 for level, n in cells.items()] == pytest.approx(
+        [4e4] * len(cells)
+    )
 
 
 def test_a_report_that_fails_does_not_cost_the_result(tmp_path):
