@@ -11,7 +11,7 @@ from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.grids import grid_of
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.problem.coefficient import OWN, Coefficient
+from mifem_dolfinx.problem.coefficient import OWN, Coefficient, Region
 from mifem_dolfinx.problem.definition import Problem
 from mifem_dolfinx.problem.numbers import RandomNumber
 from mifem_dolfinx.problem.quantities import Extremum, Flux, Integral, PointValue
@@ -30,10 +30,11 @@ _DECADES = 100  # the ratio of its ends from which the picture has a logarithmic
 def statement(problem: Problem, inputs: Inputs, drawn: Triangulation | None) -> Record:
     """Returns what the report says of a problem, and where each part lies on the `drawn` mesh."""
     places = _Places(drawn or inputs.mesh)
+    loads = list(_loads(problem, inputs, places))
     entries = [
-        *_equation(problem),
+        *_equation(problem, bool(loads)),
         *_conditions(problem, inputs, places),
-        *_loads(problem, inputs, places),
+        *loads,
         *_quantities(problem, places),
     ]
     mesh = places.mesh
@@ -95,15 +96,19 @@ def _entry(kind: str, words: str, expression: str = "", **more: Any) -> Record:
     return {"kind": kind, "words": words, "expression": expression, **more}
 
 
-def _equation(problem: Problem) -> Iterator[Record]:
-    """Yields the bilinear form if it is the user's, A in each region, and the reaction."""
+def _equation(problem: Problem, has_loads: bool) -> Iterator[Record]:
+    """Yields the equation or the user's bilinear form, A in each region, and the reaction."""
     if problem.bilinear:
         yield _entry("equation", written(problem.bilinear), place="the bilinear form")
+    else:
+        reaction = " + reaction · u" if problem.reaction_field else ""
+        words = f"−div(A∇u){reaction} = {'the loads' if has_loads else 0}"
+        yield _entry("equation", words, place="in the domain")
     series = problem.series
     if is_random(series):
         yield _entry("equation", "A is the random field below", place="everywhere")
     else:
-        for group, value in problem.regions or [("", series.mean_field)]:
+        for group, value in problem.regions or [Region("", series.mean_field)]:
             text = f"exp({written(value)})" if series.exponential else written(value)
             yield _entry("equation", "A =", text, place=str(group) or "everywhere")
     if problem.reaction_field:
@@ -222,7 +227,7 @@ def density(number: RandomNumber) -> Record | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         gaps = np.abs(axis(number.support) - axis(inner))
     ends = np.where(gaps <= _NEAR_END * np.ptp(axis(inner)), number.support, inner)
-    edges = np.linspace(*axis(ends), _BINS + 1)
+    edges = np.linspace(axis(ends[0]), axis(ends[1]), _BINS + 1)
     if not np.all(np.diff(edges) > 0):
         return None
     counts = np.histogram(axis(values.clip(min=ends[0] / 2) if logarithmic else values), edges)[0]

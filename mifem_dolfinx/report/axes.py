@@ -1,13 +1,13 @@
 """Axes and colour bars that stay readable for thin domains and at map coordinates."""
 
-from math import floor, log10
+from math import ceil, floor, log10
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm, Normalize
-from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
+from matplotlib.ticker import FixedLocator, LogLocator, MaxNLocator, NullFormatter, ScalarFormatter
 
 from mifem_dolfinx.support.arrays import Floats
 
@@ -19,6 +19,7 @@ _FEW_DECADES = 1000  # up to this ratio, a logarithmic bar has labels at 2 and 5
 _ROUNDING = 1e-9  # values within this relative range are drawn as constant: rounding is no pattern
 _PLAIN_POWERS = (-5, 9)  # Between these powers of ten, labels have all their digits.
 _CHARACTER, _LINE = 0.1, 0.3  # inches that a digit of a label needs across, and a label upwards
+_TIGHTEST = 0.7  # of that room: labels that would be closer still are thinned out
 
 
 def stretches(extents: Floats) -> Floats:
@@ -33,7 +34,7 @@ def stretches(extents: Floats) -> Floats:
 
 def axis_label(name: str, stretch: float) -> str:
     """Returns the name of an axis, which says so if it is stretched."""
-    return name if stretch == 1 else f"{name}, stretched {stretch:,.0f} times"
+    return name if stretch == 1 else f"{name}, stretched {stretch:,.0f}×"
 
 
 def page_size(extents: Floats, width: float, height: float) -> Floats:
@@ -80,8 +81,11 @@ def _plain_ticks(axis: Axis, inches: float, across: bool) -> None:
     decimals = max(2 - log10(high - low), 0)
     room = _CHARACTER * (min(whole + decimals, 12) + 3) if across else _LINE
     bins = int(np.clip(inches / room, 2, 8))
+    ticks = np.array(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    stride = ceil(_TIGHTEST * room / inches * (high - low) / (ticks[1] - ticks[0]))
+    slack = 1e-6 * (high - low)
     axis.set_major_locator(
-        MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10], min_n_ticks=2 if inches > room else 1)
+        FixedLocator(ticks[(low - slack <= ticks) & (ticks <= high + slack)][::stride].tolist())
     )
     formatter = ScalarFormatter(useOffset=False)
     formatter.set_powerlimits(_PLAIN_POWERS)

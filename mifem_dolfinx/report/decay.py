@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from math import isnan, nan
 from typing import NamedTuple
 
+from matplotlib.ticker import LogLocator
+
 from mifem_dolfinx.estimator.survey import Rate, fitted_rate
 from mifem_dolfinx.report.canvas import canvas, png
 from mifem_dolfinx.report.overview import Record, rounding_floor
@@ -14,6 +16,7 @@ type Line = dict[int, float]
 
 _LEAST_SAMPLES = 4  # an index with fewer samples has no usable variance, and is left out
 _SIGNIFICANCE = 2  # standard errors: a mean within so many of zero is noise, and is left out
+_FEW_DECADES = 100  # Up to this ratio, the powers of ten alone would be too few labels.
 _EQUILATERAL = {2: 3**0.5 / 4, 3: 2**0.5 / 12}  # the volume of a simplex whose edges are 1
 # For each moment: its colour, the power of it that is drawn, and its label.
 _STYLES = {"mean": ("C0", 1, "|mean|"), "variance": ("C1", 0.5, "standard deviation")}
@@ -83,6 +86,9 @@ def draw_decays(found: list[Decay]) -> bytes:
             axes.set_xscale("log")
             axes.set_xticks([x for step, x in decay.x.items() if step])
             axes.xaxis.set_major_formatter("{x:.3g}" if decay.along == "h" else "{x:.0f}")
+            low, high = axes.get_ylim()
+            if high < _FEW_DECADES * low:
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             axes.yaxis.set_major_formatter("{x:.0e}")
             axes.xaxis.set_inverted(decay.along == "h")
             axes.minorticks_off()

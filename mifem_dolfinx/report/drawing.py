@@ -15,6 +15,7 @@ from mifem_dolfinx.report.flatten import plane_of, sections, surface
 from mifem_dolfinx.support.arrays import Floats
 
 _COLUMNS = 4
+_TINT = 0.65  # Regions are pale, so that marks and measurements stand out from them.
 
 
 def draw_levels(grids: Mapping[int, Grid]) -> bytes:
@@ -58,9 +59,9 @@ def draw_values(grid: Grid, values: Floats, colours: str, may_be_log: bool = Fal
     extents = [np.ptp(part.triangles, axis=(0, 1)) for part in parts]
     space = (2.5, 2.5) if grid.dim == 3 else (8.2, 3.6) if is_wide(grid) else (3.8, 4.2)
     sizes = np.array([page_size(extent, *space) for extent in extents])
-    height = max(sizes[:, 1].max(), 1.5)
+    height = max(float(sizes[:, 1].max()), 1.5)
     with canvas(np.sum(sizes[:, 0] + 0.95) + 1.1, height + 0.9) as figure:
-        panels = figure.subplots(1, len(parts), squeeze=False, width_ratios=sizes[:, 0])[0]
+        panels = figure.subplots(1, len(parts), squeeze=False, width_ratios=list(sizes[:, 0]))[0]
         for axes, part, extent, inches in zip(panels, parts, extents, sizes, strict=True):
             x, y = part.triangles.reshape(-1, 2).T
             disconnected = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
@@ -101,7 +102,8 @@ def _palette(grid: Grid) -> dict[str, tuple[float, float, float]]:
     Smaller regions come later, so that they cover larger ones.
     """
     parts = [name for name, inside in grid.regions.items() if inside.any() and not inside.all()]
-    colours = {name: colormaps["Set3"](number % 12)[:3] for number, name in enumerate(parts)}
+    pale = 1 - _TINT * (1 - colormaps["Set3"](np.arange(len(parts)) % 12)[:, :3])
+    colours = {name: (r, g, b) for name, (r, g, b) in zip(parts, pale.tolist(), strict=True)}
     return dict(sorted(colours.items(), key=lambda item: -grid.regions[item[0]].sum()))
 
 

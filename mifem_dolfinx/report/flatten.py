@@ -82,7 +82,7 @@ def front(grid: Grid, points: Floats) -> Front:
     ]
     order = np.argsort((a + b + c)[:, 2])
     order = order[normals[order, 2] > 0]
-    light = 0.7 + 0.3 * normals[order] @ _LIGHT
+    light = 0.8 + 0.2 * normals[order] @ _LIGHT
     return Front(facets[outer[order]], outer[order] // 4, light, facets[outer])
 
 

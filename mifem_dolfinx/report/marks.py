@@ -5,7 +5,7 @@ The picture holds keys such as "D1" and none of the user's text, which is left t
 
 from collections.abc import Sequence
 from itertools import cycle, product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,6 +21,8 @@ from mifem_dolfinx.report.drawing import cell_colours, edge_width
 from mifem_dolfinx.report.flatten import OPPOSITE_VIEW, VIEW, first_visible, front, plane_of
 from mifem_dolfinx.report.statement import KINDS, Entry, Input, Statement
 from mifem_dolfinx.support.arrays import Floats
+
+type _Style = dict[str, Any]
 
 MEASUREMENT_MARKERS = {"●": "o", "■": "s", "◆": "D", "▲": "^"}
 """The marker of each measured field in turn, by the character that looks like it."""
@@ -108,19 +110,28 @@ def _draw_plane(
     for kind, (width, dashes) in _LINES.items():
         for mark in (mark for mark in marks if mark.kind == kind):
             lines = [points[chain] for chain in _chains(mark.facets.tolist())]
-            style = {"linewidths": width, "linestyles": [dashes], "colors": KINDS[kind].colour}
+            style: _Style = {
+                "linewidths": width,
+                "linestyles": [dashes],
+                "colors": KINDS[kind].colour,
+            }
             if dashes != "solid":  # on white, dashes show on a condition's colour too
                 axes.add_collection(LineCollection(lines, linewidths=width, colors="w", zorder=3))
-            axes.add_collection(LineCollection(lines, **style, zorder=3))
+            cap = "round" if dashes == "solid" else "butt"
+            axes.add_collection(LineCollection(lines, **style, capstyle=cap, zorder=3))
     tags = _draw_points(axes, marks, frame)
     for mark in (mark for mark in marks if len(mark.facets)):
         middles = points[mark.facets].mean(axis=1)
         tags.append(_Tag(mark, middles[_from_the_centre(middles / extents)[0]]))
-    seen = [points, *(field.points[shown(grid, field)] @ frame for field in statement.measured)]
-    _fit(axes, np.concatenate(seen), _MARGIN / inches * extents)
-    label_axes(axes, names, extents, inches)
+    _fit(axes, _pictured(grid, statement) @ frame, _MARGIN / inches * extents)
+    label_axes(axes, names, extents, inches + 2 * _MARGIN)
     _draw_tags(axes, tags, points.min(axis=0) + extents / 2, inches / extents)
     return dots
+
+
+def _pictured(grid: Grid, statement: Statement) -> Floats:
+    """Returns the points of the mesh and of the measurements that are shown with it."""
+    return np.concatenate([grid.points, *(f.points[shown(grid, f)] for f in statement.measured)])
 
 
 def _fit(axes: Axes, points: Floats, margins: Floats) -> None:
@@ -173,12 +184,15 @@ def _draw_solid(axes: Axes, grid: Grid, statement: Statement, view: Floats) -> l
             tags.append(_Tag(mark, seen[:2]))
         elif len(inner):
             tags.append(_Tag(mark, inner.mean(axis=(0, 1))[:2]))
-    style = {"facecolors": faces * light[:, None], "edgecolors": edges, "linewidths": widths}
+    style: _Style = {
+        "facecolors": faces * light[:, None],
+        "edgecolors": edges,
+        "linewidths": widths,
+    }
     axes.add_collection(PolyCollection(list(triangles[..., :2]), **style))
     dots = _draw_measurements(axes, grid, statement.measured, frame[:, :2])
     low, extents = points[:, :2].min(axis=0), np.ptp(points[:, :2], axis=0)
-    seen = [points, *(field.points[shown(grid, field)] @ frame for field in statement.measured)]
-    _fit(axes, np.concatenate(seen)[:, :2], np.full(2, 0.08 * extents.max()))
+    _fit(axes, _pictured(grid, statement) @ frame[:, :2], np.full(2, 0.08 * extents.max()))
     axes.set(aspect="equal")
     axes.set_axis_off()
     _draw_tags(axes, tags, low + extents / 2, np.full(2, 3.4 / extents.max()))
@@ -211,7 +225,7 @@ def _draw_points(axes: Axes, marks: Sequence[Entry], frame: Floats) -> list[_Tag
         if own := [mark for mark in marks if mark.kind == kind]:
             x, y = (np.concatenate([mark.points for mark in own]) @ frame).T
             size = np.clip(4000 / len(x), 15, 130 if kind == "source" else 90)
-            style = {"color": KINDS[kind].colour, "edgecolors": "w", "linewidths": 0.7}
+            style: _Style = {"color": KINDS[kind].colour, "edgecolors": "w", "linewidths": 0.7}
             axes.scatter(x, y, size, marker=marker, **style, zorder=4)
             tags += [_Tag(mark, mark.points[0] @ frame) for mark in own]
     return tags
@@ -222,7 +236,7 @@ def _draw_measurements(
 ) -> list[PathCollection]:
     """Draws each field's measurements as dots, coloured by value. Many dots are smaller."""
     size = float(np.clip(30_000 / max(sum(len(field.values) for field in fields), 1), 4, 55))
-    style = {"edgecolors": "k", "linewidths": 0.6 if size > 20 else 0, "cmap": "viridis"}
+    style: _Style = {"edgecolors": "k", "linewidths": 0.6 if size > 20 else 0, "cmap": "viridis"}
     dots = []
     for field, marker in zip(fields, cycle(MEASUREMENT_MARKERS.values())):
         near, norm = shown(grid, field), scale_of(field.values, may_be_log=True)

@@ -61,7 +61,7 @@ def test_the_report_holds_all_its_pictures_and_numbers(run):
 
 def test_names_stay_text_in_the_report_and_in_a_notebook(run):
     folder, result = run
-    for page, count in [(Page(folder / "report.html"), 5), (Page(result._repr_html_()), 3)]:
+    for page, count in [(Page(folder / "report.html"), 6), (Page(result._repr_html_()), 3)]:
         assert ("script" in page.tags, page.text.count(HOSTILE)) == (False, count)
 
 

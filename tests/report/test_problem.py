@@ -158,6 +158,7 @@ def test_a_python_function_is_said_to_be_one(tmp_path):
 
     _, problem = stated_without_a_run(torsion_problem(layers), tmp_path)
     assert [f"{entry.words} {entry.expression}".strip() for entry in problem.entries] == [
+        "−div(A∇u) = the loads",
         "A = the Python function layers",
         "u = 0",
         "a Python function",
@@ -182,7 +183,8 @@ def test_a_solid_shows_a_part_on_its_far_side(tmp_path):
     )
     problem = torsion_problem(1, mesh=tmp_path / "box.geo", dirichlet={"floor": 0})
     image = imread(BytesIO(draw_problem(*stated_without_a_run(problem, tmp_path))))
-    near, far = (half.sum() for half in np.hsplit(image[..., 2] > image[..., 0] + 0.2, 2))
+    is_blue = image[..., 2] > image[..., 0] + 0.2
+    near, far = (half.sum() for half in np.array_split(is_blue, 2, axis=1))
     assert near == 0 < 10_000 < far
 
 
