@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from os import PathLike
 from os.path import lexists
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
 from mifem_dolfinx.options import Options
@@ -19,6 +20,11 @@ from mifem_dolfinx.support.stack import require_stack
 
 if TYPE_CHECKING:
     from mpi4py import MPI
+
+    from mifem_dolfinx.commands.forward import Forward
+
+DEFAULT_TERMS = 64
+"""The terms that `forward` takes of an endless expansion, unless it is told otherwise."""
 
 
 def load_problem(name: str | PathLike[str]) -> Problem:
@@ -64,6 +70,7 @@ def estimate(
     fields: bool = False,
     max_memory: float | None = None,
     ranks_per_solve: int = 1,
+    statistics: Mapping[str, Mapping[str, Any]] | None = None,
     comm: MPI.Intracomm | None = None,
     progress: bool = False,
 ) -> Result:
@@ -92,6 +99,8 @@ def estimate(
         fields: Also estimate the mean and the variance of u, into `output`/fields.vtu.
         max_memory: The gigabytes that each rank may use; by default, its share of what is free.
         ranks_per_solve: Large levels are split between so many ranks, and solved by PETSc.
+        statistics: What else to estimate of some quantities, and their own tolerances, such as
+            {"G": {"std": True, "quantiles": [0.95], "exceeds": [2], "sensitivity": True}}.
         comm: The ranks that share the samples; by default, all.
         progress: Whether rank 0 shows its progress on standard error.
 
@@ -113,6 +122,43 @@ def estimate(
     signals = Signals()
     try:
         with signals:
-            return run(problem, options, comm, progress, signals)
+            return run(problem, options, comm, progress, signals, statistics=statistics)
     finally:
         signals.pass_on()
+
+
+def forward(
+    problem: Problem,
+    level: int | None = None,
+    terms: int | None = None,
+    *,
+    solver: str = "auto",
+    degree: int | None = None,
+    max_memory: float | None = None,
+) -> Forward:
+    """Returns the solver of one level as a function `f` on the unit cube.
+
+    `f(points)` takes an array (n, f.dimension), and returns one (n, len(f.quantities)). Uniform
+    points give the inputs their laws. The named inputs have the first coordinates, in the order in
+    which they are stated, and the coefficient's own terms the last: `f.coordinates` names them.
+    Under MPI, each rank that calls this gets a function of its own.
+
+    Args:
+        problem: A `Problem`, as from `load_problem`.
+        level: The mesh, as for `--level`. The default is 0, which is the problem's own.
+        terms: The terms of each endless expansion, by default 64. A finite one has all of its own.
+        solver: "auto", "petsc" or "batched".
+        degree: Overrides the degree of the problem's elements.
+        max_memory: The gigabytes that the process may use; by default, what is free.
+
+    Raises:
+        InputError: The request is wrong, or too large for the machine.
+    """
+    options = Options(
+        level=0 if level is None else level, terms=DEFAULT_TERMS if terms is None else terms,
+        samples=1, solver=solver, degree=degree, max_memory=max_memory,
+    )  # fmt: skip
+    require_stack()
+    from mifem_dolfinx.commands.forward import open_forward
+
+    return open_forward(problem, options)
