@@ -10,7 +10,7 @@ from mifem_dolfinx.problem.covariance import Covariance
 from mifem_dolfinx.problem.fields import UserField
 from mifem_dolfinx.problem.syntax import Node
 
-_MOST_LISTED = 6  # modes of a list: the rest are counted
+_MOST_LISTED = 16  # modes of a list: the rest are counted
 _KIND_NAMES = {"matern": "Matérn", "gaussian": "Gaussian"}
 
 
