@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from mifem_dolfinx.report import law
 from mifem_dolfinx.report.rounding import estimate_text, number
 
 type Record = Mapping[str, Any]
@@ -91,10 +92,14 @@ def _notices(result: Record) -> dict[str, Any]:
 def _quantity(result: Record, name: str) -> dict[str, Any]:
     """Returns a quantity's record, with what the templates show of it added."""
     G, indices, tiny = result["quantities"][name], result["indices"], rounding_floor(result, name)
+    deviation = None if G["variance"] is None else max(G["variance"], 0) ** 0.5
     return G | {
         "name": name,
         "estimate": estimate_text(G["mean"], G["error"], G.get("half_width")).split("  "),
-        "deviation": None if G["variance"] is None else max(G["variance"], 0) ** 0.5,
+        "deviation": G["std"]["value"] if "std" in G else deviation,
+        "statistics": list(law.statistics(G)),
+        "chart": law.chart(G),
+        "index_bars": law.index_bars(G),
         "budget": _budget(G, result["settings"]),
         "maps": [
             _heat_map("mean", indices, lambda index: index["mean"][name], tiny),

@@ -3,8 +3,8 @@
 In the coordinates ξ = Φ⁻¹(t), the points are standard normal. Where a quantity has a heavy tail or
 a rare event along a direction v, they are stretched along v, and weighted by the ratio of the two
 densities. Several directions take turns at random, and their densities are mixed. So no weight is
-much above 1, and the samples that carry the variance are common ones. For an event that the user has
-asked about, one more part of the mixture is centred on the event's likeliest point.
+much above 1, and the samples that carry the variance are common ones. For an event that the user
+has asked about, one more part of the mixture is centred on the event's likeliest point.
 """
 
 from collections.abc import Callable, Sequence
@@ -115,7 +115,7 @@ def find_stretch(evaluate: Callable[[Floats], Floats], terms: int, solves: int) 
 def with_events(
     evaluate: Callable[[Floats], Floats], terms: int, solves: int, events: Sequence[Target]
 ) -> Stretch | None:
-    """Returns `find_stretch` with further parts that are centred on some quantiles and exceedances."""
+    """Returns `find_stretch` with further parts, centred on some quantiles and exceedances."""
     (centre,) = evaluate(np.full((1, terms), 0.5))
     thresholds = [event for event in events if event.kind == "exceedance"]
 

@@ -215,7 +215,7 @@ def test_any_damage_to_a_checkpoint_falls_back_to_the_one_before(tmp_path):
 def test_checkpoints_that_cannot_be_used_are_left_alone(tmp_path):
     mifem.estimate(Exponential(), N=1, output=tmp_path)
     with ZipFile(tmp_path / "checkpoint.zip", "w") as archive:
-        archive.writestr("contents.json", '{"format": 3}')
+        archive.writestr("contents.json", '{"format": 99}')
     with pytest.raises(mifem.InputError, match="later version"):
         mifem.estimate(Exponential(), N=1, output=tmp_path)
     for path in tmp_path.glob("*.zip"):
@@ -273,6 +273,24 @@ def test_a_checkpoint_of_format_2_has_its_meshes_and_weights_whatever_would_be_c
     stricter = mifem.estimate(problem, rtol=stored["settings"]["rtol"] / 3, output=folder)
     assert_holds(stricter, exp(1.5**2 / 2) * 2 * pi / log(100), "Q")
     assert mifem.estimate(problem, N=1, sampler="sobol", output=folder).reused > 0
+
+
+def test_a_checkpoint_of_format_3_has_the_samples_of_its_statistics(tmp_path):
+    folder = shutil.copytree(STORED / "format-3" / "rod", tmp_path / "rod")
+    stored = json.loads((folder / "result.json").read_text())
+    again = mifem.estimate(mifem.load_problem(folder / "rod.toml"), output=folder)
+    assert again.reused > sum(index["samples"] for index in stored["indices"])
+    assert again.to_dict()["indices"] == stored["indices"]
+    G, before = again.quantities["G"], stored["quantities"]["G"]
+    assert G.exceeds[0].value == pytest.approx(before["exceeds"][0]["value"])
+    assert G.sensitivity["q"].total.value == pytest.approx(
+        before["sensitivity"]["q"]["total"]["value"]
+    )
+    # G is the mean of u for −k u″ = q, which is q / 12k. Its logarithm is normal.
+    (quantile,) = G.quantiles
+    sigma = log(1.04 * 1.09) ** 0.5
+    true = (1.09 / 1.04) ** 0.5 * exp(1.28155 * sigma) / 12
+    assert abs(quantile.value - true) <= quantile.error + quantile.half_width
 
 
 @pytest.mark.parametrize("name", ["darcy", "flowcell"])

@@ -53,7 +53,7 @@ def test_the_smoothing_is_exact_for_cubic_distribution_functions():
     [
         {},
         {"method": "mlmc"},
-        {"method": "mc", "rtol": 0.05},
+        pytest.param({"method": "mc", "rtol": 0.05}, marks=pytest.mark.slow),
         {"sampler": "symmetric", "rtol": 0.05},
     ],
     ids=str,
