@@ -31,7 +31,7 @@ from mifem_dolfinx.report.result import (
     Statistic,
 )
 from mifem_dolfinx.sampling.differences import most_terms
-from mifem_dolfinx.sampling.requests import Target
+from mifem_dolfinx.sampling.requests import Request, Target
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.solve.petsc import loose_tolerances
 from mifem_dolfinx.version import __version__
@@ -44,13 +44,17 @@ def make_result(
     setup: float,
     total: float,
     sobol: Mapping[int, Indices],
+    requests: Sequence[Request],
 ) -> Result:
     """Returns the result of a run that took `total` seconds, of which `setup` were set-up."""
     model, (everything, limit, _) = sampling.model, outcome
     summary = everything.of_means if isinstance(everything, Statistics) else everything
     quantities = {
         name: replace(
-            G, **_further_results(number, sampling.statistics, outcome, sobol.get(number))
+            G,
+            rtol=requests[number].rtol,
+            atol=requests[number].atol,
+            **_further_results(number, sampling.statistics, outcome, sobol.get(number)),
         )
         for number, (name, G) in enumerate(_quantity_results(summary, model.quantities).items())
     }

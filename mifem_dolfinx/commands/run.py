@@ -129,7 +129,7 @@ def run(
         total = max(pool.share(perf_counter() - start))
         signals.received = max(pool.share(signals.received))
         result = pool.on_root(
-            lambda: make_result(sampling, outcome, options, setup, total, indices)
+            lambda: make_result(sampling, outcome, options, setup, total, indices, requests)
         )
         if folder:
             return pool.on_root(lambda: output.write(folder, context.elements, result, fields))

@@ -116,7 +116,8 @@ def _budget(G: Record, settings: Record) -> list[BudgetBar]:
             "bias of the mesh": max(G["bias"] - truncation, 0),
             "bias of the truncation": truncation,
         }
-    tolerance = max(settings.get("atol", 0), settings.get("rtol", 0) * abs(G["mean"]))
+    stated = G if G.get("rtol") or G.get("atol") else settings
+    tolerance = max(stated.get("atol", 0), stated.get("rtol", 0) * abs(G["mean"]))
     values |= {"sampling": G.get("half_width"), "error": G["error"], "tolerance": tolerance or None}
     known = {label: value for label, value in values.items() if value is not None}
     longest = max(known.values(), default=0) or 1

@@ -7,7 +7,7 @@ from typing import Any
 from mifem_dolfinx.report.rounding import estimate_text
 
 FORMAT = 1
-_ONLY_IF_ASKED = ("std", "quantiles", "exceeds", "sensitivity", "distribution")
+_ONLY_IF_ASKED = ("std", "quantiles", "exceeds", "sensitivity", "distribution", "rtol", "atol")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,6 +78,9 @@ class QuantityResult:
     exceeds: list[Exceedance] | None = None
     sensitivity: dict[str, Sensitivity] | None = None
     distribution: Distribution | None = None
+    rtol: float | None = None
+    """The quantity's own tolerance, with `atol`, if it has one in place of the run's."""
+    atol: float | None = None
 
     def statistics(self, name: str) -> Iterator[tuple[str, Statistic]]:
         """Yields each statistic that was asked for with its symbol, given the quantity's name."""

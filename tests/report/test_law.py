@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from mifem_dolfinx.report.law import chart, index_bars
-from mifem_dolfinx.report.overview import notebook_html
+from mifem_dolfinx.report.overview import notebook_html, overview
 from mifem_dolfinx.report.page import rebuild
 
 STORED = Path(__file__).parents[1] / "stored" / "format-3" / "rod"
@@ -57,6 +57,11 @@ def test_the_input_that_matters_most_comes_first():
     assert bars["a"][0][2:] == pytest.approx((1, 0, 3))
     assert bars["b"][1][2:] == pytest.approx((99, 97, 100))
     assert bars["c"][0].text == "unknown"
+
+
+def test_the_budget_shows_a_quantitys_own_tolerance():
+    (G,) = overview(json.loads((STORED / "result.json").read_text()))["quantities"]
+    assert G["budget"][-1][:2] == ("tolerance", 0.15 * G["mean"])
 
 
 def test_both_pages_show_the_law_and_escape_its_inputs(tmp_path):
