@@ -15,6 +15,7 @@ from mifem_dolfinx.support.arrays import Floats
 from mifem_dolfinx.support.files import folded
 
 MOST_MEASUREMENTS = 10_000  # Their covariance matrix takes 800 MB.
+_SUMMARIES = {"total", "totals", "sum", "mean", "average"}
 _MOST_ROWS = 10 * MOST_MEASUREMENTS  # leaves room for repeats, and is read within seconds
 _MOST_LISTED = 20  # headings in a message
 _COLUMNS = ("x", "y", "z", "value", "error")
@@ -136,8 +137,10 @@ def _measurements(sheet: Sheet, exponential: bool) -> Measurements:
                 f"the column {quoted(sheet.header[positions['error']])} is in per cent. Give the "
                 f"standard deviation of the {'natural logarithm' if exponential else 'value'}."
             )
-    labels, cells = [], []
+    labels, cells, summaries = [], [], []
     for label, row in islice(sheet.rows, _MOST_ROWS + 1):
+        if any(text.strip(" :").casefold() in _SUMMARIES for text in row):
+            summaries.append(label)
         texts = {name: row[position] for name, position in positions.items()}
         texts["error"] = texts.get("error") or "0"
         labels.append(label)
@@ -146,6 +149,11 @@ def _measurements(sheet: Sheet, exponential: bool) -> Measurements:
         raise InputError("there are no measurements, only the headings. Add one in each row.")
     if len(labels) > _MOST_ROWS:
         raise _too_many(f"more than {_MOST_ROWS:,} rows of")
+    if summaries and labels[0] not in summaries and labels[-1] in summaries:
+        raise InputError(
+            f"{labels[-1]} is labelled as a total or a mean of the other rows. Remove it, or "
+            "give it another name if it is a measurement."
+        )
     numbers = read_numbers(cells, sheet.decimal_point)
     for cell, number in zip(cells, numbers, strict=True):
         if cell.column == "error" and number < 0:

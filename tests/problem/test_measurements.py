@@ -236,3 +236,11 @@ def test_numbers_from_python_keep_every_bit_and_one_error_serves_all():
 )
 def test_faulty_columns_from_python_are_refused(given, message):
     assert refusal(given).startswith(message)
+
+
+def test_a_last_row_that_sums_up_the_others_is_no_measurement(tmp_path):
+    path = tmp_path / "wells.csv"
+    path.write_text("name,x,y,value\na,0,0,1\nb,1,1,3\nAverage:,0.5,0.5,2\n")
+    assert "line 4 is labelled as a total or a mean" in refusal(path)
+    path.write_text("kind,x,y,value\nmean,0,0,1\nmean,1,1,3\n")
+    assert rows(path) == [[0, 0, 1, 0], [1, 1, 3, 0]]
