@@ -62,11 +62,11 @@ class Recorder(Sampling):
     def spread(self, task, queues, collect):
         start = perf_counter()
         for number in range(len(self.chunks)):
-            before, tally = self.model.setup_seconds(), task(number)
+            before, drawn = self.model.setup_seconds(), task(number)
             difference, samples = self.chunks[number]
             self.setups[difference.level] += self.model.setup_seconds() - before
-            self.per_sample[difference].append(tally.seconds / len(samples))
-            collect(number, tally)
+            self.per_sample[difference].append(drawn.tally.seconds / len(samples))
+            collect(number, drawn)
         self.busy += perf_counter() - start
 
 

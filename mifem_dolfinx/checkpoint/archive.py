@@ -18,11 +18,12 @@ import numpy as np
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.sampling.differences import Difference, Solve
+from mifem_dolfinx.sampling.field_sums import FieldSums, LevelSums
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.noise import NET_RATE
-from mifem_dolfinx.sampling.tally import Block, LevelSums, Tally
+from mifem_dolfinx.sampling.tally import Block, Tally
 from mifem_dolfinx.support.arrays import Floats
 
 FORMAT = 3
@@ -34,7 +35,7 @@ class Samples:
     """The sums of samples that may be added up, since they share their meshes and their weights."""
 
     tallies: Ledger[Tally] = field(default_factory=empty_ledger)
-    fields: Ledger[LevelSums] = field(default_factory=empty_ledger)
+    fields: Ledger[FieldSums] = field(default_factory=empty_ledger)
     field_layout: str = ""
     """A name for the points, and for their order, at which `fields` has its values."""
     choices: Choices = field(default_factory=dict)
@@ -123,7 +124,10 @@ def _stated(samples: Samples) -> dict[str, Any]:
             purpose: [where | _fields_of(t) for where, t in _entries(ledger)]
             for purpose, ledger in samples.further.items()
         },
-        "fields": [where | {"levels": s.levels} for where, s in _entries(samples.fields)],
+        "fields": [
+            where | {"groups": {group: s.levels for group, s in sums.groups.items()}}
+            for where, sums in _entries(samples.fields)
+        ],
         "field_layout": samples.field_layout,
         "choices": _with_marked_arrays(samples.choices),
     }
@@ -203,8 +207,13 @@ def _samples(stated: dict[str, Any], numbers: Floats) -> Samples:
         )
         _enter(ledger, entry, tally)
     for entry in stated["fields"]:
-        levels = {int(level): array(place) for level, place in entry["levels"].items()}
-        _enter(samples.fields, entry, LevelSums(levels))
+        # Formats 1 and 2 have no groups. Their layout has another name, so no run adds to them.
+        groups = entry["groups"] if "groups" in entry else {0: entry["levels"]}
+        sums = {
+            int(group): LevelSums({int(level): array(place) for level, place in levels.items()})
+            for group, levels in groups.items()
+        }
+        _enter(samples.fields, entry, FieldSums(sums))
     return samples
 
 

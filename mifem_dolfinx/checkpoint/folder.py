@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 from mifem_dolfinx.checkpoint import archive
 from mifem_dolfinx.checkpoint.identity import first_difference
 from mifem_dolfinx.errors import InputError
+from mifem_dolfinx.sampling.field_sums import FieldSums
 from mifem_dolfinx.sampling.ledger import Account, Ledger
-from mifem_dolfinx.sampling.tally import LevelSums
 from mifem_dolfinx.support.writing import DISK_FULL, replace_file, require_writable
 
 LATEST, PREVIOUS = "checkpoint.zip", "checkpoint-previous.zip"
@@ -83,7 +83,7 @@ class Folder:
         """The part of the contents that this run goes on with."""
         return (self._tailored and self.contents.tailored) or self.contents.plain
 
-    def field_ledger(self, layout: str) -> Ledger[LevelSums]:
+    def field_ledger(self, layout: str) -> Ledger[FieldSums]:
         """Returns the ledger of the fields, emptied if its values are at other points."""
         if self.samples.field_layout != layout:
             self.samples.fields.clear()

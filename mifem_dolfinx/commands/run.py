@@ -1,9 +1,8 @@
 """`mifem run` and `estimate`: one estimate, from the request to the result and its files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from functools import partial
 from math import inf
 from pathlib import Path
 from time import perf_counter
@@ -23,7 +22,6 @@ from mifem_dolfinx.commands.results import make_result
 from mifem_dolfinx.errors import InputError, SolverError, StoppedError, quoted
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.admission import refuse_huge
-from mifem_dolfinx.estimator.budget import Budget
 from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
 from mifem_dolfinx.estimator.goal import Goal, Limit, Outcome
 from mifem_dolfinx.estimator.methods import METHODS
@@ -47,10 +45,7 @@ from mifem_dolfinx.support.writing import require_not_among
 
 _REPORT_SECONDS = 2.5  # most of which load Matplotlib and draw the meshes
 _DRAWING_SECONDS = 2e-5  # for each cell of a large level 0
-_SHARE_BEFORE_FIELDS = 0.4  # a sample takes 0.9 to 1.5 times as long for the fields as at first
-_WRITING = 0.5  # times the set-up of the finest level: to write the fields and to draw them
 _SHARE_OF_THE_INDICES = 0.4  # of a budget, where Sobol indices are asked for
-_SPARE_SHARE = 0.05  # of a budget: no further turn starts in less
 
 
 def run(
@@ -109,14 +104,15 @@ def run(
         rtol, atol = np.reshape(tolerances(requests, given), (-1, 2)).T
         # The fields are only as accurate as the finest level.
         goal = Goal(rtol, atol, inf, context.spare_bytes, extrapolate=not options.fields)
-        estimate = partial(_estimate, context, sampling, options, plan, goal)
         end = start - loading + _seconds_for_samples(options, model.expected_cells((0,)) or 0)
         deadline = end - _SHARE_OF_THE_INDICES * (end - start) if sensitive and end < inf else end
+        summing = None
         if folder and options.fields and context.elements:
-            solve_again = Fields(context.elements, sampling, pool, folder.field_ledger).of
-            outcome, fields = _with_fields(estimate, solve_again, sampling, deadline)
-        else:
-            outcome = estimate(deadline)
+            timed = deadline < inf and not plan
+            summing = Fields(context.elements, sampling, pool, folder.field_ledger, eager=timed)
+        outcome = _estimate(context, sampling, options, plan, goal, deadline)
+        if summing:
+            outcome, fields = _with_fields(outcome, summing)
         indices: dict[int, Indices] = {}
         if sensitive and outcome.limit != "signal":
             limits = replace(goal, deadline=end)
@@ -236,34 +232,13 @@ def _seconds_for_samples(options: Options, cells: float) -> float:
     return budget if options.output is None else max(budget - report, budget / 2)
 
 
-def _with_fields(
-    estimate: Callable[[float], Outcome],
-    solve_again: Callable[[Plan], Grid | None],
-    sampling: Sampling,
-    deadline: float,
-) -> tuple[Outcome, Grid | None]:
-    """Estimates the quantities, and then solves their samples again for the fields.
-
-    How long that takes is not known in advance. So under a budget each turn gives the estimate a
-    safe share of the time that is left, and turns follow each other until little is.
-    """
-    budget = Budget(sampling, deadline)
-    at_first = left = budget.seconds_left()
-    counts: Plan = {}
-    fields = None  # a signal leaves those of the turn before
-    while True:
-        outcome = estimate(perf_counter() + _SHARE_BEFORE_FIELDS * left)
-        if outcome.limit == "signal":
-            return outcome, fields
-        before, counts = counts, {d: tally.count for d, tally in outcome.summary.tallies.items()}
-        try:
-            fields = solve_again(counts)
-        except StoppedError:
-            return outcome._replace(limit="signal"), fields
-        writing = _WRITING * max(sampling.work.setup_cost([d]) for d in counts)
-        left = budget.seconds_left() - writing
-        if outcome.limit != "budget" or counts == before or left < _SPARE_SHARE * at_first:
-            return outcome, fields
+def _with_fields(outcome: Outcome, fields: Fields) -> tuple[Outcome, Grid | None]:
+    """Returns the outcome and the fields of its samples, unless a signal leaves no time."""
+    counts = {difference: tally.count for difference, tally in outcome.summary.tallies.items()}
+    try:
+        return outcome, fields.of(counts, hurried=outcome.limit == "signal")
+    except StoppedError:
+        return outcome._replace(limit="signal"), None
 
 
 def _check_meshes(checksums: list[dict[Level, int]]) -> None:

@@ -12,6 +12,7 @@ from mifem_dolfinx.sampling.sampling import Sampling
 _TELLING_SETUP = 0.2
 _GRACE = 0.03  # of the time: a round that is so much too slow is still finished
 _GROWTH = 3  # a round does at most so many times the work before it, so its speed is known
+_FIELDS = 0.5  # times the set-up of the finest level: to add the fields up, write and draw them
 
 
 class Budget:
@@ -25,10 +26,15 @@ class Budget:
         """Measured over modelled seconds, for the last levels that were built."""
 
     def seconds_left(self) -> float:
-        """Returns the seconds until the deadline."""
+        """Returns the seconds until the deadline, less those that the fields will take."""
         if self._deadline == inf:
             return inf
-        return self._sampling.workers.on_root(lambda: self._deadline - perf_counter())
+        sampling, end = self._sampling, self._deadline
+        if sampling.fields:
+            end -= _FIELDS * max(
+                (sampling.work.setup_cost([d]) for d in sampling.tallies), default=0
+            )
+        return sampling.workers.on_root(lambda: end - perf_counter())
 
     def limit(self, may_stop: bool) -> float:
         """Returns the seconds after which the present work is given up, if it `may_stop`."""

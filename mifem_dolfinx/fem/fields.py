@@ -1,11 +1,12 @@
-"""The mean and the variance of u, by the multi-index sum over the samples of a finished run.
+"""The mean and the variance of u with their standard errors, by the multi-index sum of a run.
 
-With c the solution for the mean coefficient, each level sums u − c and its square at its own nodes.
-The sums of all levels are then evaluated on one mesh, and added. A level that is split does this
-for each sample, on the finest mesh that is not.
+With c the solution for the mean coefficient, each solve that gives the quantities also adds u − c
+and its square to sums at the nodes of its level. In the end, the sums of all levels are evaluated
+on one mesh, and added. A level that is split does this for each sample, on the finest mesh that is
+not.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, lru_cache, partial, reduce
 from operator import add
 
@@ -18,74 +19,149 @@ from mifem_dolfinx.mesh.grids import Grid, grid_of
 from mifem_dolfinx.mesh.refine import refine_uniformly
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.parallel.pool import Pool
-from mifem_dolfinx.sampling.chunks import Chunk
-from mifem_dolfinx.sampling.differences import Plan
-from mifem_dolfinx.sampling.draw import batches, sample_points
+from mifem_dolfinx.sampling.differences import Difference, Plan, Solve
+from mifem_dolfinx.sampling.field_sums import FieldRecord, FieldSums, LevelSums, group_sizes
 from mifem_dolfinx.sampling.ledger import Ledger
 from mifem_dolfinx.sampling.sampling import Sampling
-from mifem_dolfinx.sampling.tally import LevelSums
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.arrays import Floats, Ints, quotient
+
+type Groups = list[tuple[int, LevelSums]]
+"""The number of samples and the sums of each group of one difference."""
 
 
 class Fields:
-    """Solves the samples of a run again, for the mean and the variance of u."""
+    """Sums u over the samples that a run draws from now on, and makes the fields of the sums."""
 
     def __init__(
         self,
         model: FiniteElementModel,
         sampling: Sampling,
         pool: Pool,
-        ledger_for: Callable[[str], Ledger[LevelSums]],
+        ledger_for: Callable[[str], Ledger[FieldSums]],
+        eager: bool = False,
     ) -> None:
-        """`ledger_for` takes a name for the layout of the values, and returns their ledger."""
+        """`ledger_for` takes a name for the layout of the values, and returns their ledger.
+
+        `FieldRecord` says what `eager` means.
+        """
         self._model, self._sampling, self._pool = model, sampling, pool
-        self._ledger_for = ledger_for
         # Locating the output points on each level is slow, and serves until the finest changes.
         self._nodal_values = lru_cache(maxsize=1)(partial(_NodalValues, model, pool))
-
-    def of(self, counts: Plan) -> Grid | None:
-        """Solves what the ledger lacks, and returns the fields on the root. It is collective."""
-        model, sampling = self._model, self._sampling
-        finest = max(difference.level[0] for difference in counts)
-        whole = model.splits.finest_whole(finest)
-        split = f", split after level {whole}" if model.is_split((finest,)) else ""
         # DOLFINx numbers the nodes, and the weights depend on the purpose.
-        ledger = self._ledger_for(f"DOLFINx {dolfinx.__version__}{split}{sampling.purpose}")
-        levels = self._nodal_values(whole)
+        split = ", with split levels" if model.splits.group else ""
+        ledger = ledger_for(f"DOLFINx {dolfinx.__version__}, in groups{split}{sampling.purpose}")
+        solver = partial(_solve_and_sum, model, self._nodal_values)
+        self._record = sampling.fields = FieldRecord(solver, ledger, eager)
 
-        def sums(chunk: Chunk) -> LevelSums:
-            difference, samples = chunk
-            points, weights = sample_points(sampling.sampler, sampling.seed, difference, samples)
-            parts = (
-                LevelSums({level: sign * len(samples) * levels.moments(level, batch, weights)})
-                for (sign, (level,), _), batch in batches(sampling.sampler, difference, points)
-            )
-            return reduce(add, parts)
+    def of(self, counts: Plan, hurried: bool = False) -> Grid | None:
+        """Solves what the ledger lacks, and returns the fields on the root. It is collective.
 
-        sampling.progress.stage("fields")
-        sampling.fill(ledger, counts, sums)
-        return _added_up(levels, counts, self._pool, ledger)
+        Raises:
+            StoppedError: A signal has come, and either samples are lacking or the fields are
+                `hurried` and take longer than its few seconds of grace.
+        """
+        model, pool, found = self._model, self._pool, list[Grid]()
+        finest = max(difference.level[0] for difference in counts)
+        levels = self._nodal_values(model.splits.finest_whole(finest))
+        self._sampling.progress.stage("fields")
+        self._sampling.complete_fields(counts)
+
+        def add_up() -> None:
+            if pool.rank < pool.group.size:
+                middle = pool.group.gather(lambda: levels.middle(finest))[0]
+            if pool.rank == 0:
+                groups = {d: self._groups(d, count) for d, count in counts.items()}
+                values = _statistics(groups, middle, levels.at_points)
+                found.append(grid_of(levels.mesh())._replace(at_points=values))
+
+        def within_the_grace() -> None:
+            if pool.rank == 0:
+                with pool.stoppable(patient=True):
+                    add_up()
+
+        if not hurried:
+            pool.gather(add_up)
+        elif pool.group.size == 1:  # a rank could not leave its group alone in time
+            pool.gather(within_the_grace)
+        return found[0] if found else None
+
+    def _groups(self, difference: Difference, count: int) -> Groups:
+        sums = self._record.ledger[difference].reached[count].groups
+        sizes = group_sizes(count, self._sampling.sampler.replicates)
+        return [(size, sums.get(group, LevelSums({}))) for group, size in sizes]
 
 
-def _added_up(
-    levels: "_NodalValues", counts: Plan, pool: Pool, ledger: Ledger[LevelSums]
-) -> Grid | None:
-    """Returns on the root the mesh with the mean and the variance at its points."""
-    finest = max(difference.level[0] for difference in counts)
-    found: list[Grid] = []
+def _solve_and_sum(
+    model: FiniteElementModel,
+    nodal_values: Callable[[int], "_NodalValues"],
+    solve: Solve,
+    points: Floats,
+    groups: Ints,
+    weights: Floats,
+) -> tuple[Floats, FieldSums]:
+    """Returns the quantities, and each group's weighted sums of u − c and of its square.
 
-    def add_up() -> None:
-        if pool.rank < pool.group.size:
-            middle = pool.group.gather(lambda: levels.middle(finest))[0]
-        if pool.rank == 0:
-            means = reduce(add, (ledger[d].reached[n] / n for d, n in counts.items()))
-            parts = (levels.at_points(*pair) for pair in sorted(means.levels.items()))
-            first, second = reduce(add, parts).T
-            values = {"mean": middle + first, "variance": np.maximum(second - first**2, 0)}
-            found.append(grid_of(levels.mesh())._replace(at_points=values))
+    Their layout is (random unknown, 2), or (point, 2) for a level that is split.
+    """
+    if solve.terms == 0:  # u is c
+        return model.evaluate(solve.level, points), FieldSums({})
+    (level,), met = solve.level, np.unique(groups)
+    c, shares = model.centre(level), np.where(groups == met[:, None], weights, 0)
+    sums, first = np.zeros((2, len(met), len(c))), 0
 
-    pool.gather(add_up)
-    return found[0] if found else None
+    def add_block(u: Floats) -> None:
+        nonlocal first
+        own, first = shares[:, first : first + len(u)], first + len(u)
+        distances = u - c
+        sums[0] += own @ distances
+        sums[1] += own @ np.square(distances, out=distances)
+
+    values = model.evaluate(solve.level, points, add_block)
+    parts: list[Floats] = [sums[:, number].T.copy() for number in range(len(met))]
+    if model.is_split(solve.level):
+        output = nodal_values(model.splits.finest_whole(level))
+        parts = [output.evaluated(level, part) for part in parts]
+    pairs = zip(met.tolist(), parts, strict=True)
+    return values, FieldSums({group: LevelSums({level: part}) for group, part in pairs})
+
+
+def _statistics(
+    differences: Mapping[Difference, Groups],
+    middle: Floats,
+    at_points: Callable[[LevelSums], Floats],
+) -> dict[str, Floats]:
+    """Returns the arrays of the output, given c of the finest level as the `middle`.
+
+    To first order, the variance E[(u − c)²] − E[u − c]² errs as a mean of (u − c)² − 2 (u − c) ·
+    E[u − c] does. The differences are independent, so their squared errors add up.
+    """
+    means = {d: _mean(groups) for d, groups in differences.items()}
+    first, second = at_points(reduce(add, means.values())).T
+    squared_errors = np.zeros((2, len(first)))
+    for difference, groups in differences.items():
+        count, mean = sum(size for size, _ in groups), means[difference]
+        for size, sums in groups if mean.levels else ():
+            # A lone sample shows no scatter. Its mean square is at least its variance.
+            of_u, of_square = at_points(sums / size - mean if count > 1 else sums).T
+            share = size / count / max(len(groups) - 1, 1)
+            squared_errors[0] += share * of_u**2
+            squared_errors[1] += share * (of_square - 2 * first * of_u) ** 2
+    of_mean, of_variance = np.sqrt(squared_errors)
+    variance = np.maximum(second - first**2, 0)
+    std = np.sqrt(variance)
+    # The first order fails where the variance is lost in its noise, but |√a − √b| ≤ √|a − b|.
+    of_std = quotient(of_variance, np.maximum(2 * std, np.sqrt(of_variance)), 0)
+    return {
+        "mean": middle + first,
+        "variance": variance,
+        "std": std,
+        "mean_standard_error": of_mean,
+        "std_standard_error": of_std,
+    }
+
+
+def _mean(groups: Groups) -> LevelSums:
+    return reduce(add, (sums for _, sums in groups)) / sum(size for size, _ in groups)
 
 
 class _NodalValues:
@@ -96,33 +172,20 @@ class _NodalValues:
 
     def __init__(self, model: FiniteElementModel, pool: Pool, whole: int) -> None:
         self._model, self._group, self._whole = model, pool.group, whole
-        self.mesh, self._centre = cache(self._mesh), cache(self._solve_for_centre)
-        self._evaluation = cache(self._locate)
+        self.mesh, self._evaluation = cache(self._mesh), cache(self._locate)
 
-    def moments(self, level: int, points: Floats, weights: Floats | None) -> Floats:
-        """Returns the means of u − c and of its square over some samples.
-
-        The layout is (random unknown, 2), or (point, 2) for a level that is split.
-        """
-        c, factors = self._centre(level), self._model.inputs.factors(points)
-        blocks = self._model.levels.evaluator((level,)).solutions(factors)
-        weights = np.resize(1.0 if weights is None else weights, len(points))  # partners follow
-        sums, first = np.zeros((2, len(c))), 0
-        for u in blocks:
-            own, first = weights[first : first + len(u), None], first + len(u)
-            sums += np.sum([own * (u - c), own * (u - c) ** 2], axis=1)
-        means = sums.T / len(points)
-        return self._evaluated(level, means) if self._model.is_split((level,)) else means
-
-    def at_points(self, level: int, moments: Floats) -> Floats:
-        """Takes a sum of `moments` to the output points, unless it is there already."""
-        return moments if self._model.is_split((level,)) else self._evaluated(level, moments)
+    def at_points(self, sums: LevelSums) -> Floats:
+        """Adds the levels up, as (point, 2). Those that are split are at the points already."""
+        total = np.zeros((len(self.mesh().points), 2))
+        for level, part in sorted(sums.levels.items()):
+            total += part if self._model.is_split((level,)) else self.evaluated(level, part)
+        return total
 
     def middle(self, level: int) -> Floats:
         """Returns c of the finest level at the points. Those of the others cancel in the sum."""
-        return self._evaluated(level, self._centre(level)[:, None], lifted=True)[:, 0]
+        return self.evaluated(level, self._model.centre(level)[:, None], lifted=True)[:, 0]
 
-    def _evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
+    def evaluated(self, level: int, free: Floats, lifted: bool = False) -> Floats:
         """Returns functions at the points, with the fixed Dirichlet values if `lifted`."""
         if level < 0:  # the squares are interpolated too, alike in both differences of the level
             free, level = self._model.levels.below[level].on_level_0(free), 0
@@ -138,9 +201,6 @@ class _NodalValues:
     def _mesh(self) -> Triangulation:
         mesh = self._model.hierarchy.mesh(self._whole)
         return refine_uniformly(mesh).fine if self._model.problem.degree > 1 else mesh
-
-    def _solve_for_centre(self, level: int) -> Floats:
-        return next(self._model.levels.evaluator((level,)).solutions(np.empty((1, 0))))[0].copy()
 
     def _locate(self, level: int) -> csr_array:
         return self._model.levels[level,].discretisation.evaluation(

@@ -51,6 +51,7 @@ from mifem_dolfinx.sampling.model import (
 )
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
+from mifem_dolfinx.solve.evaluator import Observer
 from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING
 from mifem_dolfinx.support.arrays import Floats, Ints
 from mifem_dolfinx.support.cache import notices
@@ -135,6 +136,7 @@ class FiniteElementModel(ExtendedModel):
         high_contrast = self._bounds.contrast_in_space > _HIGH_CONTRAST
         self.levels = Levels(coarsest, system, self.splits, solver, high_contrast)
         self._setup_seconds = 0.0
+        self._centres: dict[int, Floats] = {}
 
         homogenises = problem.bilinear is None and all(G.homogenises for G in quantities)
         outlook_of = partial(
@@ -209,7 +211,7 @@ class FiniteElementModel(ExtendedModel):
         """Frees what the garbage collector would not."""
         self.levels.close()
 
-    def evaluate(self, level: Level, points: Floats) -> Floats:
+    def evaluate(self, level: Level, points: Floats, observer: Observer | None = None) -> Floats:
         start = perf_counter()
         try:
             evaluator = self.levels.evaluator(level)
@@ -217,9 +219,20 @@ class FiniteElementModel(ExtendedModel):
         finally:  # a signal may end it
             self._setup_seconds += perf_counter() - start
         loading = kernel_seconds()
-        values = evaluator.evaluate(self.inputs.factors(points))
+        values = evaluator.evaluate(self.inputs.factors(points), observer)
         self._setup_seconds += kernel_seconds() - loading
         return values
+
+    def centre(self, level: int) -> Floats:
+        """Returns the solution for the mean coefficient, laid out as in `Evaluator.solutions`."""
+        if level not in self._centres:
+            start = perf_counter()
+            try:
+                solutions = self.levels.evaluator((level,)).solutions(np.empty((1, 0)))
+                self._centres[level] = next(solutions)[0].copy()
+            finally:  # a signal may end it
+                self._setup_seconds += perf_counter() - start
+        return self._centres[level]
 
     def descend(self, spare_bytes: float) -> Floats:
         needed = self._costs.level_bytes(self.expected_cells((0,)), 0, batched=True)

@@ -1,18 +1,33 @@
 """Evaluates one block of samples of a difference."""
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
 
 from mifem_dolfinx.errors import InputError, SampleError, SolverError
 from mifem_dolfinx.sampling.differences import Difference, Solve
-from mifem_dolfinx.sampling.model import ExtendedModel, Level, Model
+from mifem_dolfinx.sampling.field_sums import FieldSolver, FieldSums, groups_of
+from mifem_dolfinx.sampling.model import ExtendedModel, Model
 from mifem_dolfinx.sampling.moments import Moments
 from mifem_dolfinx.sampling.samplers import Sampler, antithetic
 from mifem_dolfinx.sampling.tally import Block, Tally
 from mifem_dolfinx.support.arrays import Floats
+
+type Solver = Callable[[Solve, Floats], Floats]
+"""Does one solve at some points in place of `Model.evaluate`, and returns what that would."""
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """All that is kept of some samples."""
+
+    tally: Tally
+    fields: FieldSums
+
+    def __add__(self, other: "Drawn") -> "Drawn":
+        return Drawn(self.tally + other.tally, self.fields + other.fields)
 
 
 def sample_points(
@@ -37,16 +52,30 @@ def draw(
     difference: Difference,
     samples: range,
     records: bool = False,
-) -> Tally:
+    field_solver: FieldSolver | None = None,
+) -> Drawn:
     """Returns the tally of the samples with these numbers, with their values if it `records`.
+
+    With a `field_solver`, the same solves give the sums for the fields too.
 
     Raises:
         SolverError: A sample failed. The message has what it takes to repeat it.
     """
-    start = perf_counter() - model.setup_seconds()
+    start, fields = perf_counter() - model.setup_seconds(), FieldSums({})
     points, weights = sample_points(sampler, seed, difference, samples)
+
+    def solve_and_sum(solve: Solve, batch: Floats) -> Floats:
+        nonlocal fields
+        assert field_solver is not None
+        copies = len(batch) // len(samples)  # the partners follow, and share the weights
+        shares = solve.sign / copies * (np.ones(len(samples)) if weights is None else weights)
+        groups = groups_of(samples, sampler.replicates)
+        values, sums = field_solver(solve, batch, np.tile(groups, copies), np.tile(shares, copies))
+        fields += sums
+        return values
+
     try:
-        values = evaluate(model, sampler, difference, points)
+        values = evaluate(model, sampler, difference, points, field_solver and solve_and_sum)
     except SampleError as error:
         partner = "the antithetic partner of " if error.row >= len(samples) else ""
         raise SolverError(
@@ -54,13 +83,14 @@ def draw(
             f"with seed {seed}: {error.cause}."
         ) from None
     block, centre = Block(values, weights), sampler.stretch.centre if sampler.stretch else None
-    return replace(
+    tally = replace(
         tally_of(difference, block, centre, samples.start, sampler.replicates, model.continuous),
         seconds=perf_counter() - model.setup_seconds() - start,
         facts=model.facts(difference.level),
         blocks=(block,) if records else (),
         best_rate=sampler.best_rate,
     )
+    return Drawn(tally, fields)
 
 
 def tally_of(
@@ -99,13 +129,20 @@ def tally_of(
     )
 
 
-def evaluate(model: Model, sampler: Sampler, difference: Difference, points: Floats) -> Floats:
+def evaluate(
+    model: Model,
+    sampler: Sampler,
+    difference: Difference,
+    points: Floats,
+    solver: Solver | None = None,
+) -> Floats:
     """Returns the solves of a difference, as (sample or its partner, solve, quantity, point)."""
     count, quantities = len(points), len(model.quantities)
     copies = sampler.copies(difference, difference.terms)
     values = np.empty((copies, len(difference.solves), quantities, count))
     for number, (solve, batch) in enumerate(batches(sampler, difference, points)):
-        result = _checked_values(model, solve.level, batch)
+        found = solver(solve, batch) if solver else model.evaluate(solve.level, batch)
+        result = _checked_values(model, found, len(batch))
         values[:, number] = result.reshape(-1, count, quantities).transpose(0, 2, 1)
     return values
 
@@ -129,11 +166,11 @@ def signed_sum(difference: Difference, solves: Floats) -> Floats:
     return np.asarray(sum(terms))
 
 
-def _checked_values(model: Model, level: Level, points: Floats) -> Floats:
-    values = np.asarray(model.evaluate(level, points), dtype=float)
+def _checked_values(model: Model, found: Floats, samples: int) -> Floats:
+    values = np.asarray(found, dtype=float)
     if values.ndim == 1:
         values = values[:, None]
-    shape = len(points), len(model.quantities)
+    shape = samples, len(model.quantities)
     if values.shape != shape:
         raise InputError(
             f"{model.name}: evaluate gave shape {values.shape}, not (samples, quantities) {shape}."

@@ -6,8 +6,9 @@ same numbers, takes the same decisions, and draws nothing until it has caught up
 """
 
 from collections import defaultdict
+from collections.abc import Container
 from dataclasses import dataclass, field
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 from mifem_dolfinx.sampling.differences import Difference
 
@@ -42,10 +43,29 @@ class Account[T: Sum]:
         edges = [self._count, *(edge for pair in known for edge in pair), count]
         return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a < b]
 
+    def follow(self, other: "Account[Any]") -> None:
+        """Prepares for the same chunks as another account. It must have a sum at that `count`."""
+        self._count, self._wanted, self._size = other._count, other._wanted, other._size
+        self.early = {samples: s for samples, s in self.early.items() if samples in other.early}
+
+    def has(self, count: int) -> bool:
+        """Tells whether it holds the sum of the first `count` samples."""
+        return count in self.reached or count in self.begun
+
+    def keep_only(self, counts: Container[int]) -> None:
+        """Drops the sums of the first samples at all other counts."""
+        self.reached = {n: total for n, total in self.reached.items() if n in counts}
+        self.begun = {n: total for n, total in self.begun.items() if n in counts}
+
     def add(self, samples: range, chunk: T) -> None:
         """Takes the sum over one chunk."""
         self.early[samples] = chunk
         self._merge()
+
+    @property
+    def count(self) -> int:
+        """The number of samples in `total`."""
+        return self._count
 
     @property
     def total(self) -> T | None:

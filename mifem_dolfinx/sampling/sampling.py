@@ -12,9 +12,10 @@ from numpy.random import SeedSequence
 from mifem_dolfinx.errors import OutOfTimeError, SampleError, StoppedError
 from mifem_dolfinx.sampling.chunks import Chunk
 from mifem_dolfinx.sampling.differences import Difference, Plan
-from mifem_dolfinx.sampling.draw import draw
+from mifem_dolfinx.sampling.draw import Drawn, draw
+from mifem_dolfinx.sampling.field_sums import FieldRecord, FieldSums
 from mifem_dolfinx.sampling.importance import Stretch, find_stretch, with_events
-from mifem_dolfinx.sampling.ledger import Ledger, Sum, empty_ledger
+from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, Level, MeshError, Model, extended
 from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.sampling.samplers import Sampler
@@ -67,6 +68,8 @@ class Sampling:
         self.work = WorkModel(self.model, self.sampler)
         self.scheduler = Scheduler(self.work, workers, progress)
         self.tallies: dict[Difference, Tally] = {}
+        self.fields: FieldRecord | None = None
+        """If it is set, the solves of the samples are summed for the fields too."""
         self.reused = 0
         """The number of samples that were found in the ledger."""
         self.error_of_level_0: MeshError | None = None
@@ -175,27 +178,64 @@ class Sampling:
         """
         deadline = perf_counter() + seconds
         wanted = {d: count for d, count in counts.items() if count > self.count(d)}
+        fields = self.fields
 
-        def tally(chunk: Chunk) -> Tally:
+        def drawn(chunk: Chunk) -> Drawn:
             # A rank must not leave its group alone with a split level.
             if perf_counter() > deadline and not self.model.is_split(chunk.difference.level):
                 raise OutOfTimeError
-            return draw(self.model, self.sampler, self.seed, *chunk, bool(self.statistics))
+            records, solver = bool(self.statistics), fields.solver if fields else None
+            return draw(self.model, self.sampler, self.seed, *chunk, records, solver)
 
+        def keep(chunk: Chunk, found: Drawn) -> None:
+            self._ledger[chunk.difference].add(chunk.samples, found.tally)
+            if fields:
+                fields.ledger[chunk.difference].add(chunk.samples, found.fields)
+
+        if fields:
+            self.workers.on_root(lambda: fields.drop_unmatched(self._ledger, wanted))
         stretches = self.workers.on_root(lambda: self.scheduler.missing(self._ledger, wanted))
         self.reused += sum(count - self.count(d) for d, count in wanted.items())
         self.reused -= sum(len(stretch.samples) for stretch in stretches)
         try:
-            self.scheduler.run(self._ledger, stretches, tally, first_round=not self.tallies)
+            if fields:
+                self._align(fields, wanted, {stretch.difference for stretch in stretches})
+            self.scheduler.run(stretches, drawn, keep, first_round=not self.tallies)
         except (StoppedError, OutOfTimeError):
             self._share_totals(wanted)
             raise
         self._share_totals(wanted)
 
-    def fill[T: Sum](self, ledger: Ledger[T], counts: Plan, sum_of: Callable[[Chunk], T]) -> None:
-        """Brings another ledger of the root's up to the counts, with sums of another kind."""
-        stretches = self.workers.on_root(lambda: self.scheduler.missing(ledger, counts))
-        self.scheduler.run(ledger, stretches, sum_of, first_round=not self.tallies)
+    def complete_fields(self, counts: Plan) -> None:
+        """Has the root's ledger of the fields reach these final counts, and drop most others."""
+        if fields := self.fields:
+            self._solve_again(fields, counts)
+            self.workers.on_root(lambda: fields.thin_out(self._ledger, counts))
+
+    def _align(self, fields: FieldRecord, wanted: Plan, drawn: set[Difference]) -> None:
+        """Prepares the sums of the fields for the chunks that the tallies of `drawn` wait for."""
+
+        def follow() -> None:
+            # A round that is cut short may leave the estimate at the counts before it.
+            fields.thin_out(self._ledger, {d: self.count(d) for d in drawn})
+            for difference in drawn:
+                fields.ledger[difference].follow(self._ledger[difference])
+
+        if lacking := self.workers.on_root(lambda: fields.lacking(self._ledger, wanted, drawn)):
+            self._solve_again(fields, lacking)
+        self.workers.on_root(follow)
+
+    def _solve_again(self, fields: FieldRecord, counts: Plan) -> None:
+        """Solves those of the first samples whose sums the ledger of the fields lacks."""
+
+        def sums(chunk: Chunk) -> FieldSums:
+            return draw(self.model, self.sampler, self.seed, *chunk, False, fields.solver).fields
+
+        def keep(chunk: Chunk, found: FieldSums) -> None:
+            fields.ledger[chunk.difference].add(chunk.samples, found)
+
+        stretches = self.workers.on_root(lambda: self.scheduler.missing(fields.ledger, counts))
+        self.scheduler.run(stretches, sums, keep, first_round=not self.tallies)
 
     def _share_totals(self, differences: Iterable[Difference]) -> None:
         def without_values() -> dict[Difference, Tally]:

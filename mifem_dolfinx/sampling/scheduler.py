@@ -84,12 +84,12 @@ class Scheduler:
 
     def run[T: Sum](
         self,
-        ledger: Ledger[T],
         stretches: list[Stretch],
         sum_of: Callable[[Chunk], T],
+        keep: Callable[[Chunk, T], None],
         first_round: bool,
     ) -> None:
-        """Sums the stretches on all workers, a block at a time, into the root's ledger.
+        """Sums the stretches on all workers, a block at a time, and has the root `keep` the chunks.
 
         In the `first_round` a signal waits a little for the chunks that any estimate needs.
         """
@@ -105,12 +105,8 @@ class Scheduler:
             with nullcontext() if split else self._workers.stoppable(patient=needed):
                 return reduce(add, (sum_of(Chunk(difference, block)) for block in blocks))
 
-        def collect(number: int, found: T) -> None:
-            difference, samples = chunks[number]
-            ledger[difference].add(samples, found)
-
         if stretches:
-            self._workers.spread(task, chunks.queues(), collect)
+            self._workers.spread(task, chunks.queues(), lambda n, found: keep(chunks[n], found))
 
     def _allot_workers(self, stretches: list[Stretch]) -> None:
         """Sets how many workers may build each level that has samples to draw.

@@ -135,17 +135,3 @@ class Tally:
         if not 1 < len(self.replicate_counts) < self.count:
             return self.moments
         return Moments.of(self.replicate_sums / self.replicate_counts)
-
-
-@dataclass(frozen=True)
-class LevelSums:
-    """What the fields keep of the samples of one difference: an array for each of its levels."""
-
-    levels: dict[int, Floats]
-
-    def __add__(self, other: "LevelSums") -> "LevelSums":
-        sums = {level: self.levels.get(level, 0) + part for level, part in other.levels.items()}
-        return LevelSums(self.levels | sums)
-
-    def __truediv__(self, count: int) -> "LevelSums":
-        return LevelSums({level: part / count for level, part in self.levels.items()})

@@ -49,6 +49,9 @@ class SecondSolver(Protocol):
 type Quantity = Callable[[Floats, Floats], Floats]
 """Takes D and u of a block, as `Solver.solve` has them, and returns G as (group, lane)."""
 
+type Observer = Callable[[Floats], None]
+"""Takes each block of solutions, as `Evaluator.solutions` yields them. It must not keep them."""
+
 
 class Evaluator:
     """The map from the factors of samples to their quantities."""
@@ -78,9 +81,14 @@ class Evaluator:
         """The numbers of cells and of free unknowns."""
         return self.data.coefficient.shape[1], self._u.shape[1] - 1
 
-    def evaluate(self, factors: Floats) -> Floats:
+    def evaluate(self, factors: Floats, observer: Observer | None = None) -> Floats:
         """Returns the quantities of the samples. Layout: (sample, term) → (sample, quantity)."""
-        blocks = [[G(D, u).ravel() for G in self._quantities] for D, u in self._blocks(factors)]
+        blocks, remaining = [], len(factors)
+        for D, u in self._blocks(factors):
+            if observer:
+                observer(self._random_part(D, u)[:remaining])
+            blocks.append([G(D, u).ravel() for G in self._quantities])
+            remaining -= len(u) * u.shape[2]
         return np.concatenate(blocks, axis=1)[:, : len(factors)].T
 
     def solutions(self, factors: Floats) -> Iterator[Floats]:
@@ -90,12 +98,15 @@ class Evaluator:
         """
         remaining = len(factors)
         for D, u in self._blocks(factors):
-            u = u[:, :-1]
-            if self._varying.shape[0]:
-                u = np.concatenate([u, [self._varying @ group for group in D]], axis=1)
-            block = u.transpose(0, 2, 1).reshape(len(u) * u.shape[2], -1)[:remaining]
+            block = self._random_part(D, u)[:remaining]
             yield block
             remaining -= len(block)
+
+    def _random_part(self, D: Floats, u: Floats) -> Floats:
+        u = u[:, :-1]
+        if self._varying.shape[0]:
+            u = np.concatenate([u, [self._varying @ group for group in D]], axis=1)
+        return u.transpose(0, 2, 1).reshape(len(u) * u.shape[2], -1)
 
     def _blocks(self, factors: Floats) -> Iterator[tuple[Floats, Floats]]:
         """Yields D and u of each block, laid out as in `Solver.solve`, in reused buffers.

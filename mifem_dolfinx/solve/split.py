@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from mifem_dolfinx.errors import InputError, SampleError
 from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.evaluator import LevelEvaluator
+from mifem_dolfinx.solve.evaluator import LevelEvaluator, Observer
 from mifem_dolfinx.solve.numbering import number_unknowns
 from mifem_dolfinx.solve.petsc import PetscSolver
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -54,9 +54,9 @@ class SplitEvaluator(LevelEvaluator):
         """The numbers of cells and of free unknowns of the whole level."""
         return self._sizes
 
-    def evaluate(self, factors: Floats) -> Floats:
+    def evaluate(self, factors: Floats, observer: Observer | None = None) -> Floats:
         """Returns the quantities of the samples, as the sums or the extremes of the pieces."""
-        parts = np.array(self._group.share(super().evaluate(factors)))
+        parts = np.array(self._group.share(super().evaluate(factors, observer)))
         extremes = np.where(self._signs > 0, parts.max(axis=0), parts.min(axis=0))
         return np.where(self._signs == 0, parts.sum(axis=0), extremes)
 
