@@ -96,7 +96,8 @@ def estimate(
         seed: The same seed gives the same bits on any number of ranks, unless there is a budget.
         output: A folder for `result.json` and the checkpoint, from which the same call resumes.
             Without it, nothing is written but caches.
-        fields: Also estimate the mean and the variance of u, into `output`/fields.vtu.
+        fields: Also estimate the mean and the standard deviation of u, with their standard errors,
+            into `output`/fields.vtu.
         max_memory: The gigabytes that each rank may use; by default, its share of what is free.
         ranks_per_solve: Large levels are split between so many ranks, and solved by PETSc.
         statistics: What else to estimate of some quantities, and their own tolerances, such as

@@ -167,7 +167,7 @@ def _add_run_flags(run: ArgumentParser) -> None:
     add(
         "--output", metavar="DIR", help="for the result, a report and the checkpoint to resume from"
     )
-    add("--fields", action="store_true", help="and the mean and variance of u, as fields.vtu")
+    add("--fields", action="store_true", help="and the mean and std of u, as fields.vtu")
 
 
 _COMMANDS = {

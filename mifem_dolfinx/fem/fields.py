@@ -56,9 +56,11 @@ class Fields:
     def of(self, counts: Plan, hurried: bool = False) -> Grid | None:
         """Solves what the ledger lacks, and returns the fields on the root. It is collective.
 
+        After a signal they are `hurried`, and only get its few seconds of grace. A run whose ranks
+        form groups then has none.
+
         Raises:
-            StoppedError: A signal has come, and either samples are lacking or the fields are
-                `hurried` and take longer than its few seconds of grace.
+            StoppedError: A signal has come, and samples are lacking or the grace is over.
         """
         model, pool, found = self._model, self._pool, list[Grid]()
         finest = max(difference.level[0] for difference in counts)
