@@ -107,7 +107,7 @@ def _solve_and_sum(
     """
     if solve.terms == 0:  # u is c
         return model.evaluate(solve.level, points), FieldSums({})
-    (level,), met = solve.level, np.unique(groups)
+    (level,), met = solve.level, np.flatnonzero(np.bincount(groups))
     c, shares = model.centre(level), np.where(groups == met[:, None], weights, 0)
     sums, first = np.zeros((2, len(met), len(c))), 0
 
