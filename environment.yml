@@ -13,7 +13,7 @@ dependencies:
   - petsc4py
   - python-gmsh
   # The dependencies in pyproject.toml
-  - filelock>=3.13
+  - filelock>=3.24
   - jinja2>=3.1
   - matplotlib-base>=3.8
   - meshio>=5.3.5

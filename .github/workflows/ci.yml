@@ -9,6 +9,9 @@ on:
 permissions:
   contents: read
 
+env:
+  UCX_TLS: self,sm,tcp  # MPICH's UCX can abort on the network devices of hosted runners
+
 jobs:
   wheels:
     runs-on: ubuntu-24.04

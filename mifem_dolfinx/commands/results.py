@@ -36,6 +36,9 @@ from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.solve.petsc import loose_tolerances
 from mifem_dolfinx.version import __version__
 
+# Fewer samples cannot show how far a law reaches: two, for one, are equally far from their mean.
+_LEAST_SAMPLES_OF_A_LAW = 8
+
 
 def make_result(
     sampling: Sampling,
@@ -106,6 +109,7 @@ def _further_results(
     """Returns the fields of a quantity's result that hold its statistics."""
     found: dict[str, Any] = {}
     summary = outcome.summary
+    few = max(tally.count for tally in summary.tallies.values()) < _LEAST_SAMPLES_OF_A_LAW
     for number, target in enumerate(targets, start=len(summary.bias) - len(targets)):
         if target.quantity != quantity:
             continue
@@ -117,6 +121,8 @@ def _further_results(
                 strict=True,
             )
         )
+        if few and summary.noise.half_width[quantity] != 0:
+            stated |= {"error": None, "half_width": None}
         if target.kind == "std":
             found["std"] = Statistic(**stated)
         elif target.kind == "quantile":

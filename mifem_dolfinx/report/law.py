@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mifem_dolfinx.report.rounding import estimate_text
+from mifem_dolfinx.report.rounding import statistic_text
 from mifem_dolfinx.support.arrays import Floats
 
 type Record = Mapping[str, Any]
@@ -88,10 +88,7 @@ def chart(G: Record) -> Chart | None:
 
 
 def _text(statistic: Record) -> str:
-    if statistic["value"] is None:
-        return "unknown"
-    text = estimate_text(statistic["value"], statistic["error"], statistic.get("half_width"))
-    return text.partition("  (95 %, bias")[0]
+    return statistic_text(statistic["value"], statistic["error"], statistic.get("half_width"))
 
 
 def _points(x: Floats, y: Floats) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from mifem_dolfinx.report.rounding import estimate_text
+from mifem_dolfinx.report.rounding import estimate_text, statistic_text
 
 FORMAT = 1
 _ONLY_IF_ASKED = ("std", "quantiles", "exceeds", "sensitivity", "distribution", "rtol", "atol")
@@ -20,9 +20,7 @@ class Statistic:
     """The part of `error` that comes from sampling, which is known even where the bias is not."""
 
     def __str__(self) -> str:
-        if self.value is None:
-            return "unknown"
-        return estimate_text(self.value, self.error, self.half_width).partition("  (95 %, bias")[0]
+        return statistic_text(self.value, self.error, self.half_width)
 
 
 @dataclass(frozen=True, kw_only=True)

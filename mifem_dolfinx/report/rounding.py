@@ -31,3 +31,12 @@ def with_error(value: float, error: float) -> str:
     digits = max(shift - place, 0)
     pair = " ± ".join(f"{number.scaleb(-shift):z.{digits}f}" for number in (Decimal(value), bound))
     return f"({pair})e{shift:+03d}" if shift else pair
+
+
+def statistic_text(value: float | None, error: float | None, half_width: float | None) -> str:
+    """Returns the text of a statistic, which has a remark only if its error is not fully known."""
+    if value is None:
+        return "unknown"
+    if error is None and half_width is None:
+        return f"{value:.6g}  (too few samples: error unknown)"
+    return estimate_text(value, error, half_width).partition("  (95 %, bias")[0]

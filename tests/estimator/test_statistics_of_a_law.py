@@ -129,6 +129,15 @@ def test_a_fixed_plan_has_statistics_too():
     assert_near(G.std, LOGNORMAL.std())
 
 
+@pytest.mark.parametrize("samples", [1, 2])
+def test_a_few_samples_give_no_error_bar_of_a_law(samples):
+    asked = {"std": True, "quantiles": [0.95], "exceeds": [3]}
+    _, G = G_of(Lognormal(), asked, level=1, terms=2, samples=samples)
+    for _, statistic in G.statistics("G"):
+        assert (statistic.error, statistic.half_width) == (None, None)
+        assert str(statistic).endswith("(too few samples: error unknown)")
+
+
 FILE = """
     mesh.builtin = "square"
     random.q = { law = "normal", mean = 1, std = 0.1 }

@@ -13,7 +13,7 @@ def result_of(process):
     return json.loads(process.stdout)
 
 
-@pytest.mark.parametrize("size", [pytest.param(2, marks=pytest.mark.slow), 3])
+@pytest.mark.parametrize("size", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_any_number_of_ranks_gives_the_same_bits(python, size):
     script = """
 import json

@@ -55,6 +55,7 @@ def test_the_square():
     assert abs(G["mean"] - true.mean) <= G["error"] + true.uncertainty < 2e-9
 
 
+@pytest.mark.slow
 def test_the_l_shape():
     result, slopes = variables_of("lshape", "result", "slopes")
     assert holds(result, "G", REFERENCES["lshape"]["G"].mean)
