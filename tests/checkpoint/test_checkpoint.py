@@ -177,6 +177,7 @@ def test_python_code_is_known_by_its_values(tmp_path):
                 mifem.estimate(other, N=1, output=tmp_path / name)
 
 
+@pytest.mark.slow
 def test_a_cut_sum_is_another_problem_only_if_its_factors_have_a_mean(tmp_path):
     shifted = replace(SQUARE, coefficient=replace(SQUARE.coefficient, range=(0, 1)))
     options = {"level": 0, "samples": 2}

@@ -34,6 +34,7 @@ def wait_for_samples(process, folder, more_than=0):
     pytest.fail("the run ended or hung before it had stored samples")
 
 
+@pytest.mark.slow
 def test_a_run_that_is_killed_twice_ends_with_the_same_bits_on_other_ranks(cli, tmp_path):
     line, stored = "--rtol 5e-5 --sampler plain --json", 0
     for ranks in (2, 1):
@@ -49,7 +50,7 @@ def test_a_run_that_is_killed_twice_ends_with_the_same_bits_on_other_ranks(cli, 
     ("name", "ranks", "line"),
     [
         ("SIGTERM", 2, "-N 8"),
-        ("SIGUSR1", 1, "--rtol 1e-6 --sampler plain"),
+        pytest.param("SIGUSR1", 1, "--rtol 1e-6 --sampler plain", marks=pytest.mark.slow),
         pytest.param("SIGINT", 2, ENDLESS, marks=pytest.mark.slow),
     ],
 )
@@ -79,12 +80,13 @@ def endless_meshing(tmp_path):
     return tmp_path / "mm.toml"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "ranks", "status"),
     [
         ("SIGINT", 1, 1),
         ("SIGKILL", 1, -signal.SIGKILL),
-        pytest.param("SIGUSR1", 2, 1, marks=pytest.mark.slow),
+        ("SIGUSR1", 2, 1),
     ],
 )
 def test_a_signal_ends_a_long_meshing_and_leaves_no_process(endless_meshing, name, ranks, status):
@@ -133,6 +135,7 @@ def test_a_folder_is_refused_while_its_run_lives_and_no_longer(cli, tmp_path):
     assert cli(short).returncode == 0
 
 
+@pytest.mark.slow
 def test_a_signal_on_one_rank_ends_a_long_solve_and_reaches_the_callers_handlers(python, tmp_path):
     script = f"""
 import os, signal, sys, threading, time

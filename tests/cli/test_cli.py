@@ -34,6 +34,7 @@ def test_json_is_the_python_result_and_nothing_else(cli):
     assert re.search("type: (gamg|hypre)", process.stderr)
 
 
+@pytest.mark.slow
 def test_every_petsc_object_is_destroyed(cli):
     process = cli("-N 3 --solver petsc", PETSC_OPTIONS="-log_view -log_view_memory")
     rows = re.findall(
@@ -80,6 +81,7 @@ def test_help_is_printed_once(cli):
     assert (process.returncode, process.stdout.count("usage:")) == (0, 1)
 
 
+@pytest.mark.slow
 def test_a_terminal_gets_a_progress_bar():
     ours, theirs = pty.openpty()
     command = [sys.executable, "-m", "mifem_dolfinx.run", "-N", "3", "--json"]
@@ -97,6 +99,7 @@ def test_a_terminal_gets_a_progress_bar():
     assert "━" in shown.decode()
 
 
+@pytest.mark.slow
 def test_an_ascii_stream_still_gets_the_result(cli):
     process = cli("-N 2", PYTHONIOENCODING="ascii")
     assert re.search(r"E\[G\] = [\d.]+ \+/- [\d.]+", process.stdout), process.stderr

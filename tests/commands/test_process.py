@@ -34,6 +34,7 @@ def test_samples_run_on_one_thread_and_the_caller_gets_its_threads_back():
         assert (seen, threads(), max(before)) == ([{1}], before, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shared", "ranks"),
     [
@@ -41,7 +42,7 @@ def test_samples_run_on_one_thread_and_the_caller_gets_its_threads_back():
             {"OMPI_COMM_WORLD_SIZE": 2, "PMIX_NAMESPACE": "job", "PRTE_LAUNCHED": 1},
             ["OMPI_COMM_WORLD_RANK", "PMIX_RANK"],
         ),
-        pytest.param({"SLURM_STEP_NUM_TASKS": 2}, ["SLURM_PROCID"], marks=pytest.mark.slow),
+        ({"SLURM_STEP_NUM_TASKS": 2}, ["SLURM_PROCID"]),
     ],
     ids=["Open MPI", "Slurm"],
 )
@@ -63,6 +64,7 @@ def test_many_runs_and_solves_leak_nothing_and_change_nothing(python, tmp_path):
     assert late["objects"] < early["objects"] + 1000
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["batched", "petsc"])
 @pytest.mark.parametrize("name", ["square", "lshape", "darcy"])
 def test_no_array_waits_for_the_garbage_collector(name, solver):

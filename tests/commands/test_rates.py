@@ -40,6 +40,7 @@ def test_the_rates_of_a_product_are_exact_and_zeros_are_left_out():
     assert np.isnan(fitted_rate({(0, 0): 1, (1, 0): 0.5}, 0, doubling).exponent)
 
 
+@pytest.mark.slow
 def test_the_command_finds_the_squares_rates(mifem_command):
     process = mifem_command("rates square --levels 5 --truncations 3 --json", ranks=2)
     found = json.loads(process.stdout)

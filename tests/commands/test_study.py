@@ -43,7 +43,8 @@ def test_the_levels_of_the_l_shape_grow_and_are_graded_as_its_schedule_needs():
     assert found["grading"]["exponent"] == pytest.approx(1 / 3, abs=0.04)
 
 
-@pytest.mark.parametrize("name", ["square", pytest.param("lshape", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["square", "lshape"])
 def test_a_study_that_is_stopped_resumes_and_has_the_runs_of_mifem_run(
     mifem_command, tmp_path, name
 ):

@@ -266,6 +266,7 @@ def test_a_thin_strip_resists_like_a_line():
     assert_meets(problem, {"head": exp(0.5)}, 2e-2, slack=2e-3)
 
 
+@pytest.mark.slow
 def test_the_bar_holds_where_a_response_settles_slowly(tmp_path):
     medium = MEDIA["layered"]
     results = for_seeds(mifem.load_problem(medium.write(tmp_path / "medium.toml")), 40, rtol=5e-2)

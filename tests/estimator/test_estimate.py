@@ -12,6 +12,7 @@ from benchmarks.references import REFERENCES
 SQUARE = mifem.load_problem("square")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["plain", "symmetric"])
 @pytest.mark.parametrize("name", ["square", "lshape"])
 def test_the_error_holds_the_reference_and_is_not_much_larger(name, sampler):
@@ -24,6 +25,7 @@ def test_the_error_holds_the_reference_and_is_not_much_larger(name, sampler):
     assert np.mean([run.variance for run in runs]) == pytest.approx(variance, rel=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", ["plain", "symmetric"])
 def test_the_standard_error_matches_the_scatter_between_seeds(sampler):
     runs = [run.quantities["G"] for run in for_seeds(SQUARE, 50, N=3, sampler=sampler)]

@@ -103,6 +103,7 @@ def test_pilot_samples_that_miss_the_quantity_do_not_vouch_for_level_0(fine, alo
     assert levels_of(result)[-1] > 0
 
 
+@pytest.mark.slow
 def test_an_event_that_no_representative_cell_sees_is_not_taken_for_impossible(fine):
     # u = x (1 − x) / (2A) with A = exp(ξ), so the event ξ < −2.5 is u > e^2.5 x (1 − x) / 2.
     def event(A, u, on):
@@ -124,6 +125,7 @@ def test_a_rough_field_is_corrected_on_level_0_alone(fine, alone):
     assert_holds(result, ROUGH_OUTFLOW)
 
 
+@pytest.mark.slow
 def test_waves_that_do_not_fit_across_a_strip_say_little_of_those_that_do(tmp_path, monkeypatch):
     # One cell across, the strip responds to the last waves of level 0 like a rod.
     strip = meshed(tmp_path, "Rectangle(1) = {0, 0, 0, 1, 0.006};", size=0.01)

@@ -152,6 +152,7 @@ def test_tetrahedra_get_degree_2_unless_the_problem_states_one():
     assert mifem.estimate(LSHAPE, rtol=0.1).settings["degree"] == 1
 
 
+@pytest.mark.slow
 def test_a_folder_keeps_its_meshes_apart_from_those_of_the_papers_estimator(tmp_path, monkeypatch):
     problem, folder = checkerboard(tmp_path, 30), tmp_path / "out"
     loose = mifem.estimate(problem, rtol=0.1, output=folder, fields=True)
@@ -176,6 +177,7 @@ def test_a_folder_of_format_1_keeps_its_regular_meshes(tmp_path):
     assert cells == [len(regular.mesh(level).cells) for level in range(len(cells))]
 
 
+@pytest.mark.slow
 def test_the_mesh_command_shows_the_levels_of_a_run(mifem_command, tmp_path):
     (tmp_path / "point.toml").write_text("""
         mesh = { builtin = "square" }

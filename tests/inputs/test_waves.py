@@ -177,6 +177,7 @@ def test_the_leading_waves_are_nearly_the_karhunen_loeve_modes():
     assert found == pytest.approx(expected, rel=0.03)
 
 
+@pytest.mark.slow
 def test_a_million_terms_hold_all_but_a_trace_of_the_variance():
     quantities = {"square": lambda A, u, on: ln(A) ** 2 * dx}
     coefficient = lognormal(kind="exponential", length=0.01)

@@ -161,6 +161,7 @@ def test_a_change_of_boundary_condition_on_a_straight_side_is_graded(plate):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degree", "refinement"), [(2, "nested"), (1, "remesh")])
 def test_grading_keeps_the_elements_rate_on_the_lshape(degree, refinement):
     # ∫ u = 0.2140758036 for −Δu = 1 on this L-shape is its well-known energy. Uniform meshes

@@ -95,6 +95,7 @@ def test_a_point_in_a_hole_is_said_to_be_there(tmp_path):
         mifem.estimate(torsion_problem(1, mesh=saved(tmp_path, HOLED), quantities=centre))
 
 
+@pytest.mark.slow
 def test_the_mesh_command_takes_a_geometry_alone(mifem_command, tmp_path):
     (tmp_path / "part.geo").write_text(UNIT + 'Physical Curve("side") = {1};')
     found = json.loads(mifem_command("mesh part.geo --levels 1 --json", cwd=tmp_path).stdout)

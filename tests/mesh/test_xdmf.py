@@ -138,6 +138,7 @@ def test_dolfinxs_own_files_need_no_h5py_and_the_others_name_it(tmp_path, monkey
     assert capfd.readouterr() == ("", "")
 
 
+@pytest.mark.slow
 def test_h5py_works_beside_the_hdf5_of_petsc_in_a_new_process(tmp_path, mifem_command):
     written(tmp_path, "tutorial.xdmf", BARS["triangles"])
     done = mifem_command("mesh tutorial.xdmf", cwd=tmp_path, PYTHONWARNINGS="error::UserWarning")

@@ -2,6 +2,8 @@
 
 from types import SimpleNamespace
 
+import pytest
+
 from benchmarks.models import Exponential
 from mifem_dolfinx.report.progress import NoProgress
 from mifem_dolfinx.sampling.differences import single_solve
@@ -10,6 +12,7 @@ from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
 
 
+@pytest.mark.slow
 def test_a_rank_that_waits_sleeps(python):
     script = """
 import time

@@ -179,6 +179,7 @@ def test_exact_repeats_are_merged_and_noisy_ones_kept(saved):
     assert read_measurements(path, False).labels == ["line 2", "line 3", "line 5"]
 
 
+@pytest.mark.slow
 def test_the_limit_applies_after_merging(saved):
     most = "x,y,value\n" + "".join(f"{n},0,1\n" for n in range(MOST_MEASUREMENTS))
     assert len(rows(saved(most + "0,0,1"))) == MOST_MEASUREMENTS

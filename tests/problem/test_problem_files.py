@@ -163,6 +163,7 @@ def test_bad_input_names_the_file_the_key_and_the_cause(tmp_path, old, new, mess
     assert str(caught.value).isprintable()
 
 
+@pytest.mark.slow
 def test_a_bad_mesh_gets_one_message_from_several_ranks(cli, tmp_path):
     (tmp_path / "bad.geo").write_text("Point(1) = {0, 0, 0};\nLine(1) = ;\n")
     (tmp_path / "bad.toml").write_text(GOOD.replace('builtin = "square"', 'file = "bad.geo"'))

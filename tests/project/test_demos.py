@@ -46,6 +46,7 @@ def test_a_stored_notebook_is_its_script_with_pictures(name):
     assert pictures(stored(name)) > 0
 
 
+@pytest.mark.slow
 def test_the_square():
     paper, adaptive, cubic = variables_of("square", "paper", "adaptive", "cubic")
     true = REFERENCES["square"]["G"]

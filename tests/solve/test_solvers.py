@@ -222,7 +222,8 @@ def test_auto_chooses_by_size_and_sample_count(level, samples, solver):
     assert result.indices[0].solver == solver
 
 
-@pytest.mark.parametrize("fill", [pytest.param(128, marks=pytest.mark.slow), 255])
+@pytest.mark.slow
+@pytest.mark.parametrize("fill", [128, 255])
 def test_tiny_levels_do_not_depend_on_stray_memory(python, fill):
     # With this variable, glibc fills the memory that it hands out and takes back.
     script = """

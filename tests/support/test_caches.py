@@ -15,11 +15,12 @@ from mifem_dolfinx.support.cache import cache_directory, stored
 TESTS = Path(__file__).parents[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "compiling"),
     [
         ("-N 0 --solver petsc", "forms/*/*.c"),
-        pytest.param("-N 2", "kernels-*/*/*.nbc", marks=pytest.mark.slow),
+        ("-N 2", "kernels-*/*/*.nbc"),
     ],
 )
 def test_a_compile_that_is_killed_does_not_block_the_next_run(
@@ -54,6 +55,7 @@ def test_the_kernels_run_on_a_processor_without_vector_extensions(cli, tmp_path)
     assert found["mean"] == pytest.approx(expected["mean"], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_run_needs_no_home_and_writes_nothing_where_it_is_installed(cli, tmp_path):
     # A file in the way stops even root, whom permissions do not.
     (home := tmp_path / "home").touch()
