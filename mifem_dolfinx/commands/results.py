@@ -109,20 +109,16 @@ def _further_results(
     """Returns the fields of a quantity's result that hold its statistics."""
     found: dict[str, Any] = {}
     summary = outcome.summary
-    few = max(tally.count for tally in summary.tallies.values()) < _LEAST_SAMPLES_OF_A_LAW
+    samples = max(tally.count for tally in summary.tallies.values())
+    too_few = samples < _LEAST_SAMPLES_OF_A_LAW and summary.noise.half_width[quantity] != 0
     for number, target in enumerate(targets, start=len(summary.bias) - len(targets)):
         if target.quantity != quantity:
             continue
-        figures = summary.mean, summary.error, summary.noise.half_width
-        stated = dict(
-            zip(
-                ("value", "error", "half_width"),
-                (known(float(f[number])) for f in figures),
-                strict=True,
-            )
-        )
-        if few and summary.noise.half_width[quantity] != 0:
-            stated |= {"error": None, "half_width": None}
+        stated = {
+            "value": known(summary.mean[number]),
+            "error": None if too_few else known(summary.error[number]),
+            "half_width": None if too_few else known(summary.noise.half_width[number]),
+        }
         if target.kind == "std":
             found["std"] = Statistic(**stated)
         elif target.kind == "quantile":

@@ -21,6 +21,7 @@ from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.estimator.truncations import Truncations
 from mifem_dolfinx.sampling.derived import Derived
 from mifem_dolfinx.sampling.differences import Difference, Plan
+from mifem_dolfinx.sampling.importance import TAIL_TERMS
 from mifem_dolfinx.sampling.model import (
     Choices,
     Diagonal,
@@ -37,7 +38,7 @@ from mifem_dolfinx.support.arrays import Floats
 # itself, and the error of the variance moves the correction of the pilot's index by the third.
 _OF_A_NUMERATOR, _OF_THE_VARIANCE, _OF_THE_CORRECTION = 0.016, 0.05, 0.003
 _PILOTS = 256
-_MOST_INPUTS, _TAIL_TERMS = 64, 32
+_MOST_INPUTS = 64
 
 
 class Indices(NamedTuple):
@@ -96,7 +97,7 @@ class PickFreeze(Derived):
         self.length = source.length and 2 * source.length
         self.first_terms = 2 * (source.first_terms if source.diagonal else terms)
         # Squares have far heavier tails than the quantities, also those of a model of one's own.
-        self.tail_terms = 2 * (source.tail_terms if source.outlook else min(terms, _TAIL_TERMS))
+        self.tail_terms = 2 * (source.tail_terms if source.outlook else min(terms, TAIL_TERMS))
         self.outlook = source.outlook and _Doubled(source.outlook)
         self.diagonal = source.diagonal and _DoubledDiagonal(source.diagonal)
 

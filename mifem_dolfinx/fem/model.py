@@ -40,6 +40,7 @@ from mifem_dolfinx.parallel.ranks import Ranks
 from mifem_dolfinx.problem.coefficient import OWN
 from mifem_dolfinx.problem.definition import Problem, file_details
 from mifem_dolfinx.sampling.fingerprint import erratic_numbers
+from mifem_dolfinx.sampling.importance import TAIL_TERMS
 from mifem_dolfinx.sampling.model import (
     Choices,
     ExtendedModel,
@@ -62,7 +63,6 @@ _HIGH_CONTRAST = 1e5  # in space: from here on, rounding in the matrix can matte
 _OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _BEST_ORDER = 4  # even convex corners hold most solutions to h⁴, whatever the degree
 _PILOTS_PER_KURTOSIS = 8  # a law's rare values come once in about its kurtosis
-_TAIL_TERMS = 32  # Later terms matter too little to make a tail heavy.
 _ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its own size.
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
@@ -173,7 +173,7 @@ class FiniteElementModel(ExtendedModel):
         self._flat = random & np.array([G.assembled or bool(G.sign) or kinked for G in quantities])
         wild = self._flat.any() or self._bounds.contrast > _MILD or bool(forms.data.further)
         if degree and random and wild:
-            self.tail_terms = min(self.length or _TAIL_TERMS, _TAIL_TERMS)
+            self.tail_terms = min(self.length or TAIL_TERMS, TAIL_TERMS)
 
         self._notes = [*mesh.notes, *sorted(forms.on.notes)]
         if not problem.refine:

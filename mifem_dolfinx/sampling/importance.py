@@ -16,6 +16,8 @@ from scipy.special import logsumexp, ndtr, ndtri
 from mifem_dolfinx.sampling.requests import Target
 from mifem_dolfinx.support.arrays import Floats, quotient
 
+TAIL_TERMS = 32
+"""The leading terms in which a heavy tail or a rare event is sought. Later ones matter little."""
 _REACH = 8.0  # Beyond so many standard deviations, a point of the unit cube rounds to its corner.
 _STEPS = np.arange(0.5 - _REACH, _REACH)  # at which a quantity is probed along a direction
 _BELOW_1 = 1 - 2.0**-53  # since a model may take the normal quantile of a coordinate

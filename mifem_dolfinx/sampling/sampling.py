@@ -14,7 +14,7 @@ from mifem_dolfinx.sampling.chunks import Chunk
 from mifem_dolfinx.sampling.differences import Difference, Plan
 from mifem_dolfinx.sampling.draw import Drawn, draw
 from mifem_dolfinx.sampling.field_sums import FieldRecord, FieldSums
-from mifem_dolfinx.sampling.importance import Stretch, find_stretch, with_events
+from mifem_dolfinx.sampling.importance import TAIL_TERMS, Stretch, find_stretch, with_events
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, Level, MeshError, Model, extended
 from mifem_dolfinx.sampling.requests import Target
@@ -25,7 +25,6 @@ from mifem_dolfinx.sampling.work import WorkModel
 from mifem_dolfinx.support.arrays import Floats
 
 _PROBES, _PROBING_SECONDS = 512, 0.2  # the solves that look for heavy tails, and their usual time
-_TAIL_TERMS = 32  # in which the way to a rare event is looked for
 _MOST_RECORDED = 1 << 25  # values of one difference, which take 270 MB
 
 
@@ -134,7 +133,7 @@ class Sampling:
     def weigh_the_tails(self) -> None:
         """Has all later samples drawn by importance, if there is a heavy tail or a rare event."""
         model, events = self.model, [t for t in self.statistics if t.kind != "std"]
-        terms = min(_TAIL_TERMS, inf if model.length is None else model.length) if events else 0
+        terms = min(TAIL_TERMS, inf if model.length is None else model.length) if events else 0
         if not (terms := model.tail_terms or int(terms)):
             return
         level = self.probed_level(terms)
