@@ -44,7 +44,7 @@ def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
     """
     limit: Limit | None = None
     try:
-        sampling.extend(_pilot_plan(sampling, plan))
+        sampling.extend(_pilot_plan(sampling, plan), shown=False)
         sampling.extend(plan)
     except StoppedError:
         if min(plan, key=lambda difference: difference.index) not in sampling.tallies:

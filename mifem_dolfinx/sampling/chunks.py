@@ -44,6 +44,8 @@ class Stretch(NamedTuple):
     cost: float
     """The modelled seconds of one sample."""
     max_workers: float = inf
+    setup: float = 0.0
+    """The modelled seconds that all workers together spend on building what it is first to need."""
 
 
 def block_size(cost: float, together: int) -> int:
@@ -80,7 +82,8 @@ class Chunks:
         self._stretches = list(stretches)
         lengths = (-(-len(stretch.samples) // stretch.size) for stretch in self._stretches)
         self._first = list(accumulate(lengths, initial=0))
-        self._work = list(accumulate((len(s.samples) * s.cost for s in self._stretches), initial=0))
+        seconds = (s.setup + len(s.samples) * s.cost for s in self._stretches)
+        self._work = list(accumulate(seconds, initial=0))
 
     def __len__(self) -> int:
         return self._first[-1]
@@ -100,9 +103,14 @@ class Chunks:
         return queues
 
     def fraction(self, number: int) -> float:
-        """Returns the fraction of all the work that lies in the chunks before this one."""
+        """Returns the fraction of all the work that lies in the chunks before this one.
+
+        A stretch's set-up is part of its first chunk.
+        """
         place, skipped = self._find(number)
-        return (self._work[place] + skipped * self._stretches[place].cost) / self._work[-1]
+        stretch = self._stretches[place]
+        done = stretch.setup + skipped * stretch.cost if skipped else 0
+        return (self._work[place] + done) / self._work[-1]
 
     def _find(self, number: int) -> tuple[int, int]:
         """Returns the stretch that holds a chunk, and how many of its samples come before that."""

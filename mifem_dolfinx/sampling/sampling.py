@@ -170,10 +170,11 @@ class Sampling:
 
         return self.workers.on_root(found)
 
-    def extend(self, counts: Plan, seconds: float = inf) -> None:
+    def extend(self, counts: Plan, seconds: float = inf, shown: bool = True) -> None:
         """Brings each difference up to its count, keeping the samples that it has.
 
         If a signal stops it, or the `seconds` run out, `tallies` has what was drawn until then.
+        Samples that are a small part of their stage need not be `shown` in the progress.
         """
         deadline = perf_counter() + seconds
         wanted = {d: count for d, count in counts.items() if count > self.count(d)}
@@ -199,7 +200,7 @@ class Sampling:
         try:
             if fields:
                 self._align(fields, wanted, {stretch.difference for stretch in stretches})
-            self.scheduler.run(stretches, drawn, keep, first_round=not self.tallies)
+            self.scheduler.run(stretches, drawn, keep, first_round=not self.tallies, shown=shown)
         except (StoppedError, OutOfTimeError):
             self._share_totals(wanted)
             raise

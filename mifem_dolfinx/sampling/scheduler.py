@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import reduce
+from math import ceil
 from operator import add
 from typing import Protocol
 
@@ -47,7 +48,7 @@ class Progress(Protocol):
         """Says what the next samples are for."""
 
     def advance(self, fraction: float) -> None:
-        """Says which fraction of the stage's work has been started."""
+        """Says which fraction of the stage's work, set-up included, is done or in other hands."""
 
 
 class Scheduler:
@@ -57,6 +58,8 @@ class Scheduler:
         self._work, self._workers, self._progress = work, workers, progress
         self._max_workers: dict[Level, float] = {}
         """How many workers have been allowed to build each level. Only the root keeps it."""
+        self._setups: dict[Level, float] = {}
+        """The modelled seconds of what has been built of each level. Only the root keeps it."""
 
     def block(self, difference: Difference) -> int:
         """Returns the number of samples that go to the model at once."""
@@ -80,7 +83,8 @@ class Scheduler:
         stretches = [
             s._replace(max_workers=self._max_workers[s.difference.level]) for s in stretches
         ]
-        return sorted(stretches, key=lambda stretch: (stretch.max_workers, -stretch.cost))
+        stretches.sort(key=lambda stretch: (stretch.max_workers, -stretch.cost))
+        return [stretch._replace(setup=self._further_setup(stretch)) for stretch in stretches]
 
     def run[T: Sum](
         self,
@@ -88,16 +92,18 @@ class Scheduler:
         sum_of: Callable[[Chunk], T],
         keep: Callable[[Chunk, T], None],
         first_round: bool,
+        shown: bool = True,
     ) -> None:
         """Sums the stretches on all workers, a block at a time, and has the root `keep` the chunks.
 
-        In the `first_round` a signal waits a little for the chunks that any estimate needs.
+        In the `first_round` a signal waits a little for the chunks that any estimate needs. Unless
+        the work is `shown`, the progress stays at 0.
         """
         chunks, several = Chunks(stretches), len({s.difference for s in stretches}) > 1
 
         def task(number: int) -> T:
             difference, samples = chunks[number]
-            self._progress.advance(chunks.fraction(number))
+            self._progress.advance(chunks.fraction(number) if shown else 0)
             size = self.block(difference)
             blocks = (samples[first : first + size] for first in range(0, len(samples), size))
             needed = first_round and (several or samples.start == 0)
@@ -123,6 +129,19 @@ class Scheduler:
             busy = finer / sum(seconds.values()) * workers
             most = workers_for_level(seconds[level], setup, busy, self._max_workers.get(level, 0))
             self._max_workers[level] = GROUPS if self._is_split(longest) else min(most, workers)
+
+    def _further_setup(self, stretch: Stretch) -> float:
+        """Returns the seconds of building the levels and modes that no earlier stretch has needed.
+
+        Each worker that may draw the stretch builds its own.
+        """
+        seconds = 0.0
+        for _, level, terms in stretch.difference.solves:
+            known = self._setups.get(level, 0)
+            self._setups[level] = max(known, self._work.model.setup_cost(level, terms))
+            seconds += self._setups[level] - known
+        chunks = ceil(len(stretch.samples) / stretch.size)
+        return seconds * min(stretch.max_workers or 1, self._workers.size, chunks)
 
     def _is_split(self, difference: Difference) -> bool:
         return self._work.model.is_split(difference.level)
