@@ -61,7 +61,7 @@ class Indication(NamedTuple):
     def against(self, own: Floats | None) -> MeshError:
         """Returns the error of a level that has these values for the pilots, if they are known.
 
-        It includes that of the level's own rules for A and for the geometry.
+        It includes that of the level's own rules for A, for the other data and for the geometry.
         """
         if own is None:
             return self.total
@@ -158,7 +158,7 @@ class _Spaces:
     ) -> None:
         enriched = copy(problem)  # `replace` would refuse degree 5
         vars(enriched).update(degree=problem.degree + 1, family="lagrange")
-        self.rich = rich = Discretisation(enriched, inputs, mesh)
+        self.rich = rich = Discretisation(enriched, inputs, mesh, reference=True)
         rich.on.subdomains.follows_data = True
         self._symmetric = symmetric
         factorises = rich.size <= DIRECT_LIMIT[mesh.dim]

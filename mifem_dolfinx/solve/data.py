@@ -23,7 +23,8 @@ from mifem_dolfinx.solve.values import ExpressionValues, Support
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 # A formula in the position and the inputs may have a feature that is much narrower than the cells.
-# It gets the coarsest rule whose means are within this share of those of a far finer one.
+# It gets the coarsest rule whose means are within this share of those of a far finer one, the
+# reference. On finer levels the share falls like h², so that refining lowers this error too.
 _RULE_TOLERANCE = 1e-3
 _REFERENCE_POINTS, _MOST_POINTS = 1 << 18, 1 << 16  # of that rule, and of one for every sample
 _MOST_HALVINGS = 12  # of the domain, for the spacing of a rule's points
@@ -38,14 +39,21 @@ class Datum:
     """
 
     def __init__(
-        self, field: UserField, inputs: Inputs, support: Support | None = None, degree: int = 0
+        self,
+        field: UserField,
+        inputs: Inputs,
+        support: Support | None = None,
+        degree: int = 0,
+        reference: bool = False,
     ) -> None:
+        """With `reference`, it gets the rule against which those of the samples are chosen."""
         self.field, self.support, self.degree = field, support, degree
         self.shape, self.points = (1, 1), 1
         """The numbers of entities and of coefficients of each, and that of all points."""
         self._parts = [(ExpressionValues([field], inputs, None), np.ones((1, 1)))]
         if support is not None:
-            exactness = _sufficient_rules(field, inputs, support, max(2 * degree, 1))
+            ladder = _rising_rules(field, inputs, support, max(2 * degree, 1))
+            exactness = ladder[-1] if reference else _sufficient(ladder, field, inputs, support)
             self.order = order = np.argsort(exactness, kind="stable")
             """The position of each of its entities in the support that was given."""
             self.support, self._parts, self.points = support.part(order), [], 0
@@ -85,27 +93,30 @@ class Datum:
         return np.array([orthonormal(self.degree, nodes @ c.T) for c in facet_corners(dim)])[sides]
 
 
-def _sufficient_rules(field: UserField, inputs: Inputs, support: Support, least: int) -> Ints:
-    """Returns the degree of the quadrature rule for each entity."""
-    plain = np.full(len(support.holders), least)
-    if not field.varies or len(plain) == 0:
-        return plain
-    mesh, ladder = support.cells.mesh, [plain]
-    for halvings in range(2, _MOST_HALVINGS):
+def _rising_rules(field: UserField, inputs: Inputs, support: Support, least: int) -> list[Ints]:
+    """Returns ever finer rules up to the reference, each as the degree for each entity."""
+    mesh, ladder = support.cells.mesh, [np.full(len(support.holders), least)]
+    for halvings in range(2, _MOST_HALVINGS) if field.varies and len(support.holders) else ():
         steps = rule_steps(support.cells, inputs.mesh.diameter / 2**halvings)
         finer = np.maximum(np.where(steps > 0, DEGREES[mesh.dim][steps], 0), least)
         if _points(support, finer) > _REFERENCE_POINTS:
             break
         if np.any(finer != ladder[-1]):
             ladder.append(finer)
-    if len(ladder) == 1:
-        return plain
-    sizes = volumes(support.corners @ support.cells.vertices)
+    return ladder
+
+
+def _sufficient(ladder: list[Ints], field: UserField, inputs: Inputs, support: Support) -> Ints:
+    """Returns the coarsest rules that are accurate enough, or else the finest affordable ones."""
+    affordable = [ladder[0], *(r for r in ladder[1:] if _points(support, r) <= _MOST_POINTS)]
+    if len(affordable) == 1:
+        return affordable[0]
+    mesh, sizes = support.cells.mesh, volumes(support.corners @ support.cells.vertices)
+    tolerance = _RULE_TOLERANCE * min(len(inputs.mesh.cells) / len(mesh.cells), 1) ** (2 / mesh.dim)
     reference = _probed_means(field, inputs, support, ladder[-1])
-    affordable = [plain, *(r for r in ladder[1:] if _points(support, r) <= _MOST_POINTS)]
     for rules in affordable[:-1]:
         errors = np.abs(_probed_means(field, inputs, support, rules) - reference)
-        if np.all(errors @ sizes <= _RULE_TOLERANCE * np.abs(reference) @ sizes):
+        if np.all(errors @ sizes <= tolerance * np.abs(reference) @ sizes):
             return rules
     return affordable[-1]
 

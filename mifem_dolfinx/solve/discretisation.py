@@ -48,7 +48,10 @@ class Discretisation:
     The quantities may add further `data`, so they have to be built before the first sample.
     """
 
-    def __init__(self, problem: Problem, inputs: Inputs, mesh: Triangulation) -> None:
+    def __init__(
+        self, problem: Problem, inputs: Inputs, mesh: Triangulation, reference: bool = False
+    ) -> None:
+        """With `reference`, random data get far finer rules than every sample could afford."""
         self.problem, self.inputs, degree = problem, inputs, problem.degree
         self.mesh = TaggedMesh(mesh, curved=degree > 1)
         groups = dirichlet_groups(mesh, problem.boundary_values)
@@ -61,7 +64,7 @@ class Discretisation:
             self.space = self.on.broken_space(degree)
         else:
             self.space = fem.functionspace(self.mesh.mesh, ("Lagrange", degree))
-        self.data = data = LevelData(self.coefficient, self.on, self.space.dofmap.list)
+        self.data = data = LevelData(self.coefficient, self.on, self.space.dofmap.list, reference)
         self.penalty = None
         if problem.family == "dg":
             conormal = self._own_conormal if problem.bilinear else None

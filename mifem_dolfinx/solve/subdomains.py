@@ -3,7 +3,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_coefficients, has_type
 from ufl.algorithms.check_arities import ArityMismatch
 from ufl.classes import Division, MathFunction
 from ufl.core.expr import Expr
@@ -20,6 +20,8 @@ _OWN_IDS = 1 << 30  # lower subdomain numbers are those of the user's groups
 # branches of the condition alone.
 _SWITCH_DEGREE = 15
 _FORMULA_DEGREE = {2: 30, 3: 15}  # the highest for which Basix has a compact rule
+# UFL adds up integrands with the same metadata, and a load would so get the rule of A.
+_APART = {"quadrature_rule": "default"}
 
 
 class Subdomains:
@@ -32,7 +34,7 @@ class Subdomains:
         self._tagged = tagged
         self._listed: list[Ints] = []
         self.follows_data = False
-        """Whether a formula of the position gets a far finer rule than UFL would choose."""
+        """Whether a load keeps its own rule, and a formula of the position gets a far finer one."""
         self.on_facets: dict[fem.Function, fem.Function] = {}
         """The stand-in on facets for each function that has values only inside the cells."""
 
@@ -85,9 +87,13 @@ class Subdomains:
                 )
             kind, given = integral.integral_type(), integral.subdomain_id()
             integrand = ufl.replace(integral.integrand(), {} if kind == "cell" else self.on_facets)
-            finer = {"quadrature_degree": _SWITCH_DEGREE} if switches([integral]) else {}
-            if self.follows_data and _has_formulas(integrand):
-                finer = {"quadrature_degree": _FORMULA_DEGREE[self._tagged.dim]}
+            finer: dict[str, int | str] = {}
+            if switches([integral]):
+                finer = {"quadrature_degree": _SWITCH_DEGREE}
+            if self.follows_data and not _has_a_rule(integrand):
+                if _has_formulas(integrand):
+                    finer = {"quadrature_degree": _FORMULA_DEGREE[self._tagged.dim]}
+                finer |= _APART
             listed = data.setdefault(kind, [])
             for part in given if isinstance(given, tuple) else [given]:
                 if (part != "everywhere" or self._tagged.piece) and (kind, part) not in numbers:
@@ -130,11 +136,14 @@ class Subdomains:
         return parts[kind]
 
 
+def _has_a_rule(integrand: Expr) -> bool:
+    """Tells whether an integrand has a function, such as A, with values only at a rule's points."""
+    return any(f.ufl_element().has_custom_quadrature for f in extract_coefficients(integrand))
+
+
 def _has_formulas(integrand: Expr) -> bool:
-    """Tells whether an integrand has a function such as exp of the position, and a free rule."""
-    nodes = list(unique_post_traversal(integrand))
-    if any(isinstance(n, ufl.Coefficient) and n.ufl_element().has_custom_quadrature for n in nodes):
-        return False
+    """Tells whether an integrand has a function such as exp of the position."""
+    nodes = unique_post_traversal(integrand)
     functions = (node for node in nodes if isinstance(node, MathFunction | Division))
     return any(has_type(node.ufl_operands[-1], ufl.SpatialCoordinate) for node in functions)
 

@@ -45,10 +45,12 @@ class LevelData(Data):
 
     coefficient: LevelCoefficient
 
-    def __init__(self, coefficient: LevelCoefficient, on: Domain, dofs: Ints) -> None:
-        """`dofs` are the unknowns of each cell."""
+    def __init__(
+        self, coefficient: LevelCoefficient, on: Domain, dofs: Ints, reference: bool
+    ) -> None:
+        """`dofs` are the unknowns of each cell. `reference` is passed to each `Datum`."""
         super().__init__(coefficient)
-        self._on, self._dofs = on, dofs
+        self._on, self._dofs, self._reference = on, dofs, reference
         self._known: dict[object, tuple[slice, Datum]] = {}
         self._terminals: dict[Datum, _Terminal] = {}
         self.on_the_boundary: list[tuple[Ints, Ints, Floats]] = []
@@ -64,7 +66,7 @@ class LevelData(Data):
             sides = None if support.sides is None else support.sides.tobytes()
             key = field.entries, degree, support.holders.astype(int).tobytes(), sides
         if key not in self._known:
-            datum = Datum(field, self.inputs, support, degree)
+            datum = Datum(field, self.inputs, support, degree, self._reference)
             self._known[key] = self.add(datum), datum
         return self._known[key]
 

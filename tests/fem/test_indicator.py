@@ -11,6 +11,7 @@ from scipy.integrate import quad
 from ufl import dx, grad, inner
 
 import mifem_dolfinx as mifem
+from mifem_dolfinx.inputs.pilots import pilot_factors
 
 ENDS = {"left": 0, "right": 0}
 
@@ -116,6 +117,35 @@ def test_it_finds_a_narrow_source_that_the_rule_of_a_users_form_misses():
     true = 0.01 * pi**0.5 * 0.37 * 0.63 / 2
     assert abs(true - value) > 0.1 * true
     assert error.signed == pytest.approx(true - value, rel=0.3)
+
+
+def random_source(width, y):
+    """A narrow source of mass 1 at (s, y), of which the share 1 − s leaves on the left."""
+    source = f"exp(-((x - s)^2 + (y - {y})^2) / {width**2}) / {pi * width**2}"
+    return torsion_problem(
+        1,
+        random={"s": {"law": "uniform", "range": [0.399, 0.401]}},
+        load={"value": source},
+        dirichlet=ENDS,
+        quantities={"G": {"flux": "left"}},
+        degree=2,
+    )
+
+
+@pytest.mark.parametrize(("width", "y"), [(0.02, 0.41), (0.01, 0.37)])
+def test_it_finds_the_error_of_the_rule_for_a_random_source(width, y):
+    # The adjoint 1 − x is in the space, so the rule alone makes the flux differ from 1 − s.
+    with model_of(random_source(width, y)) as model:
+        model.prepare(0, 1, lambda work: work(), {}, lambda: None)
+        pilots = pilot_factors(model.inputs, 1, scales=True)
+        errors = 1 - pilots - model.levels[0,].evaluate(pilots)
+        assert abs(errors.mean()) > 1e-7
+        assert model.step_to(0).after.signed == pytest.approx(errors.mean(), rel=0.05)
+
+
+@pytest.mark.parametrize("rtol", [1e-3, 1e-6])
+def test_the_bar_covers_that_error(rtol):
+    assert_holds(mifem.estimate(random_source(0.02, 0.41), rtol=rtol), 0.6)
 
 
 def test_it_finds_a_thin_layer_in_one_direction_of_a_matrix():
