@@ -44,8 +44,9 @@ class Samples:
         self._typical = np.append(forms.coefficient.typical(), 1)
         self._pattern = system.triangle.numbered().sorted_indices()
         self._fill, self._load = system.fill[self._pattern.data - 1], system.load
-        mean = system.triangle.symmetric(system.fill @ self._typical)
-        self._coarse = prolongations(forms, model.hierarchy.interpolations(level), mean)
+        self._coarse = prolongations(
+            forms, model.hierarchy.interpolations(level), system, self._typical
+        )
         self.size, self._dim = system.triangle.size, forms.mesh.dim
 
     def setups(self):

@@ -4,7 +4,7 @@ Gradients of linear elements are constant, so there it enters by its cell means.
 its values at quadrature points, which keep A positive where a projection would overshoot.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
@@ -24,7 +24,7 @@ def coefficient_rule(dim: int, degree: int) -> tuple[Floats, Floats]:
 
 def discrete_values(
     fields: Sequence[Field], cells: Cells, degree: int, stated: UserField
-) -> list[Floats]:
+) -> Iterable[Floats]:
     """Returns the values by which each field enters elements of a degree, as (…, cell, point).
 
     `stated` is the field, or the family of the fields, as the user gave it.

@@ -117,7 +117,7 @@ class Kriging:
     def discrete_mean(self, cells: Cells, degree: int) -> Floats:
         """Returns the values by which `mean` enters elements of this degree."""
         if self._covariance is None:
-            modes = self._modes.discrete(self._all_modes, cells, degree)
+            modes = list(self._modes.discrete(self._all_modes, cells, degree))
             return np.tensordot(self._shifts, modes, 1)
         if degree > 1:
             return self.mean(cells.at(coefficient_rule(cells.mesh.dim, degree)[0]))

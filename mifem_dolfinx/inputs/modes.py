@@ -1,5 +1,6 @@
 """The interface of the modes φ₁, φ₂, …, and the modes that a user states as a list or family."""
 
+from collections.abc import Iterable
 from functools import cache, partial
 from itertools import product
 from math import ceil
@@ -44,10 +45,10 @@ class Modes(Protocol):
     def values(self, numbers: range, places: Places) -> list[Floats]:
         """Returns each mode at the places, as (cell, point) or (row, column, cell, point)."""
 
-    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> Iterable[Floats]:
         """Returns the values by which each mode enters elements of this degree.
 
-        The layout is that of `values`.
+        The layout is that of `values`. On a large mesh, they may be computed as they are taken.
         """
 
     def may_jump(self, j: int) -> bool:
@@ -89,12 +90,14 @@ class StatedModes:
     def values(self, numbers: range, places: Places) -> list[Floats]:
         return [self._value(j, places) for j in numbers]
 
-    def discrete(self, numbers: range, cells: Cells, degree: int) -> list[Floats]:
+    def discrete(self, numbers: range, cells: Cells, degree: int) -> Iterable[Floats]:
         if self._family:
             members = [partial(self._value, j) for j in numbers]
             return discrete_values(members, cells, degree, self._family)
         listed = (self._listed[j - 1] for j in numbers)
-        return [discrete_values([mode], cells, degree, mode)[0] for mode in listed]
+        return (
+            values for mode in listed for values in discrete_values([mode], cells, degree, mode)
+        )
 
     def may_jump(self, j: int) -> bool:
         return (self._family or self._listed[j - 1]).may_jump

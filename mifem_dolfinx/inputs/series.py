@@ -1,5 +1,6 @@
 """The expansion φ₀(x) + Σⱼ ψ(ωⱼ) φⱼ(x) of a random field, or of its logarithm, on a domain."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -149,23 +150,32 @@ class Expansion:
         stated = any(field.varies for field in self._stated(terms))
         return stated or bool(self.covariance and terms) or self.kriging is not None
 
+    @property
+    def is_smooth_family(self) -> bool:
+        """Whether the modes are one formula or function of the position that has no jumps."""
+        family = self._coefficient.family_field
+        return family is not None and family.varies and not family.may_jump
+
     def may_have_small_features(self, terms: int) -> bool:
         """Tells whether one of those fields may have a feature much smaller than the domain."""
         return any(f.may_jump if f.family else f.varies for f in self._stated(terms))
 
-    def discrete(self, fields: range, cells: Cells, degree: int) -> Floats:
-        """Returns the values by which the fields enter elements of this degree.
+    def discrete(self, fields: range, cells: Cells, degree: int) -> Iterator[Floats]:
+        """Yields the values by which each field enters elements of this degree.
 
-        The layout is that of `values`.
+        The layout of each is (component, cell, point).
         """
-        modes = range(1, max(fields.stop, self.centred + 1)) if 0 in fields else fields
-        mean = None
         with renamed(OWN, self.key):
             if 0 in fields:
                 (mean,) = discrete_values([self._mean], cells, degree, self._mean)
-            if mean is not None and self.kriging:
-                mean = mean + self.kriging.discrete_mean(cells, degree)
-            return self._stack(mean, self.modes.discrete(modes, cells, degree))[: len(fields)]
+                if self.kriging:
+                    mean = mean + self.kriging.discrete_mean(cells, degree)
+                centred = self.modes.discrete(range(1, self.centred + 1), cells, degree)
+                known = self._stack(mean, list(centred))[: len(fields)]
+                yield from known
+                fields = fields[len(known) :]
+            for mode in self.modes.discrete(fields, cells, degree) if fields else ():
+                yield self.components(self.modes.key, mode)
 
     def seconds(self, terms: int, cells: float, points: int) -> float:
         """Returns the modelled time of `discrete` for `terms` modes and `points` values a cell."""

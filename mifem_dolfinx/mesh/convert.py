@@ -25,12 +25,16 @@ def banded_order(cells: Ints) -> Ints:
 
     DOLFINx numbers the unknowns cell by cell, so this keeps neighbours near in memory.
     """
-    first, second = (
-        cells.astype(np.int32)[:, end].ravel() for end in sx.EDGES[cells.shape[1] - 1].T
-    )
-    edges = csr_array((np.ones(len(first), dtype=bool), (first, second)), (cells.max() + 1,) * 2)
-    positions = np.argsort(reverse_cuthill_mckee(edges + edges.T, symmetric_mode=True))[cells]
-    return np.lexsort((positions.max(axis=1), positions.min(axis=1)))
+    cells, size = cells.astype(np.int32), int(cells.max()) + 1
+    first, second = (cells.take(end, axis=1).ravel() for end in sx.EDGES[cells.shape[1] - 1].T)
+    edges = csr_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    positions = _inverse(reverse_cuthill_mckee(edges + edges.T, symmetric_mode=True)).take(cells.T)
+    # Sorting by the highest position and then by the lowest is quickest with the index in the key.
+    order = np.arange(len(cells))
+    for key in positions.max(axis=0), positions.min(axis=0):
+        ranked = np.sort(key.take(order).astype(np.int64) << 32 | np.arange(len(cells)))
+        order = order.take(ranked & 0xFFFFFFFF)
+    return order
 
 
 def dolfinx_mesh(cells: Cells) -> dmesh.Mesh:
@@ -38,7 +42,7 @@ def dolfinx_mesh(cells: Cells) -> dmesh.Mesh:
 
     The cells, and the vertices within each, keep their order. Curved cells become quadratic.
     """
-    vertices, points = _renumbered(cells.mesh.cells[cells.numbers], cells.mesh.points)
+    vertices, points = _renumbered(cells.mesh.cells.take(cells.numbers, axis=0), cells.mesh.points)
     shape = dmesh.to_type(SHAPES[cells.mesh.dim].name)
     topology = cpp.mesh.Topology(
         shape,
@@ -67,12 +71,20 @@ def dolfinx_mesh(cells: Cells) -> dmesh.Mesh:
 
 def _renumbered(cells: Ints, points: Floats) -> tuple[Ints, Floats]:
     """Returns the cells and the points that they use, numbered in the order of first use."""
-    first_use = np.full(len(points), cells.size)
-    np.minimum.at(first_use, cells.ravel(), np.arange(cells.size))
-    order = np.argsort(first_use)
-    return np.argsort(order).astype(np.int32)[cells], points[
-        order[: np.sum(first_use < cells.size)]
-    ]
+    uses = cells.ravel()
+    first_use = np.full(len(points), len(uses))
+    np.minimum.at(first_use, uses, np.arange(len(uses)))
+    order = uses.take(np.sort(first_use[first_use < len(uses)]))
+    numbers = np.empty(len(points), dtype=np.int32)
+    numbers[order] = np.arange(len(order))
+    return numbers.take(cells), points.take(order, axis=0)
+
+
+def _inverse(permutation: Ints) -> Ints:
+    """Returns the position of each number in the permutation."""
+    positions = np.empty_like(permutation)
+    positions[permutation] = np.arange(len(permutation))
+    return positions
 
 
 def _index_map(rows: np.ndarray) -> common.IndexMap:

@@ -1,11 +1,12 @@
 """Projects a field onto polynomials in each cell, with a rule that follows the field."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from itertools import pairwise
 
 import numpy as np
 
+from mifem_dolfinx.mesh.ancestors import Ancestors, ancestors_of
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.cutting import cut
 from mifem_dolfinx.mesh.jumps import jumps_inside
@@ -55,32 +56,75 @@ def project(field: Field, cells: Cells, degree: int, patchy: bool, may_jump: boo
     return result
 
 
-def smooth_means(fields: Sequence[Field], cells: Cells) -> list[Floats]:
-    """Returns the cell means of many fields that have no small features, each as (…, cell, 1).
+def smooth_means(fields: Sequence[Field], cells: Cells) -> Iterator[Floats]:
+    """Yields the cell means of many fields that have no small features, each as (…, cell, 1).
 
-    On a large mesh each field gets one rule for all cells, chosen on a sample of them. Fields with
-    the same rule are evaluated at the same `Places`. On a small mesh, or if no such rule is
-    accurate enough, the field goes to `project`.
+    On a large mesh a field gets polynomials on the ancestors of the cells, or else one rule for all
+    cells. On a small mesh, or if neither is accurate enough, it goes to `project`.
+    """
+    large = len(cells) >= _LEAST_CELLS_TO_SAMPLE
+    polynomials = _on_ancestors(fields, cells) if large else {}
+    others = {number: field for number, field in enumerate(fields) if number not in polynomials}
+    means = _by_common_rules(others, cells) if large and others else {}
+    for number, field in enumerate(fields):
+        if number in polynomials:
+            ancestors, coefficients = polynomials.pop(number)
+            yield ancestors.means(coefficients).take(cells.numbers, axis=-1)[..., None]
+        elif number in means:
+            yield means.pop(number)
+        else:
+            yield project(field, cells, 0, patchy=False, may_jump=False)
+
+
+def _on_ancestors(fields: Sequence[Field], cells: Cells) -> dict[int, tuple[Ancestors, Floats]]:
+    """Returns, by their numbers, the fields that are polynomials on some ancestors of the cells."""
+    found: dict[int, tuple[Ancestors, Floats]] = {}
+    for ancestors in ancestors_of(cells) if fields else []:
+        left = {number: field for number, field in enumerate(fields) if number not in found}
+        projected = point_values(list(left.values()), ancestors.cells, *ancestors.projection)
+        for number, coefficients in zip(left, projected, strict=True):
+            if ancestors.resolves(coefficients):
+                found[number] = ancestors, coefficients
+    return found
+
+
+def on_common_ancestors(
+    fields: Sequence[Field], cells: Cells
+) -> tuple[Ancestors, list[Floats]] | None:
+    """Returns the coarsest ancestors on which all fields are polynomials, if there are any.
+
+    The coefficients of each field come with them, as (…, ancestor, polynomial).
+    """
+    for ancestors in ancestors_of(cells):
+        for tried in fields[-1:], fields:  # the last of a family is the likeliest to fail
+            projected = point_values(tried, ancestors.cells, *ancestors.projection)
+            if not all(map(ancestors.resolves, projected)):
+                break
+        else:
+            return ancestors, projected
+    return None
+
+
+def _by_common_rules(fields: Mapping[int, Field], cells: Cells) -> dict[int, Floats]:
+    """Returns the means of those fields for which one rule is accurate on a sample of the cells.
+
+    Fields with the same rule are evaluated at the same `Places`.
     """
     means: dict[int, Floats] = {}
-    if len(cells) >= _LEAST_CELLS_TO_SAMPLE:
-        drawn = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
-        sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], drawn)]
-        degrees = DEGREES[cells.mesh.dim][:_COMMON_RULE_STEPS]
-        trials = [_means(fields, sample, exactness) for exactness in degrees]
-        for exactness, (coarser, finer) in zip(degrees, pairwise(trials), strict=False):
-            chosen = [
-                number
-                for number, (a, b) in enumerate(zip(coarser, finer, strict=True))
-                if number not in means
-                and np.abs(a - b).max() < _COMMON_RULE_TOLERANCE[cells.mesh.dim] * np.abs(b).max()
-            ]
-            found = _means([fields[number] for number in chosen], cells, exactness)
-            means.update(zip(chosen, found, strict=True))
-    return [
-        means[number] if number in means else project(field, cells, 0, patchy=False, may_jump=False)
-        for number, field in enumerate(fields)
-    ]
+    drawn = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
+    sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], drawn)]
+    degrees = DEGREES[cells.mesh.dim][:_COMMON_RULE_STEPS]
+    trials = [_means(list(fields.values()), sample, exactness) for exactness in degrees]
+    for exactness, (coarser, finer) in zip(degrees, pairwise(trials), strict=False):
+        chosen = [
+            number
+            for number, a, b in zip(fields, coarser, finer, strict=True)
+            if number not in means
+            and np.abs(a - b).max() < _COMMON_RULE_TOLERANCE[cells.mesh.dim] * np.abs(b).max()
+        ]
+        found = _means([fields[number] for number in chosen], cells, exactness)
+        means.update(zip(chosen, found, strict=True))
+    return means
 
 
 def point_values(

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, eye_array, vstack
+from scipy.sparse import csr_array
 
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.groups import Group
@@ -65,7 +65,7 @@ class Refinement(NamedTuple):
 
 def refine_uniformly(coarse: Triangulation) -> Refinement:
     """Halves every edge, which gives a triangle four children and a tetrahedron eight."""
-    return halve(coarse, np.unique(sx.edge_keys(coarse.cells)), _by_mask(REGULAR))
+    return halve(coarse, sx.distinct(sx.edge_keys(coarse.cells)), _by_mask(REGULAR))
 
 
 def bisect(
@@ -99,7 +99,7 @@ def _by_mask(tables: Mapping[int, Patterns]) -> Division:
 
 def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement:
     """Halves the edges with the sorted keys `halved`, and divides each simplex by its pattern."""
-    old, new = len(coarse.points), len(halved)
+    old = len(coarse.points)
 
     def divided(simplices: Ints) -> tuple[Ints, list[tuple[Ints, Pattern]]]:
         """Returns each simplex's vertices and midpoints, and the simplices of each pattern."""
@@ -113,9 +113,7 @@ def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement
 
     nodes, kinds = divided(coarse.cells)
     parents = np.concatenate([np.repeat(chosen, len(pattern)) for chosen, pattern in kinds])
-    ends = np.column_stack(sx.edge_ends(halved)).ravel()
-    means = csr_array((np.full(2 * new, 0.5), ends, np.arange(0, 2 * new + 1, 2)), (new, old))
-    interpolation = csr_array(vstack([eye_array(old, format="csr"), means]))
+    interpolation = _interpolation(old, halved)
     points, bulges = interpolation @ coarse.points, None
     if coarse.bulges is not None:
         midpoints = nodes[:, coarse.dim + 1 :]
@@ -124,7 +122,9 @@ def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement
 
     def inherited(group: Group) -> Group:
         if group.dim == coarse.dim:
-            return group._replace(members=np.flatnonzero(np.isin(parents, group.members)))
+            inside = np.zeros(len(coarse.cells), dtype=bool)
+            inside[group.members] = True
+            return group._replace(members=np.flatnonzero(inside.take(parents)))
         return group._replace(members=children(group.members))
 
     fine = replace(
@@ -137,10 +137,19 @@ def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement
         patches=tuple(map(inherited, coarse.patches)),
     )
     shares = [
-        np.tile(np.abs(np.linalg.det(_child_vertices(pattern))), len(chosen))
+        np.tile(np.abs(np.linalg.det(child_vertices(pattern))), len(chosen))
         for chosen, pattern in kinds
     ]
     return Refinement(fine, interpolation, parents, np.concatenate(shares))
+
+
+def _interpolation(old: int, halved: Ints) -> csr_array:
+    """Returns the matrix that keeps the `old` points' values, and averages them on the edges."""
+    ends = np.column_stack(sx.edge_ends(halved)).ravel()
+    columns = np.concatenate([np.arange(old), ends], dtype=np.int32)
+    starts = np.concatenate([np.arange(old), np.arange(old, len(columns) + 1, 2)], dtype=np.int32)
+    weights = np.repeat([1, 0.5], [old, len(ends)])
+    return csr_array((weights, columns, starts), (old + len(halved), old))
 
 
 def _grouped(codes: Ints, patterns: Patterns) -> list[tuple[Ints, Pattern]]:
@@ -153,11 +162,14 @@ def _grouped(codes: Ints, patterns: Patterns) -> list[tuple[Ints, Pattern]]:
 
 def _children(nodes: Ints, kinds: list[tuple[Ints, Pattern]]) -> Ints:
     """Returns the children of simplices with these nodes, pattern by pattern."""
-    parts = (nodes[chosen][:, pattern].reshape(-1, len(pattern[0])) for chosen, pattern in kinds)
-    return np.concatenate(list(parts))
+    parts = [
+        nodes.take(chosen, axis=0).take(pattern, axis=1).reshape(-1, len(pattern[0]))
+        for chosen, pattern in kinds
+    ]
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _child_vertices(pattern: Pattern) -> Floats:
+def child_vertices(pattern: Pattern) -> Floats:
     """Returns the children's barycentric coordinates as (child, its vertex, parent's vertex)."""
     return sx.quadratic_nodes(len(pattern[0]) - 1)[pattern]
 
@@ -167,7 +179,7 @@ def _child_bulges(parents: Floats, pattern: Pattern) -> Floats:
 
     In a quadratic cell, a segment that spans Δλ has the bulge −Σ Δλᵢ Δλⱼ bulgeᵢⱼ.
     """
-    barycentric, edges = _child_vertices(pattern), sx.EDGES[len(pattern[0]) - 1]
+    barycentric, edges = child_vertices(pattern), sx.EDGES[len(pattern[0]) - 1]
     spans = barycentric[:, edges[:, 0]] - barycentric[:, edges[:, 1]]
     weights = -spans[..., edges].prod(axis=-1).reshape(-1, len(edges))
     return (weights @ parents).reshape(-1, *parents.shape[1:])

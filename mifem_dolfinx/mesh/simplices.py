@@ -39,12 +39,18 @@ def pair_keys(a: Ints, b: Ints) -> Ints:
 def edge_keys(simplices: Ints) -> Ints:
     """Returns the key that `pair_keys` gives each edge, as (simplex, edge)."""
     first, second = EDGES[simplices.shape[1] - 1].T
-    return pair_keys(simplices[:, first], simplices[:, second])
+    return pair_keys(np.take(simplices, first, axis=1), np.take(simplices, second, axis=1))
 
 
 def edge_ends(keys: Ints) -> tuple[Ints, Ints]:
     """Unpacks edge keys into the lower and the higher point number."""
     return keys >> 32, keys & 0xFFFFFFFF
+
+
+def distinct(keys: Ints) -> Ints:
+    """Returns the sorted distinct keys. For millions, that is far quicker than `np.unique`."""
+    ordered = np.sort(keys, axis=None)
+    return ordered[np.diff(ordered, prepend=ordered[:1] - 1) != 0]
 
 
 def positions(ordered: Ints, wanted: Ints) -> Ints:

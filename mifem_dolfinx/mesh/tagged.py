@@ -1,6 +1,6 @@
 """A triangulation as a DOLFINx mesh, with its groups as DOLFINx numbers them."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from dolfinx import mesh as dmesh
@@ -54,12 +54,19 @@ class TaggedMesh:
     def entities(self, group: Group) -> Ints:
         """Returns DOLFINx's numbers of the cells or facets of a group."""
         if group.dim == self.dim:
-            return np.flatnonzero(np.isin(self.cells.numbers, group.members)).astype(np.int32)
+            inside = np.zeros(len(self.cells), dtype=bool)
+            inside[group.members] = True
+            return np.flatnonzero(inside.take(self.cells.numbers)).astype(np.int32)
         if group.members is self.triangulation.boundary and self.piece is None:
             return self.boundary
-        cells = self.triangulation.cells[self.cells.numbers]
-        (near,) = np.nonzero(np.isin(cells, group.members).sum(axis=1) >= self.dim)
-        found = sx.rows_among(sx.facets_of(cells[near]), group.members)
+        cells, on_group = (
+            self.triangulation.cells,
+            np.zeros(len(self.triangulation.points), np.int8),
+        )
+        on_group[group.members] = 1
+        corners = reduce(np.add, on_group.take(cells).T)
+        (near,) = np.nonzero(corners.take(self.cells.numbers) >= self.dim)
+        found = sx.rows_among(sx.facets_of(cells[self.cells.numbers[near]]), group.members)
         return np.unique(self._facets[near].ravel()[found])
 
     def sides(self, facets: Ints) -> tuple[Ints, Ints, Ints]:

@@ -128,7 +128,7 @@ class LevelCoefficient(CellValues):
                 points=points[:, 1:].copy(),
                 weights=weights / (2 if dim == 2 else 6),
             )
-            self.function = fem.Function(fem.functionspace(on.mesh, element))
+            self.function = fem.Function(on.cellwise_space(element))
             on.subdomains.on_facets[self.function] = self.trace
             tests = weights[:, None] * orthonormal(degree - 1, points)
             self._projection = tests @ orthonormal(degree - 1, on.nodes(degree - 1)).T
@@ -173,5 +173,5 @@ class LevelCoefficient(CellValues):
 
 def _assign(function: fem.Function, values: Floats, cells: Ints | slice) -> None:
     """Writes values with the layout (component, cell, point) into the function."""
-    dofs = function.function_space.dofmap.list[cells]
-    function.x.array.reshape(-1, len(values))[dofs] = values.transpose(1, 2, 0)
+    components, _, points = values.shape
+    function.x.array.reshape(-1, points, components)[cells] = values.transpose(1, 2, 0)

@@ -292,15 +292,6 @@ class Discretisation:
             self.g0 + self.random_values @ np.append(D, 1) if self.data.on_the_boundary else self.g0
         )
 
-    @cached_property
-    def broken(self) -> tuple[fem.FunctionSpace, Ints, Ints]:
-        """The broken space, and for each of its unknowns the cell and the unknown of `space`."""
-        space = self.on.broken_space(self.problem.degree)
-        cell, unknown = np.empty((2, space.dofmap.list.size), dtype=np.int32)
-        cell[space.dofmap.list] = np.arange(len(self.mesh.cells))[:, None]
-        unknown[space.dofmap.list] = self.space.dofmap.list
-        return space, cell, unknown
-
     def evaluation(self, points: Floats, near_enough: float = 0.0) -> csr_array:
         """Returns the matrix that takes u to its values at the points.
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
+from mpi4py import MPI
+
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import common, cpp, fem, graph
 from ufl.core.expr import Expr
 
 from mifem_dolfinx.errors import InputError, quoted, suggestion
@@ -174,7 +176,8 @@ class Domain(On):
             return symbol
         cells, degree = self._tagged.cells, self.degree if field.varies else 0
         nodes = self.nodes(degree)
-        values = np.zeros((len(cells), len(nodes)))
+        function = fem.Function(self.broken_space(degree))
+        values = function.x.array.reshape(len(cells), len(nodes))
         chosen = np.arange(len(cells)) if measure is None else self.subdomains.entities(measure)
         if measure is None or measure.integral_type() == "cell":
             moments = project(field, cells[chosen], degree, field.varies, field.may_jump)
@@ -185,7 +188,7 @@ class Domain(On):
             ):
                 self.notes.add(f"{field.key} {_JUMP_NOTE}")
             values[chosen] = moments @ orthonormal(degree, nodes).T
-            return self.piecewise(degree, values)
+            return function
         _, holders, sides = self._tagged.sides(chosen)
         for side in np.unique(sides):
             some, corners = holders[sides == side], facet_corners(cells.mesh.dim)[side]
@@ -193,7 +196,7 @@ class Domain(On):
                 field, cells[some], degree, np.tile(corners, (len(some), 1, 1))
             )
             values[some] = moments @ orthonormal(degree, nodes @ corners.T).T
-        return self.piecewise(degree, values)
+        return function
 
     def indicator(self, integral: ufl.Integral) -> Expr:
         """Returns how often an integral over cells covers each, which is mostly 1 or 0."""
@@ -227,7 +230,21 @@ class Domain(On):
 
     def broken_space(self, degree: int, shape: tuple[int, ...] = ()) -> fem.FunctionSpace:
         """Returns the discontinuous Lagrange space with the nodes of the continuous element."""
-        return fem.functionspace(self.mesh, self._element(degree, shape))
+        return self.cellwise_space(self._element(degree, shape))
+
+    def cellwise_space(self, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
+        """Returns the space of an element that shares no unknowns, which it numbers cell by cell.
+
+        That is several times quicker than DOLFINx's numbering, and makes a matrix block diagonal.
+        """
+        compiled = fem.finiteelement(self.mesh.topology.cell_type, element, np.float64)._cpp_object
+        layout = cpp.fem.create_element_dof_layout(compiled, [])
+        dofs = np.arange(len(self._tagged.cells) * layout.num_dofs, dtype=np.int32)
+        listed = graph.adjacencylist(dofs.reshape(-1, layout.num_dofs))._cpp_object
+        index_map, block = common.IndexMap(MPI.COMM_SELF, len(dofs)), layout.block_size
+        dofmap = cpp.fem.DofMap(layout, index_map, block, listed, block)
+        space = cpp.fem.FunctionSpace_float64(self.mesh._cpp_object, compiled, dofmap)
+        return fem.FunctionSpace(self.mesh, element, space)
 
     def nodes(self, degree: int) -> Floats:
         """Returns the barycentric coordinates of the Lagrange nodes, as (node, vertex)."""
@@ -236,7 +253,7 @@ class Domain(On):
     def piecewise(self, degree: int, values: Floats) -> fem.Function:
         """Returns the discontinuous function with these values. Layout: values (cell, node)."""
         function = fem.Function(self.broken_space(degree))
-        function.x.array[function.function_space.dofmap.list] = values
+        function.x.array[:] = np.ravel(values)
         return function
 
     def _element(self, degree: int, shape: tuple[int, ...] = ()) -> ufl.AbstractFiniteElement:

@@ -195,7 +195,8 @@ class LevelQuantity:
             )
             terms.append((part.col, part.row, part.data))
         if (1, 1, 0) in self._powers:
-            space, cell, dof = discretisation.broken
+            space = discretisation.on.broken_space(discretisation.problem.degree)
+            dof, nodes = discretisation.space.dofmap.list.ravel(), space.dofmap.list.shape[1]
             form = discretisation.on.subdomains.compile(
                 ufl.derivative(self.form, discretisation.u, ufl.TestFunction(space))
             )
@@ -204,7 +205,7 @@ class LevelQuantity:
             for value, unit in data.coefficient_probes():
                 change = fem.assemble_vector(form).array - base
                 (found,) = np.nonzero(change)
-                terms.append((value[cell[found]], dof[found], change[found] / unit))
+                terms.append((value[found // nodes], dof[found], change[found] / unit))
         elif (1, 0, 0) in self._powers:
             form = ufl.derivative(self.form, discretisation.u, test)
             terms.append(

@@ -1,8 +1,9 @@
 """The values of a field or of an expression at fixed places, for groups of samples."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import batched
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from mifem_dolfinx.inputs.discrete import coefficient_rule, discrete_values
 from mifem_dolfinx.inputs.joint import Drawn, Inputs
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells, Places
+from mifem_dolfinx.mesh.projection import on_common_ancestors
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.mesh.simplices import facet_corners
 from mifem_dolfinx.problem.algebra import inputs_in, is_uniform, with_parts_named
@@ -22,9 +24,11 @@ from mifem_dolfinx.solve import scalar
 from mifem_dolfinx.solve.batched.coefficient import expand
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
 from mifem_dolfinx.solve.batched.synthesis import Synthesis
+from mifem_dolfinx.solve.polynomials import PolynomialSum, worth_polynomials
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 _LARGEST_TABLE = 1 << 17  # entries: a table of this size stays in cache
+_LINE = 8  # So many fields fill a cache line of the table, and are written to it together.
 _AT_ONCE = 2048  # places of an expression, so that its temporaries stay in cache
 
 type Summation = Callable[[Floats, Floats], None]
@@ -61,8 +65,8 @@ class Sites:
         """The points in the mesh."""
         return self.cells.at(self.barycentric)
 
-    def modes(self, expansion: Expansion, fields: range) -> Floats:
-        """Returns some fields of an expansion, as (field, component, cell, point)."""
+    def modes(self, expansion: Expansion, fields: range) -> Iterable[Floats]:
+        """Returns some fields of an expansion, each as (component, cell, point)."""
         if self.degree is None:
             return expansion.values(fields, self.places)
         return expansion.discrete(fields, self.cells, self.degree)
@@ -71,7 +75,8 @@ class Sites:
         """Returns a function of the position, as (…, cell, point)."""
         if self.degree is None:
             return field(self.places)
-        return discrete_values([field], self.cells, self.degree, field)[0]
+        (values,) = discrete_values([field], self.cells, self.degree, field)
+        return values
 
 
 class Support(NamedTuple):
@@ -114,31 +119,46 @@ class SeriesValues:
         self.size = int(np.prod(self.shape))
         self._table = np.empty((self.size, 0))
         self._syntheses: dict[int, Synthesis] = {}
+        self._polynomials: dict[int, PolynomialSum | None] = {}
         self._points_in_the_box: Floats | None = None
 
     def table(self, terms: int) -> Floats:
         """Returns φ₀, φ₁, … up to φ_terms at least, as (value, field). Each is computed once."""
         known = self._table.shape[1]
         if terms >= known:
-            fields = range(known, terms + 1)
-            new = self._sites.modes(self.expansion, fields)
-            table = np.empty((self.size, terms + 1))
-            table[:, :known], table[:, known:] = self._table, new.reshape(len(fields), -1).T
+            table, filled = np.empty((self.size, terms + 1)), known
+            table[:, :known] = self._table
+            new = self._sites.modes(self.expansion, range(known, terms + 1))
+            for fields in batched(new, max(_LINE, _LARGEST_TABLE // max(self.size, 1))):
+                _write_columns(fields, table[:, filled : filled + len(fields)])
+                filled += len(fields)
             if known == 0 and self._offset is not None:
                 table[:, 0] += self._offset
             self._table = table
         return self._table
 
     def summation(self, terms: int) -> Summation:
-        """Returns a function that sums `terms` terms, by a table or, if cheaper, a transform."""
+        """Returns a function that sums `terms` terms, by a table unless another way is cheaper."""
         waves = self.expansion.waves
         if waves is None or fits_a_table(self.size, terms):
-            return partial(_sum_table, self.table(terms))
+            return self._polynomial_sum(terms) or partial(_sum_table, self.table(terms))
         if self._points_in_the_box is None:
             self._points_in_the_box = waves.box.coordinates_of(self._sites.places)
         if terms not in self._syntheses:
             self._syntheses[terms] = Synthesis(waves, terms, self._points_in_the_box)
         return partial(self._sum_waves, self._syntheses[terms], self.table(0)[:, :1])
+
+    def _polynomial_sum(self, terms: int) -> PolynomialSum | None:
+        """Returns the sum by polynomials on coarser cells, if that is accurate and pays."""
+        if terms not in self._polynomials:
+            expansion, cells, summation = self.expansion, self._sites.cells, None
+            means = self._sites.degree == 1 and expansion.is_smooth_family
+            if means and worth_polynomials(self.size, terms):
+                modes = [expansion.field(j) for j in range(1, terms + 1)]
+                if found := on_common_ancestors(modes, cells):
+                    summation = PolynomialSum(*found, cells, self.table(0)[:, 0])
+            self._polynomials[terms] = summation
+        return self._polynomials[terms]
 
     def _sum_waves(self, synthesis: Synthesis, mean: Floats, factors: Floats, out: Floats) -> None:
         """Sums a field of waves, which is a multiple of the identity, as a `Summation`.
@@ -154,6 +174,13 @@ class SeriesValues:
                 synthesis.add(group, lanes.reshape(self.shape[0], -1, LANES)[component])
             if sums.shape[1] != LANES:
                 sums[: self.size] = lanes[:, :1]
+
+
+def _write_columns(fields: Sequence[Floats], columns: Floats) -> None:
+    """Writes each field to a column, in blocks of rows that stay in cache."""
+    flat, step = [field.ravel() for field in fields], max(_LARGEST_TABLE // len(fields), 1)
+    for first in range(0, len(columns), step):
+        columns[first : first + step] = np.transpose([f[first : first + step] for f in flat])
 
 
 def _sum_table(table: Floats, factors: Floats, out: Floats) -> None:

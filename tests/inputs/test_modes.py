@@ -15,7 +15,10 @@ from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.problem.formula import evaluate
+from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.discretisation import Discretisation
+from mifem_dolfinx.solve.polynomials import PolynomialSum
+from mifem_dolfinx.solve.values import SeriesValues, Sites
 
 
 def expansion_of(problem):
@@ -47,16 +50,35 @@ def test_cell_means_are_exact_however_many_waves_a_cell_holds(problem, level, j)
     mesh = hierarchy_of(problem).mesh(level)
     triangles = mesh.points[mesh.cells]
     amplitude = np.sum(np.square(wave_numbers(j))) ** -2.0
-    means = expansion_of(problem).discrete(range(j, j + 1), Cells.of(mesh), 1).ravel()
+    means = next(expansion_of(problem).discrete(range(j, j + 1), Cells.of(mesh), 1)).ravel()
     assert np.abs(means - [exact_mean(j, t) for t in triangles]).max() < 1e-9 * amplitude
 
 
 def test_the_one_rule_that_a_mode_gets_on_a_large_graded_mesh_is_exact_too():
     mesh = hierarchy_of(LSHAPE).mesh(7)
-    means = expansion_of(LSHAPE).discrete(range(1, 65), Cells.of(mesh), 1)[:, 0, ::211, 0]
+    means = [m[0, ::211, 0] for m in expansion_of(LSHAPE).discrete(range(1, 65), Cells.of(mesh), 1)]
     for j in (1, 9, 64):
         exact = [exact_mean(j, triangle) for triangle in mesh.points[mesh.cells[::211]]]
         assert np.abs(means[j - 1] - exact).max() < 1e-8 * np.abs(exact).max()
+
+
+@pytest.mark.parametrize("lanes", [1, LANES])
+@pytest.mark.parametrize("mean", ["2 + x", [["2 + x", 0.1], [0.1, 3]]], ids=["scalar", "matrix"])
+def test_polynomials_sum_the_modes_as_a_table_does(mean, lanes):
+    family, terms = "sin(k1*x) * cos(k2*y) / j", 150
+    mesh = hierarchy_of(SQUARE).mesh(6)
+    expansion = Expansion(mifem.Coefficient(mean=mean, family=family), mesh)
+    cells = Cells.of(mesh)[np.random.default_rng(0).permutation(len(mesh.cells))]
+    series = SeriesValues(expansion, Sites.of_coefficient(cells, 1))
+    factors = np.random.default_rng(1).random((2, terms, lanes)) - 0.5
+    sums = np.empty((2, series.size, lanes))
+    summation = series.summation(terms)
+    assert isinstance(summation, PolynomialSum)
+    summation(factors, sums)
+    # A part of the mesh has no ancestors, so its means come from rules.
+    table = SeriesValues(expansion, Sites.of_coefficient(cells[:100], 1)).table(terms)
+    found = sums.reshape(2, series.shape[0], -1, lanes)[:, :, :100].reshape(2, -1, lanes)
+    assert found == pytest.approx(table[:, :1] + table[:, 1:] @ factors, abs=1e-8)
 
 
 def test_a_modes_means_do_not_depend_on_the_order_of_requests():

@@ -8,8 +8,10 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.sparse import csr_array
 
+from mifem_dolfinx.solve.batched.assembly import SystemMap
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.matrices import petsc_matrix
+from mifem_dolfinx.support.arrays import Floats, Ints
 
 _COARSEST = 300  # unknowns: up to here, a solve with a factor costs less than further grids would
 _AGGREGATED = 1000  # unknowns: beyond this, a grid with no coarser mesh is worth aggregating
@@ -17,45 +19,60 @@ _NEGLIGIBLE = 1e-12  # a barycentric coordinate up to this size is zero but for 
 
 
 def prolongations(
-    discretisation: Discretisation, interpolations: Sequence[csr_array], mean: csr_array
+    discretisation: Discretisation,
+    interpolations: Sequence[csr_array],
+    system: SystemMap,
+    typical: Floats,
 ) -> list[csr_array]:
     """Returns the prolongations between the free unknowns of the grids, from the finest down.
 
-    `interpolations` are those between the nested meshes, also from the finest down. `mean` is the
-    matrix of a typical sample.
+    `interpolations` are those between the nested meshes, also from the finest down. Aggregates
+    follow the matrix of the `typical` data.
     """
-    mesh, degree = discretisation.mesh.triangulation, discretisation.problem.degree
-    vertices, dofs = mesh.cells[discretisation.mesh.cells.numbers], discretisation.space.dofmap.list
-    free = np.ones(len(mesh.points), dtype=bool)
-    free[vertices[np.isin(dofs[:, : mesh.dim + 1], discretisation.fixed)]] = False
+    mesh, dofs = discretisation.mesh.triangulation, discretisation.space.dofmap.list
+    vertices = mesh.cells.take(discretisation.mesh.cells.numbers, axis=0)
+    point = np.full(discretisation.size, -1)  # of the unknowns that lie at a vertex
+    point[dofs[:, : mesh.dim + 1]] = vertices
+    free, held = np.ones(len(mesh.points), dtype=bool), point[discretisation.fixed]
+    free[held[held >= 0]] = False
 
-    cell, node = np.empty((2, discretisation.size), dtype=np.int32)
-    cell[dofs], node[dofs] = np.arange(len(dofs))[:, None], np.arange(dofs.shape[1])
-    weights = discretisation.on.nodes(degree)[node[discretisation.free]]
-    rows, corners = np.nonzero(weights > _NEGLIGIBLE)
-    points = vertices[cell[discretisation.free][rows], corners]
-    linear = csr_array(
-        (weights[rows, corners], (rows, points)), (len(discretisation.free), len(free))
-    )
-
-    steps, found = [linear, *interpolations], []
-    if degree == 1:  # `linear` only renumbers, so it needs no grid of its own
-        steps[:2] = [linear @ interpolation for interpolation in interpolations[:1]]
-    size, kept = len(discretisation.free), slice(None)
+    steps, found = list(interpolations), []
+    kept: Ints | slice = point[discretisation.free]
+    if discretisation.problem.degree > 1:
+        steps, kept = [_from_linear_elements(discretisation, vertices), *steps], slice(None)
+    size = len(discretisation.free)
     for step in steps:  # coarse points keep their numbers on the finer meshes
-        columns = step[kept].tocsc().sorted_indices()
-        (candidates,) = np.nonzero(free[: step.shape[1]] & (np.diff(columns.indptr) > 0))
+        rows = step[kept]
+        first_use = np.full(step.shape[1], size, dtype=np.int32)
+        np.minimum.at(
+            first_use, rows.indices, np.arange(size, dtype=np.int32).repeat(np.diff(rows.indptr))
+        )
+        (candidates,) = np.nonzero(free[: step.shape[1]] & (first_use < size))
         if size <= _COARSEST or len(candidates) == 0:
             break
         # In the order of the finer unknowns, which keeps neighbours near in memory.
-        kept = candidates[np.argsort(columns.indices[columns.indptr[candidates]], kind="stable")]
-        found.append(csr_array(columns[:, kept]))
+        kept = candidates[np.argsort(first_use[candidates], kind="stable")]
+        found.append(rows[:, kept])
+        found[-1].sort_indices()
         size = len(kept)
     if size <= _AGGREGATED:
         return found
+    mean = system.triangle.symmetric(system.fill @ typical)
     for P in found:
         mean = csr_array(P.T @ mean @ P)
     return found + _aggregates(mean)
+
+
+def _from_linear_elements(discretisation: Discretisation, vertices: Ints) -> csr_array:
+    """Returns the interpolation from the points to the free unknowns. Cells have the `vertices`."""
+    dofs, free = discretisation.space.dofmap.list, discretisation.free
+    cell, node = np.empty((2, discretisation.size), dtype=np.int32)
+    cell[dofs], node[dofs] = np.arange(len(dofs))[:, None], np.arange(dofs.shape[1])
+    weights = discretisation.on.nodes(discretisation.problem.degree)[node[free]]
+    rows, corners = np.nonzero(weights > _NEGLIGIBLE)
+    places = rows.astype(np.int32), vertices[cell[free][rows], corners].astype(np.int32)
+    shape = len(free), len(discretisation.mesh.triangulation.points)
+    return csr_array((weights[rows, corners], places), shape)
 
 
 def _aggregates(matrix: csr_array) -> list[csr_array]:

@@ -43,15 +43,18 @@ class IterativeSolver:
     ) -> None:
         self._triangle, size = system.triangle, system.triangle.size
         # Equations of moderate size keep the scales of the cycles within single precision.
-        unit = 4.0 ** np.round(np.log2((system.fill @ typical).max()) / 2)
-        fill, load = system.fill / unit, system.load / unit
-        entries, lifting = fill @ typical, load[:, :-1] @ typical[:-1]
+        entries = system.fill @ typical
+        unit = 4.0 ** np.round(np.log2(entries.max()) / 2)
+        entries /= unit
+        load = system.load / unit
+        lifting = load[:, :-1] @ typical[:-1]
         self._cycle: Cycle = (
-            mean_cycle(*unit_diagonal(system.triangle.symmetric(entries)), prolongations)
+            mean_cycle(*unit_diagonal(system.triangle.lower(entries)), prolongations)
             if mild
             else sample_cycle(system.triangle, prolongations)
         )
-        self._fill, self._load = compressed(fill), compressed(load)
+        fill = compressed(system.fill)
+        self._fill, self._load = fill._replace(value=fill.value / unit), compressed(load)
         self._entries = lane_array(len(entries))
         self._direction = lane_array(size, dtype=np.float32)
         self._residual, self._product, self._scale, self._first_residual = lane_array(4, size)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from scipy.sparse import csr_array, diags_array, tril
+from scipy.sparse import csr_array, eye_array, tril
 
 from mifem_dolfinx.solve.batched.cholesky import factorise, substitute
 from mifem_dolfinx.solve.batched.elimination import analyse
@@ -41,13 +41,15 @@ class Cycle(Protocol):
 class MeanFactor:
     """The `Cycle` on the coarsest grid: a direct solve with the mean matrix."""
 
-    def __init__(self, matrix: csr_array) -> None:
-        self._pattern, places = analyse(Triangle.of(matrix))
+    def __init__(self, lower: csr_array) -> None:
+        """The matrix is L + I + Lᵀ, with the strict lower triangle L."""
+        triangle = csr_array(lower + eye_array(lower.shape[0])).sorted_indices()
+        self._pattern, places = analyse(Triangle.of(triangle))
         factor = lane_array(len(self._pattern.unknown))
-        factor[places] = tril(matrix, format="csr").sorted_indices().data[:, None]
+        factor[places] = triangle.data[:, None]
         factorise(self._pattern, factor)
         self._factor = factor.astype(np.float32)
-        self.x = lane_array(matrix.shape[0], dtype=np.float32)
+        self.x = lane_array(lower.shape[0], dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
         """Does nothing, as all samples share the factor."""
@@ -68,16 +70,21 @@ class MeanCycle:
         x ← (I + L)⁻¹ x,      e = cycle(−Cᵀ x),      x ← (I + Lᵀ)⁻¹ (x − C e)
     """
 
-    def __init__(self, matrix: csr_array, prolongations: Sequence[csr_array]) -> None:
-        coarse, scale = unit_diagonal(prolongations[0].T @ matrix @ prolongations[0])
-        lower = tril(matrix, k=-1, format="csr")
-        coupling = lower @ prolongations[0] @ diags_array(scale)
-        self._lower = compressed(lower, np.float32)
-        self._upper = compressed(lower.T, np.float32)
+    def __init__(self, lower: csr_array, scale: Floats, prolongations: Sequence[csr_array]) -> None:
+        """Takes L and the scale of K from `unit_diagonal`, and unscaled prolongations."""
+        P = prolongations[0].copy()
+        P.data /= scale.repeat(np.diff(P.indptr))
+        coupling = lower @ P
+        half = csr_array(P.T) @ (coupling + P / 2)  # Pᵀ K P is this plus its transpose
+        coarse, coarse_scale = unit_diagonal(csr_array(tril(half + half.T)))
+        coupling.data *= coarse_scale.take(coupling.indices)
+        lower, coupling = (_rounded(matrix) for matrix in (lower, coupling))
+        coupling.sort_indices()
+        self._lower, self._upper = compressed(lower, np.float32), compressed(lower.T, np.float32)
         self._restrict = compressed(-coupling.T, np.float32)
         self._correct = compressed(coupling, np.float32)
-        self._coarse = mean_cycle(coarse, scale, prolongations[1:])
-        self.x = lane_array(matrix.shape[0], dtype=np.float32)
+        self._coarse = mean_cycle(coarse, coarse_scale, prolongations[1:])
+        self.x = lane_array(lower.shape[0], dtype=np.float32)
 
     def prepare(self, entries: Floats) -> None:
         """Does nothing, as all samples share the matrices."""
@@ -92,26 +99,32 @@ class MeanCycle:
         _sweep_backward(self._upper, self._correct, self._coarse.x, self.x)
 
 
-def mean_cycle(matrix: csr_array, scale: Floats, prolongations: Sequence[csr_array]) -> Cycle:
-    """Builds the V-cycle of a matrix and its scale, as they come from `unit_diagonal`.
+def mean_cycle(lower: csr_array, scale: Floats, prolongations: Sequence[csr_array]) -> Cycle:
+    """Builds the V-cycle of a matrix, as it comes from `unit_diagonal`.
 
     The prolongations are unscaled, and run from fine to coarse.
     """
-    if not prolongations:
-        return MeanFactor(matrix)
-    return MeanCycle(matrix, [diags_array(1 / scale) @ prolongations[0], *prolongations[1:]])
+    return MeanCycle(lower, scale, prolongations) if prolongations else MeanFactor(lower)
 
 
-def unit_diagonal(matrix: csr_array) -> tuple[csr_array, Floats]:
-    """Returns S K S with ones on its diagonal, and the diagonal of S.
+def unit_diagonal(triangle: csr_array) -> tuple[csr_array, Floats]:
+    """Scales the symmetric K with this lower triangle to S K S, which has ones on its diagonal.
 
-    The scaled matrix fits single precision, whatever the physical unit of K.
+    Returns the strict lower triangle of that, and the diagonal of S. The scaled matrix fits single
+    precision, whatever the physical unit of K.
     """
-    scale = 1 / np.sqrt(matrix.diagonal())
-    scaled = csr_array(diags_array(scale) @ matrix @ diags_array(scale))
-    scaled.data[np.abs(scaled.data) < _NEGLIGIBLE] = 0
-    scaled.eliminate_zeros()
-    return scaled, scale
+    lower = triangle.sorted_indices()
+    diagonal = lower.indptr[1:] - 1
+    scale = 1 / np.sqrt(lower.data.take(diagonal))
+    lower.data *= scale.repeat(np.diff(lower.indptr)) * scale.take(lower.indices)
+    lower.data[diagonal] = lower.data[np.abs(lower.data) < _NEGLIGIBLE] = 0
+    lower.eliminate_zeros()
+    return lower, scale
+
+
+def _rounded(matrix: csr_array) -> csr_array:
+    """Returns the matrix with rounded entries. It shares the pattern."""
+    return csr_array((matrix.data.astype(np.float32), matrix.indices, matrix.indptr), matrix.shape)
 
 
 @kernel

@@ -49,6 +49,5 @@ def batched_solver(
         ordering = minimum_degree(system.triangle)
         if ordering.updates_per_unknown <= _MOST_UPDATES * (_STIFF_FACTOR if stiff else 1):
             return DirectSolver(system, ordering, fixed)
-    mean = system.triangle.symmetric(system.fill @ typical)
-    transfers = prolongations(discretisation, interpolations, mean)
+    transfers = prolongations(discretisation, interpolations, system, typical)
     return IterativeSolver(system, transfers, typical, mild)

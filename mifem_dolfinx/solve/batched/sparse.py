@@ -46,11 +46,14 @@ class Triangle(NamedTuple):
         """Returns the row of each entry."""
         return np.repeat(np.arange(self.size, dtype=np.uint32), np.diff(self.start))
 
+    def lower(self, entries: Floats | Ints) -> csr_array:
+        """Returns the lower triangle with these entries."""
+        pattern = self.column.astype(np.int32), self.start.astype(np.int32)
+        return csr_array((entries, *pattern), (self.size,) * 2)
+
     def symmetric(self, entries: Floats | Ints) -> csr_array:
         """Returns the whole matrix with these entries in its lower triangle."""
-        lower = csr_array(
-            (entries, self.column.astype(np.int32), self.start.astype(np.int32)), (self.size,) * 2
-        )
+        lower = self.lower(entries)
         return csr_array(lower + triu(lower.T, k=1))
 
     def numbered(self) -> csr_array:
