@@ -12,6 +12,7 @@ from mifem_dolfinx.inputs.joint import cells_of
 from mifem_dolfinx.mesh.quadrature import rule
 from mifem_dolfinx.problem.algebra import is_uniform
 from mifem_dolfinx.problem.syntax import Node
+from mifem_dolfinx.solve.batched.polynomials import worth_polynomials
 from mifem_dolfinx.solve.below.level import Work
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.quantities import LevelQuantity
@@ -20,6 +21,9 @@ from mifem_dolfinx.solve.values import fits_a_table
 # By dimension and degree: about a cell's share in the lower triangle of the matrix.
 _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
 _OPERATION_NANOSECONDS = 1.0
+# Ancestors resolve a family of sines if the mesh has so many cells for each term, by dimension.
+# The means are then so many times quicker than by a rule.
+_CELLS_PER_MODE, _POLYNOMIAL_GAIN = {2: 500, 3: 10_000}, 8
 SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
 
 
@@ -43,6 +47,8 @@ class Costs:
     """Whether the batched solver can take the problem, whichever solver is asked for."""
     assembled: int
     """The number of quantities that are assembled for each sample."""
+    polynomial: bool = False
+    """Whether the modes enter by cell means, and are smooth enough for `mesh/ancestors.py`."""
     falls_back: bool = False
     """Whether most samples are solved a second time, by a factorisation."""
     operations: float = 0
@@ -93,6 +99,10 @@ class Costs:
         per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
         return 0.02 + 1e-6 * per_cell * cells
 
+    def cells_with_modes(self, cells: float, terms: int) -> float:
+        """Returns the number of cells whose means by a rule take as long as those of the level."""
+        return cells / _POLYNOMIAL_GAIN if self._has_polynomials(cells, terms) else cells
+
     def indicator_seconds(self, pilots: int, terms: int) -> float:
         """Returns the time of the error indicator for each cell."""
         return 1e-6 * self._next_nodes**2 * (0.1 + 0.1 * pilots + 0.005 * terms)
@@ -124,7 +134,14 @@ class Costs:
         """Returns the nanoseconds that summing the expansion takes for a term and for a value."""
         if self.waves and not fits_a_table(values, terms):
             return 70, 1.5 * 2**self.dim
-        return 16 if self.slow_law else 6, 0.06 * terms
+        products: float = terms
+        if self._has_polynomials(values, terms) and worth_polynomials(values, terms):
+            products = 50 + terms / 3
+        return 16 if self.slow_law else 6, 0.06 * products
+
+    def _has_polynomials(self, cells: float, terms: int) -> bool:
+        """Tells whether the ancestors of the cells are likely to resolve so many modes."""
+        return self.polynomial and cells > _CELLS_PER_MODE[self.dim] * terms
 
     def _transforms(self, cells: float, terms: int) -> bool:
         """Tells whether a transform sums the terms, in place of a table."""
@@ -181,6 +198,9 @@ def costs_of(
         broken=forms.problem.family == "dg",
         batched=batched,
         assembled=sum(quantity.assembled for quantity in quantities),
+        polynomial=degree == 1
+        and forms.mesh.triangulation.bulges is None
+        and all(field.is_smooth_family for field in used),
         operations=operations / cells,
         further_values=further_values / cells,
     )

@@ -21,7 +21,7 @@ from mifem_dolfinx.fem.checks import (
     likely_slips,
     require_finite_quantities,
 )
-from mifem_dolfinx.fem.costs import costs_of
+from mifem_dolfinx.fem.costs import Costs, costs_of
 from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
 from mifem_dolfinx.fem.indicator import IndicatorError, indicate
@@ -321,7 +321,21 @@ class FiniteElementModel(ExtendedModel):
         conditioning = sum(f.kriging.seconds(n) for f, n in self._fields(terms) if f.kriging)
         if level < (0,):
             return conditioning + self._costs.seconds_below(self.levels.below[level[0]].work, terms)
-        return conditioning + self._costs.sample_seconds(self.expected_cells(level), terms)
+        return conditioning + self._costs_on(level).sample_seconds(
+            self.expected_cells(level), terms
+        )
+
+    def slowdown(self, level: Level, terms: int) -> float:
+        if self.levels.solver_of(level) == "batched":
+            return 1.0
+        costs, cells = self._costs_on(level), self.expected_cells(level)
+        by_petsc = replace(costs, batched=False).sample_seconds(cells, terms)
+        return by_petsc / costs.sample_seconds(cells, terms)
+
+    def _costs_on(self, level: Level) -> Costs:
+        """Returns the work model of a level, which has ancestors only if it is a regular one."""
+        regular = self.hierarchy.regular and not self.is_adapted(*level) and level[0] > 2
+        return self._costs if regular else replace(self._costs, polynomial=False)
 
     def _fields(self, terms: int) -> list[tuple[Expansion, int]]:
         """Returns each field that is used, with its share of so many terms."""
@@ -334,7 +348,8 @@ class FiniteElementModel(ExtendedModel):
         cells, fields = self.expected_cells(level), self._fields(terms)
         if level < (0,):  # it is built already
             return sum(field.seconds(count, cells, 1) for field, count in fields)
-        table = sum(field.seconds(count, cells, self._points_per_cell) for field, count in fields)
+        evaluated = self._costs_on(level).cells_with_modes(cells, terms)
+        table = sum(f.seconds(count, evaluated, self._points_per_cell) for f, count in fields)
         once = 0 if any(level) else sum(f.setup_effort(count).seconds for f, count in fields)
         adapting = (
             _ADAPTING_ROUNDS * self._examined_cells(level) * self._costs.indicator_seconds(1, 0)
@@ -350,7 +365,7 @@ class FiniteElementModel(ExtendedModel):
         if level < (0,):
             return self._costs.bytes_below(self.levels.below[level[0]].work, tabled)
         batched = self.levels.solver_of(level) == "batched"
-        held = self._costs.level_bytes(self.expected_cells(level), tabled, batched)
+        held = self._costs_on(level).level_bytes(self.expected_cells(level), tabled, batched)
         if self.splits.group and self.is_split(level):
             held *= _OVERLAP / self.splits.group.size
         alone = level == (0,) and self.judges_level_0

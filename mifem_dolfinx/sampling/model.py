@@ -231,6 +231,13 @@ class ExtendedModel(Model):
         """Tells whether all ranks of a group have to evaluate a level together."""
         return False
 
+    def slowdown(self, level: Level, terms: int) -> float:
+        """Returns how many times longer than `cost` a solve takes with the solver that was chosen.
+
+        The plan ignores it, so that all solvers draw the same samples. Only the schedule heeds it.
+        """
+        return 1.0
+
     def expect(self, solves: Mapping[Level, int]) -> None:
         """Learns how many solves all ranks will do on each level, where that is known."""
 

@@ -78,7 +78,8 @@ class Scheduler:
             if not self._is_split(difference):
                 size = chunk_size(self.block(difference), cost, count)
             gaps = ledger[difference].aim(count, size)
-            stretches += [Stretch(difference, gap, size, cost) for gap in gaps]
+            seconds = cost * self._work.model.slowdown(difference.level, difference.terms)
+            stretches += [Stretch(difference, gap, size, seconds) for gap in gaps]
         self._allot_workers(stretches)
         stretches = [
             s._replace(max_workers=self._max_workers[s.difference.level]) for s in stretches

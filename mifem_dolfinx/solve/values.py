@@ -23,8 +23,8 @@ from mifem_dolfinx.problem.syntax import Node
 from mifem_dolfinx.solve import scalar
 from mifem_dolfinx.solve.batched.coefficient import expand
 from mifem_dolfinx.solve.batched.lanes import LANES, lane_array
+from mifem_dolfinx.solve.batched.polynomials import PolynomialSum, worth_polynomials
 from mifem_dolfinx.solve.batched.synthesis import Synthesis
-from mifem_dolfinx.solve.polynomials import PolynomialSum, worth_polynomials
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 _LARGEST_TABLE = 1 << 17  # entries: a table of this size stays in cache

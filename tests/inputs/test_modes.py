@@ -16,8 +16,8 @@ from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.problem.formula import evaluate
 from mifem_dolfinx.solve.batched.lanes import LANES
+from mifem_dolfinx.solve.batched.polynomials import PolynomialSum
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.polynomials import PolynomialSum
 from mifem_dolfinx.solve.values import SeriesValues, Sites
 
 
