@@ -1,18 +1,22 @@
 """Compiles UFL forms safely when many ranks share one cache, and reads their structure."""
 
-import os
+import sysconfig
 from collections.abc import Collection, Sequence
 from functools import reduce
 from itertools import product
+from pathlib import Path
 
+from mpi4py import MPI
+
+import ffcx.naming
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from ufl import classes
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.checks import is_cellwise_constant
 from ufl.corealg.traversal import unique_post_traversal
 
-from mifem_dolfinx.support.cache import COMPILING, cache_directory, compile_lock, notices
+from mifem_dolfinx.support.cache import COMPILING, entry, host_kind
 
 type Powers = frozenset[tuple[int, ...]]
 
@@ -21,26 +25,30 @@ _LINEAR = (
     classes.Grad, classes.Restricted, classes.Conj, classes.Real,
 )  # fmt: skip
 _WITHOUT_VALUE = (classes.MultiIndex, classes.Zero)
+# These are DOLFINx's defaults, without warnings about generated code.
+_C_OPTIONS = {"cffi_extra_compile_args": ["-O2", "-g0", "-w"], "cffi_debug": False}
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Compiles a form on one rank while the others wait. The compiled code serves every level."""
-    # The cache has shards with a lock each, so that runs which share it seldom wait for each other.
-    shard = form.signature()[:2]
-    directory = cache_directory() / "forms" / shard
-    if not directory.exists():
-        notices.info(COMPILING)
-    with compile_lock(f"forms-{shard}"):
-        # FFCx takes a source without its marker for a compile in progress. Under the lock
-        # there is none, so such a source was left by a run that was killed.
-        names = set(os.listdir(directory)) if directory.exists() else set()  # noqa: PTH208
-        for name in names:
-            if name.endswith(".c") and f"{name}.cached" not in names:
-                (directory / name).unlink()
-        flags = ["-O2", "-g0", "-w"]  # DOLFINx's own, without warnings about generated code
-        return fem.form(
-            form, jit_options={"cache_dir": directory, "cffi_extra_compile_args": flags}
-        )
+
+    def load(folder: Path) -> fem.Form:
+        options = _C_OPTIONS | {"cache_dir": folder}
+        return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
+
+    def build(folder: Path) -> None:
+        load(folder)  # FFCx compiles what it does not find.
+        for path in folder.glob("*.o"):
+            path.unlink()
+        for path in folder.glob("*.c"):
+            path.write_bytes(b"")  # FFCx only checks that the source exists.
+
+    # Each form has a folder of its own, since in a shared one FFCx would wait for a killed process.
+    # The key covers all that FFCx's module name does, so FFCx never writes to a published folder.
+    python = sysconfig.get_config_vars("CFLAGS", "SOABI")
+    settings = sorted(ffcx.get_options().items()), default_scalar_type, _C_OPTIONS, python
+    key = ffcx.naming.compute_signature([form], f"{settings} {host_kind()}")
+    return entry(f"{key}.form", build, load, COMPILING)
 
 
 def powers(form: ufl.Form, unknowns: Sequence[Collection[ufl.core.expr.Expr]]) -> Powers:

@@ -2,7 +2,6 @@
 
 import atexit
 import os
-import platform
 import shlex
 import signal
 import socket
@@ -14,7 +13,7 @@ from array import array
 from contextlib import suppress
 from pathlib import Path
 
-from mifem_dolfinx.support.cache import cache_directory, compile_lock, digest
+from mifem_dolfinx.support.cache import digest, entry, host_kind
 
 # The package's own __init__ is bypassed, since the server has no use for all that it imports.
 _BOOTSTRAP = """import sys, types
@@ -103,20 +102,23 @@ def _spawn() -> tuple[int, socket.socket]:
 
 def _overlay_library() -> Path | None:
     """Returns `overlay.c` as a cached shared library, or None where that cannot be built."""
-    source = Path(__file__).with_name("overlay.c")
-    system = f"{platform.machine()} {platform.libc_ver()}"
-    library = cache_directory() / f"overlay-{digest([source.read_bytes(), system.encode()])}.so"
-    if not library.exists() and sys.platform == "linux":
-        partial = library.with_suffix(f".{os.getpid()}.partial")
-        flags = ["-shared", "-fPIC", "-w", str(source), "-o", str(partial), "-ldl"]
-        with compile_lock("overlay"):
-            for compiler in filter(None, (os.getenv("CC"), sysconfig.get_config_var("CC"), "cc")):
-                if not library.exists():
-                    with suppress(OSError, subprocess.CalledProcessError):
-                        command = [*shlex.split(compiler), *flags]
-                        subprocess.run(command, capture_output=True, check=True)
-                        partial.replace(library)
-    return library if library.exists() else None
+    if sys.platform != "linux":
+        return None
+    source, library = Path(__file__).with_name("overlay.c"), "overlay.so"
+
+    def build(folder: Path) -> None:
+        flags = ["-shared", "-fPIC", "-w", str(source), "-o", str(folder / library), "-ldl"]
+        for compiler in filter(None, (os.getenv("CC"), sysconfig.get_config_var("CC"), "cc")):
+            with suppress(OSError, subprocess.CalledProcessError):
+                subprocess.run([*shlex.split(compiler), *flags], capture_output=True, check=True)
+                return
+        raise OSError(f"no C compiler can build {source}")
+
+    name = f"{digest([source.read_bytes(), host_kind().encode()])}.overlay"
+    try:
+        return entry(name, build, lambda folder: folder / library)
+    except OSError:
+        return None
 
 
 @atexit.register
