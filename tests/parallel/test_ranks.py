@@ -54,8 +54,8 @@ def test_eight_ranks_share_a_cold_cache(cli, tmp_path):
     process = cli("-N 5 --json", ranks=8, XDG_CACHE_HOME=tmp_path)
     cold = result_of(process)
     assert process.stderr.count("compiling") == 1
-    assert list(tmp_path.glob("mifem_dolfinx/forms/*/*.so"))
-    assert list(tmp_path.glob("mifem_dolfinx/kernels-*/*/*.nbc"))
+    assert list(tmp_path.glob("mifem_dolfinx/*.form/*.so"))
+    assert list(tmp_path.glob("mifem_dolfinx/*.kernel/code"))
     assert without_clocks(cold) == without_clocks(result_of(cli("-N 5 --json")))
 
 
