@@ -128,9 +128,13 @@ class Folder:
         return [(*a.reached, None, *a.begun, *a.early) for a in accounts]
 
     def _take_lock(self) -> None:
-        """Locks the folder. The lock ends with its holder, so its file alone means nothing."""
+        """Locks the folder. The lock ends with its holder, so its file alone means nothing.
+
+        A file server may keep the lock of a host that has crashed. A new file is free of it.
+        """
+        file = self.path / ".lock"
         try:
-            self._lock = os.open(self.path / ".lock", os.O_RDWR | os.O_CREAT, 0o666)
+            self._lock = os.open(file, os.O_RDWR | os.O_CREAT, 0o666)
         except OSError as error:
             if error.errno in DISK_FULL:
                 return
@@ -143,7 +147,10 @@ class Folder:
                     self.warnings["lock"] = f"{self.path} has no locks: keep other runs out of it."
                     return
                 sleep(0.1)
-        raise self._refusal("it is in use by another run. Wait for it, or choose another folder.")
+        raise self._refusal(
+            "it is in use by another run. Wait for it, or choose another folder. "
+            f"If that run has been killed, remove {file}."
+        )
 
     def _load(self) -> None:
         """Reads the latest checkpoint that is sound."""
