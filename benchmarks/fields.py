@@ -5,7 +5,6 @@ python -m benchmarks.fields [--patience SECONDS] [--seeds N] [MEDIUM ...]
 All times are of whole commands, and the median over the seeds.
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -17,7 +16,7 @@ from time import perf_counter
 import numpy as np
 
 from benchmarks.media import MEDIA
-from benchmarks.tools import command, conclude, header, row, run
+from benchmarks.tools import conclude, header, row, run, run_with_memory
 
 RUNS = [*((name, 1e-2, 1) for name in MEDIA), ("rough", 3e-3, 10)]
 """The medium, the tolerance, and the least ratio of the script's time to the package's."""
@@ -28,11 +27,8 @@ ONE_THREAD = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 def ours(line):
     """Returns the outflow's record, the seconds and the peak memory in bytes."""
     start = perf_counter()
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(command(f"{line} --json"), **pipes) as process:
-        result = json.load(process.stdout)
-        usage = os.wait4(process.pid, 0)[2]
-    return result["quantities"]["outflow"], perf_counter() - start, 1024 * usage.ru_maxrss
+    result, peak = run_with_memory(line)
+    return result["quantities"]["outflow"], perf_counter() - start, peak
 
 
 def script(name, rtol, seed, patience):

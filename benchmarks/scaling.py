@@ -1,45 +1,84 @@
 """How time and memory grow, how near the kernels are to the memory's speed, and the start-up.
 
-python -m benchmarks.scaling
+python -m benchmarks.scaling [start | sizes | bandwidth]
 """
 
-import json
 import os
 import subprocess
-from tempfile import TemporaryDirectory, TemporaryFile
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+from tempfile import TemporaryDirectory
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from benchmarks.tools import command, conclude, header, in_turns, model_of, row, seconds_of
+from benchmarks import baselines
+from benchmarks.samples import TERMS
+from benchmarks.tools import (
+    command,
+    conclude,
+    header,
+    in_turns,
+    model_of,
+    row,
+    run_with_memory,
+    seconds_of,
+)
 from mifem_dolfinx.solve.batched import conjugate
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.batched.multigrid import MeanCycle
 
+LEVELS = (7, 8, 9)
+TARGET_LEVEL, MOST_PLAIN_SAMPLES, MOST_BYTES = 8, 1.5, 2000
 
-def measured(level, samples):
-    """The result, and the peak of the resident memory in bytes."""
-    line = command(f"--level {level} --terms 32 --samples {samples} --json")
-    with TemporaryFile() as output:
-        process = subprocess.Popen(line, stdout=output, stderr=subprocess.DEVNULL)
-        _, process.returncode, usage = os.wait4(process.pid, 0)
-        output.seek(0)
-        return json.load(output), 1024 * usage.ru_maxrss
+
+def level_costs(level):
+    """The unknowns, and the seconds of a sample, those of the set-up and the bytes of a level.
+
+    They are the medians of three runs, less those of level 0, which stands for the start.
+    """
+    runs = []
+    for _ in range(3):
+        (small, base), (result, peak) = (
+            run_with_memory(f"--level {n} --terms {TERMS} --samples 32") for n in (0, level)
+        )
+        (index,), setup = result["indices"], result["seconds"]["setup"] - small["seconds"]["setup"]
+        runs.append([index["dofs"], index["seconds"] / 32, setup, peak - base])
+    return np.median(runs, axis=0)
+
+
+def plain_seconds(level):
+    """The seconds of one sample of the plain script."""
+    sample = baselines.plain(2 << level, TERMS)
+    factors = np.random.default_rng(0).random((4, TERMS)) - 0.5
+    with threadpool_limits(limits=1):
+        return np.median([seconds_of(partial(sample, y)) for y in factors][1:])
 
 
 def sizes():
-    measured(6, 8)  # compiles
-    (small, base), figures = measured(0, 8), []
-    header("unknowns", "ns a sample", "µs of set-up", "bytes", words=0)
-    for level in (7, 8, 9):
-        result, peak = measured(level, 32)
-        (index,), setup = result["indices"], result["seconds"]["setup"] - small["seconds"]["setup"]
-        figures.append(
-            np.array([1e9 * index["seconds"] / 32, 1e6 * setup, peak - base]) / index["dofs"]
-        )
-        row(f"{index['dofs']:,}", *(f"{figure:,.0f}" for figure in figures[-1]))
+    run_with_memory(f"--level {LEVELS[1]} --terms {TERMS} --samples 8")  # compiles
+    figures = []
+    header("unknowns", "ns a sample", "µs of set-up", "bytes", "set-up in plain samples", words=0)
+    for level in LEVELS:
+        unknowns, sample, setup, peak = level_costs(level)
+        with ProcessPoolExecutor(1, get_context("spawn")) as apart:
+            ratio = setup / apart.submit(plain_seconds, level).result()
+        figures.append(np.array([1e9 * sample, 1e6 * setup, peak]) / unknowns)
+        nanoseconds, microseconds, size = figures[-1]
+        cells = f"{nanoseconds:.0f}", f"{microseconds:.1f}", f"{size:,.0f}", f"{ratio:.2f}"
+        row(f"{unknowns:,.0f}", *cells)
+        if level == TARGET_LEVEL and ratio > MOST_PLAIN_SAMPLES:
+            yield "the set-up is slow"
+        if level == TARGET_LEVEL and size > MOST_BYTES:
+            yield "a level takes too much memory"
     if np.any(np.max(figures, axis=0) > 2 * np.min(figures, axis=0)):
         yield "the cost of an unknown varies by more than a factor of 2"
-    few, many = (measured(1, samples)[1] for samples in (10**5, 10**7))
+    few, many = (
+        run_with_memory(f"--level 1 --terms {TERMS} --samples {samples}")[1]
+        for samples in (10**5, 10**7)
+    )
     print(f"\nPeak memory: {few / 1e6:.0f} MB for 10⁵ samples, and {many / 1e6:.0f} MB for 10⁷.")
     if many > 1.05 * few:
         yield "memory grows with the samples"
@@ -110,4 +149,7 @@ def start():
 
 
 if __name__ == "__main__":
-    conclude([miss for table in (start, sizes, bandwidth) for miss in table()])
+    tables = start, sizes, bandwidth
+    chosen = [table for table in tables if table.__name__ in sys.argv[1:]]
+    with threadpool_limits(limits=1):
+        conclude([miss for table in chosen or tables for miss in table()])

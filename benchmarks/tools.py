@@ -68,6 +68,17 @@ def run(line, ranks=1, **environment):
     return json.loads(process.stdout), perf_counter() - start
 
 
+def run_with_memory(line):
+    """The result of a command on one rank, and the peak of its resident memory in bytes.
+
+    Linux counts the peak of this process too, so the caller has to stay small.
+    """
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(command(f"{line} --json"), **pipes) as process:
+        result = json.load(process.stdout)
+        return result, 1024 * os.wait4(process.pid, 0)[2].ru_maxrss
+
+
 def header(*titles, words=1):
     """Of a Markdown table, whose first columns hold words and the others numbers."""
     print()
