@@ -40,6 +40,9 @@ from mifem_dolfinx.sampling.work import WorkModel
 
 # Gmsh gets so many seconds under any budget, since a short one should still give an estimate.
 _LEAST_MESHING_SECONDS = 3.0
+# Results that wait for the root may take half of the margin that `spare_memory` leaves. They may
+# always take so many bytes, which its reserve covers.
+_BACKLOG_FRACTION, _LEAST_BACKLOG_BYTES = 0.05, 5e7
 
 
 @dataclass(frozen=True)
@@ -126,6 +129,7 @@ def open_context(
             model, elements = extended(problem), None
         spare_bytes = spare_memory(pool, 1e9 * (options.max_memory or inf))
         model.check_memory(spare_bytes)
+        pool.backlog_bytes = max(_BACKLOG_FRACTION * spare_bytes, _LEAST_BACKLOG_BYTES)
         try:
             yield Context(model, elements, pool, shown, spare_bytes, tailored, generated)
         except LevelChangedError as error:

@@ -3,7 +3,6 @@
 import pickle
 import traceback
 from collections.abc import Callable
-from itertools import pairwise
 from time import sleep
 from typing import Any, Self
 
@@ -16,6 +15,10 @@ import numpy as np
 _FIRST_PAUSE = 2e-5
 _PAUSE_GROWTH = 1.1
 _LONGEST_PAUSE = 0.005
+# A value of more bytes is broadcast by itself. Some networks move only about so much for each poll,
+# and the smaller values of 32,768 ranks together still fit the 32-bit counts of MPI 3.
+_SMALL_BYTES = 1 << 16
+_BROADCAST_BYTES = 1 << 30  # A larger value goes in parts, for the same limit on counts.
 
 
 class Ranks:
@@ -70,24 +73,39 @@ class Ranks:
         pickled, sizes = pickle.dumps(value), np.empty(self.size, dtype=np.int64)
         size = np.array([len(pickled)], dtype=np.int64)
         wait_until(self.comm.Iallgather(size, sizes).Test)
-        everything = memoryview(bytearray(sizes.sum()))
-        wait_until(self.comm.Iallgatherv(pickled, [everything, sizes.tolist()]).Test)
-        bounds = pairwise([0, *np.cumsum(sizes).tolist()])
-        return [pickle.loads(everything[start:stop]) for start, stop in bounds]
+        counts = np.where(sizes < _SMALL_BYTES, sizes, 0)
+        small = memoryview(bytearray(counts.sum()))
+        mine = pickled[: counts[self.rank]]
+        wait_until(self.comm.Iallgatherv(mine, [small, counts.tolist()]).Test)
+        values = []
+        for rank, stop in enumerate(np.cumsum(counts)):
+            if counts[rank]:
+                data = small[stop - counts[rank] : stop]
+            else:
+                data = memoryview(pickled if rank == self.rank else bytearray(sizes[rank]))
+                # All ranks have arrived by now, so a blocking call spins only during the transfer.
+                for start in range(0, len(data), _BROADCAST_BYTES):
+                    self.comm.Bcast(data[start : start + _BROADCAST_BYTES], rank)
+            values.append(pickle.loads(data))
+        return values
 
     def _free(self) -> None:
         self.comm.Free()
 
 
-def wait_until(done: Callable[[], bool]) -> None:
+def wait_until(done: Callable[[], bool], activity: Callable[[], int] = int) -> None:
     """Polls `done` until it is true, and sleeps in between.
 
-    MPI's own waits spin, and so take the core from a rank that works.
+    MPI's own waits spin, and so take the core from a rank that works. Data move only during polls,
+    so there is no pause after a poll that has changed the count of `activity`.
     """
-    pause = _FIRST_PAUSE
+    pause, before = _FIRST_PAUSE, activity()
     while not done():
-        sleep(pause)
-        pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
+        if (now := activity()) != before:
+            pause, before = _FIRST_PAUSE, now
+        else:
+            sleep(pause)
+            pause = min(_PAUSE_GROWTH * pause, _LONGEST_PAUSE)
 
 
 def _portable(error: Exception, rank: int) -> Exception:

@@ -21,7 +21,7 @@ GROUPS = 0
 
 
 class Queue(NamedTuple):
-    """Consecutive tasks that the same workers take."""
+    """Consecutive tasks that the same workers take. The queues of a round count them from 0."""
 
     tasks: range
     max_workers: float = inf

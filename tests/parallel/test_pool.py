@@ -1,7 +1,9 @@
 """Who takes which task, and what a rank does while it has none."""
 
+from pathlib import Path
 from types import SimpleNamespace
 
+import psutil
 import pytest
 
 from benchmarks.models import Exponential
@@ -10,6 +12,19 @@ from mifem_dolfinx.sampling.differences import single_solve
 from mifem_dolfinx.sampling.ledger import empty_ledger
 from mifem_dolfinx.sampling.samplers import SAMPLERS
 from mifem_dolfinx.sampling.sampling import Sampling
+
+# These make MPICH and Open MPI treat the ranks of one machine as if a network lay between them.
+OVER_TCP = {
+    "MPIR_CVAR_NOLOCAL": 1,
+    "UCX_TLS": "self,tcp",
+    "UCX_NET_DEVICES": "lo",
+    "FI_PROVIDER": "tcp",
+    "FI_TCP_IFACE": "lo",
+    "OMPI_MCA_pml": "ob1",
+    "OMPI_MCA_btl": "self,tcp",
+    "OMPI_MCA_btl_tcp_if_include": "127.0.0.0/8",
+}
+NO_THREADS = {"MPI4PY_RC_THREAD_LEVEL": "single"}
 
 
 @pytest.mark.slow
@@ -29,24 +44,49 @@ with Pool(MPI.COMM_WORLD) as pool:
     assert process.returncode == 0, process.stderr
 
 
-def test_a_rank_claims_tasks_while_the_root_is_busy_and_a_limited_queue_keeps_its_ranks(python):
-    script = """
-import time
-from mpi4py import MPI
-from mifem_dolfinx.sampling.chunks import Queue
-from mifem_dolfinx.parallel.pool import Pool
-with Pool(MPI.COMM_WORLD) as pool:
-    def task(number):
-        time.sleep(1 if pool.rank == 0 else 0.001)
-        return pool.rank
-    queues, by = [Queue(range(5), 1), Queue(range(5, 15), 2), Queue(range(15, 60))], {}
-    pool.spread(task, queues, by.__setitem__)
-    if pool.rank == 0:
-        ranks = [by[number] for number in range(60)]
-        assert set(ranks[:5]) == {2} and 0 not in ranks[:15] and ranks.count(0) <= 1, ranks
-"""
-    process = python("-c", script, ranks=3)
-    assert process.returncode == 0, process.stderr
+@pytest.fixture
+def cases(python, tmp_path):
+    """Runs functions of `pool_cases.py`. Under `-m mpi4py`, a failure on one rank ends all."""
+
+    def run(*names, ranks, network=OVER_TCP):
+        script = Path(__file__).with_name("pool_cases.py")
+        process = python("-m", "mpi4py", script, tmp_path, *names, ranks=ranks, **network)
+        assert process.returncode == 0, process.stdout + process.stderr
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "network",
+    [
+        pytest.param(OVER_TCP, id="tcp"),
+        pytest.param({}, id="shared memory", marks=pytest.mark.slow),
+        pytest.param(OVER_TCP | NO_THREADS, id="no threads", marks=pytest.mark.slow),
+    ],
+)
+def test_no_rank_waits_for_one_that_is_in_compiled_code(cases, network):
+    cases("busy_root", "busy_worker", ranks=2, network=network)
+
+
+def test_tasks_move_within_their_limits_and_a_failure_withdraws_them(cases):
+    cases("limited_queues", "stuck_worker", "failures", "large_values", ranks=3)
+
+
+@pytest.mark.slow
+def test_a_worker_holds_only_so_many_results(cases):
+    cases("bounded_backlog", ranks=2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("ranks", [2, 6])
+def test_the_ranks_of_a_group_stay_together(cases, ranks):
+    cases("groups", ranks=ranks)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(psutil.virtual_memory().available < 14e9, reason="it needs 14 GB of memory")
+def test_values_and_results_may_exceed_2_gb(cases):
+    cases("beyond_2_gb", ranks=2, network={})
 
 
 def test_a_slow_level_gets_only_the_ranks_that_it_can_use():
