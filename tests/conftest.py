@@ -21,7 +21,8 @@ def python():
     search = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     mpirun = shutil.which("mpirun", path=search)
 
-    helpers = {"PYTHONPATH": str(Path(__file__).parent)}  # so that a script can import them
+    # A script imports the helpers, and the package from this tree even if another is installed.
+    helpers = {"PYTHONPATH": os.pathsep.join(map(str, Path(__file__).parents[:2]))}
 
     def run(*arguments, ranks=1, cwd=None, **environment):
         launcher = [mpirun, "-n", str(ranks)] if ranks > 1 else []
