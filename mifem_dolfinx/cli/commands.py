@@ -27,6 +27,7 @@ def run(arguments: Namespace, stdout: TextIO | None) -> int:
     """Estimates the quantities. The status is 3 if a limit came before the tolerance."""
     start, options = perf_counter(), Options(**_flags(arguments, Options))
     signals = Signals(owns_process=True).listen()  # to the end: the result has to get out
+    require_stack()
     problem = load_problem(arguments.problem)
     from mifem_dolfinx.commands.run import run as run_estimate
     from mifem_dolfinx.report.text import print_result
@@ -44,6 +45,7 @@ def run(arguments: Namespace, stdout: TextIO | None) -> int:
 def rates(arguments: Namespace, stdout: TextIO | None) -> int:
     """Measures the rates. The status is 1 if the differences do not telescope."""
     options = RatesOptions(**_flags(arguments, RatesOptions))
+    require_stack()
     problem = load_problem(arguments.problem)
     from mifem_dolfinx.commands.rates import measure_rates
     from mifem_dolfinx.report.rates import print_rates
@@ -99,6 +101,7 @@ def serve(arguments: Namespace, stdout: TextIO | None) -> int:
     check_process()
     signals = Signals(owns_process=True).listen()
     with suppress(StoppedError), listen(arguments.host, arguments.port) as listener:
+        require_stack()
         problem = load_problem(arguments.problem)
         from mifem_dolfinx.commands.serve import serve as answer_requests
         from mifem_dolfinx.report.progress import show_progress
