@@ -1,5 +1,6 @@
 """Loads MPI, DOLFINx, PETSc and Gmsh, or says how to get them."""
 
+import atexit
 import os
 import subprocess
 import sys
@@ -16,6 +17,7 @@ LAUNCHERS = {
     "an mpirun": ("PMI_SIZE", "PMI_RANK"),
     "srun": ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 }
+_PETSC = "petsc4py.PETSc"
 _DESCRIBE_MPI = """import mpi4py
 mpi4py.rc.initialize = False
 from mpi4py import MPI
@@ -26,13 +28,19 @@ class MissingStackError(ImportError):
     """One of the libraries that `pip install .` leaves to the user is absent."""
 
 
-def require_stack(*modules: str) -> None:
-    """Imports the modules, by default the whole stack, or raises `MissingStackError`."""
-    # MPI has to be loaded first. PETSc's start is collective, so no rank may put it off.
-    for module in modules or ("mpi4py.MPI", "dolfinx", "petsc4py.PETSc", "gmsh"):
+def require_stack(*modules: str, whole_world: bool = True) -> None:
+    """Imports the modules, by default the whole stack, or raises `MissingStackError`.
+
+    PETSc's usual start is collective on `MPI.COMM_WORLD`. Unless the `whole_world` makes this call,
+    PETSc is therefore started on each process by itself.
+    """
+    # MPI has to be loaded first, and PETSc before DOLFINx, whose import would start it.
+    for module in modules or ("mpi4py.MPI", _PETSC, "dolfinx", "gmsh"):
         try:
             # PETSc and MPICH take signals over when they start.
             with handlers_kept(), _foreign_launcher_hidden():
+                if module == _PETSC and not whole_world:
+                    _start_petsc_alone()
                 import_module(module)
         except (ImportError, OSError, RuntimeError) as error:
             raise MissingStackError(
@@ -42,6 +50,30 @@ def require_stack(*modules: str) -> None:
                 "  conda   conda install -c conda-forge fenics-dolfinx=0.11 mpich python-gmsh\n"
                 "  Docker  the image ghcr.io/fenics/dolfinx/dolfinx:v0.11.0"
             ) from error
+
+
+def _start_petsc_alone() -> None:
+    """Starts PETSc without the other ranks, unless it is running. It then also ends without them.
+
+    Its objects can still live on any communicator. petsc4py's names for the world are set back to
+    all ranks, so that the caller's own use of them keeps its meaning.
+    """
+    from mpi4py import MPI
+
+    if _PETSC in sys.modules or MPI.COMM_WORLD.size == 1:
+        return
+    import petsc4py
+
+    petsc4py.init(comm=MPI.COMM_SELF)
+    petsc = import_module(_PETSC)
+
+    def name_as_world(comm: object) -> None:
+        vars(petsc)["COMM_WORLD"] = comm
+        petsc.Sys.setDefaultComm(comm)
+
+    # petsc4py's own exit handler, which runs after this one, is collective on what it calls world.
+    atexit.register(name_as_world, petsc.COMM_WORLD)
+    name_as_world(petsc.Comm(MPI.COMM_WORLD))
 
 
 @contextmanager
