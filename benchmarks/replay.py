@@ -3,15 +3,15 @@
 python -m benchmarks.replay
 
 One run of `darcy` is recorded on one core, and also stretched to more samples on the same levels.
-`Sampling` cuts and orders the chunks, and `claims` gives each rank its own. A rank pays for a level
-when it first meets it, the root for each merge, and all for the start and for each round.
+`Sampling` cuts and orders the chunks, and the `Dealer` moves them between ranks. A rank pays for a
+level when it first meets it, the root for each merge, and all for the start and for each round.
 """
 
 import heapq
 import pickle
 from collections import Counter, defaultdict
 from contextlib import nullcontext
-from itertools import count, cycle
+from itertools import cycle
 from time import perf_counter
 from types import SimpleNamespace
 
@@ -21,7 +21,7 @@ from benchmarks.tools import header, in_turns, model_of, row, run
 from mifem_dolfinx.estimator.adaptive import estimate_adaptively
 from mifem_dolfinx.estimator.goal import Goal
 from mifem_dolfinx.estimator.methods import METHODS
-from mifem_dolfinx.parallel.claims import claims, first_claims
+from mifem_dolfinx.parallel.dealing import ROOT, Deal, Dealer, Hand
 from mifem_dolfinx.report.progress import NoProgress
 from mifem_dolfinx.sampling.chunks import Chunks
 from mifem_dolfinx.sampling.ledger import empty_ledger
@@ -32,8 +32,77 @@ from mifem_dolfinx.sampling.scheduler import Scheduler
 RANKS = (2, 8, 32, 128, 512, 1024)
 STRETCHES = (1, 100, 10_000)
 RTOL = 4e-4
-# Assumed, not measured: seconds to claim a chunk over a network, and for a round's collectives.
-CLAIM, ROUND = 1e-4, 0.2
+# Assumed, not measured: seconds for a chunk's messages at each end, and for a round's collectives.
+MESSAGES, ROUND = 1e-4, 0.2
+
+
+class Round:
+    """One call of `Pool.spread`, in which the root reads messages only between its tasks.
+
+    `seconds` gives the length of a task on a rank, and the root needs `merge` for each result.
+    Orders arrive at once, so no task runs twice.
+    """
+
+    def __init__(self, queues, ranks, seconds, merge=0.0):
+        deal = Deal(queues, ranks, 1)
+        self.dealer, self.hands = Dealer(deal), [Hand(deal, rank) for rank in range(ranks)]
+        self.seconds, self.merge = seconds, merge
+        self.tasks, self.openings = range(deal.end), dict(deal.openings)
+        self.events = [(0.0, rank) for rank in range(ranks)]
+        self.notices, self.newly_idle, self.idle = [], set(), set()
+        self.runs, self.orders = [], 0  # A run is its end, its task and its rank.
+
+    def play(self):
+        """Returns the seconds until the root has merged the last result."""
+        self.dealer.begin()
+        self.send_orders(0.0)
+        working, unmerged, merged_until, root_is_done = set(), 0, 0.0, False
+        while self.events:
+            now, rank = heapq.heappop(self.events)
+            unmerged += rank in working
+            working.discard(rank)
+            if rank == ROOT or root_is_done:
+                merged_until, unmerged = max(merged_until, now) + unmerged * self.merge, 0
+            task = self.openings.pop(rank) if rank in self.openings else self.take(rank)
+            root_is_done |= rank == ROOT and task is None
+            if root_is_done:
+                self.read_notices()
+            self.send_orders(now)
+            if task is not None:
+                end = (merged_until if rank == ROOT else now) + self.seconds(task, rank)
+                self.runs.append((end, task, rank))
+                working.add(rank)
+                heapq.heappush(self.events, (end, rank))
+        return merged_until
+
+    def take(self, rank):
+        if rank == ROOT:
+            self.read_notices()
+            return self.dealer.take(ROOT, self.tasks)
+        if (task := self.hands[rank].take(self.tasks)) is None:
+            self.newly_idle.add(rank)
+        else:
+            self.notices.append((rank, task))
+        return task
+
+    def read_notices(self):
+        for notice in self.notices:
+            self.dealer.started(*notice)
+        for rank in dict(self.notices).keys() - self.newly_idle:
+            self.dealer.top_up(rank)
+        for rank in self.newly_idle:
+            self.dealer.employ(rank)
+        self.idle |= self.newly_idle
+        self.notices, self.newly_idle = [], set()
+
+    def send_orders(self, now):
+        for order in self.dealer.orders:
+            self.hands[order.rank].obey(order)
+            if order.add and order.rank in self.idle:
+                self.idle.remove(order.rank)
+                heapq.heappush(self.events, (now, order.rank))
+        self.orders += len(self.dealer.orders)
+        self.dealer.orders.clear()
 
 
 class Recorder(Sampling):
@@ -75,29 +144,18 @@ def simulate(record, ranks, stretch, start, planning, merge):
     clock, built, ledger = start, [set() for _ in range(ranks)], empty_ledger()
     times = {difference: cycle(seconds) for difference, seconds in record.per_sample.items()}
     scheduler = Scheduler(record.work, SimpleNamespace(size=ranks), NoProgress())
+
+    def seconds(task, rank):
+        difference, samples = chunks[task]
+        new = {solve.level for solve in difference.solves} - built[rank]
+        built[rank] |= new
+        setup = sum(record.setups[level] for level in new)
+        return setup + len(samples) * next(times[difference]) + MESSAGES * (ranks > 1)
+
     for counts in record.rounds:
         counts = {difference: stretch * samples for difference, samples in counts.items()}
         chunks = Chunks(scheduler.missing(ledger, counts))
-        queues = chunks.queues()
-        counters = [count(first) for first in first_claims(queues, ranks, 1)]
-        tasks = [
-            claims(queues, r, ranks, 1, lambda n, c=counters: next(c[n])) for r in range(ranks)
-        ]
-        free, merged, unpaid = [(clock, rank, False) for rank in range(ranks)], clock, 0.0
-        while free:
-            now, rank, has_result = heapq.heappop(free)
-            if has_result:
-                merged, unpaid = max(merged, now) + merge, unpaid + merge
-                now += CLAIM * (ranks > 1)
-            if rank == 0:
-                now, unpaid = now + unpaid, 0.0
-            if claimed := next(tasks[rank], None):
-                difference, samples = chunks[claimed[1]]
-                new = {solve.level for solve in difference.solves} - built[rank]
-                built[rank] |= new
-                now += sum(record.setups[level] for level in new)
-                heapq.heappush(free, (now + len(samples) * next(times[difference]), rank, True))
-            clock = max(clock, now, merged)
+        clock += Round(chunks.queues(), ranks, seconds, merge + MESSAGES * (ranks > 1)).play()
         clock += planning + ROUND * (ranks > 1)
         for difference, samples in counts.items():
             ledger[difference].reached[samples] = None

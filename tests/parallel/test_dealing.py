@@ -1,66 +1,21 @@
 """The rule that moves tasks between ranks, played through without MPI."""
 
-import heapq
 from collections import Counter
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mifem_dolfinx.parallel.dealing import ROOT, Deal, Dealer, Hand
+from benchmarks.replay import Round
+from mifem_dolfinx.parallel.dealing import ROOT
 from mifem_dolfinx.sampling.chunks import Queue
 
 
 def play(queues, ranks, seconds):
-    """Returns the runs as (end, task, rank), the time of the last, and the number of orders.
-
-    Messages take no time, but the root reads them only between its tasks. `seconds` gives the
-    length of a task on a rank.
-    """
-    deal = Deal(queues, ranks, 1)
-    dealer, hands, everything = Dealer(deal), [Hand(deal, r) for r in range(ranks)], range(deal.end)
-    openings, notices, idle = dict(deal.openings), [], set()
-    events, runs, orders = [(0.0, rank) for rank in range(ranks)], [], 0
-    dealer.begin()
-
-    def attend(now):
-        nonlocal orders
-        for notice in notices:
-            dealer.started(*notice)
-        for rank in dict(notices).keys() - idle:
-            dealer.top_up(rank)
-        notices.clear()
-        for rank in sorted(idle - {order.rank for order in dealer.orders if order.add}):
-            dealer.employ(rank)
-
-    def send(now):
-        nonlocal orders
-        for order in dealer.orders:
-            hands[order.rank].obey(order)
-            if order.add and order.rank in idle:
-                idle.remove(order.rank)
-                heapq.heappush(events, (now, order.rank))
-        orders += len(dealer.orders)
-        dealer.orders.clear()
-
-    root_is_done = False
-    while events:
-        now, rank = heapq.heappop(events)
-        if (task := openings.pop(rank, None)) is None:
-            if rank == ROOT:
-                attend(now)
-                root_is_done = (task := dealer.take(ROOT, everything)) is None
-            elif (task := hands[rank].take(everything)) is None:
-                idle.add(rank)
-            else:
-                notices.append((rank, task))
-        if root_is_done:
-            attend(now)
-        send(now)
-        if task is not None:
-            runs.append((now + seconds(task, rank), task, rank))
-            heapq.heappush(events, (runs[-1][0], rank))
-    return sorted(runs), max(runs)[0], orders
+    """Returns the runs as (end, task, rank), the time of the last, and the number of orders."""
+    simulation = Round(queues, ranks, seconds)
+    end = simulation.play()
+    return sorted(simulation.runs), end, simulation.orders
 
 
 def most_waiting(runs):
@@ -99,7 +54,7 @@ def test_ranks_of_different_speeds_end_together_and_keep_the_order(ranks, slow):
     runs, end, orders = play([Queue(range(tasks))], ranks, lambda _, rank: lengths[rank])
     # A shared counter could end one slow task after the ideal time. This may take three.
     assert end <= tasks / sum(1 / length for length in lengths) + 3 * max(lengths)
-    # In the time of a slow task the others finish 4 each, and a task may wait for three slow ones.
+    # A result may wait for three slow tasks to start and one to end, while the others go on.
     assert most_waiting(runs) <= 4 * max(lengths) * ranks
     assert orders <= 2 * tasks
 

@@ -16,8 +16,7 @@ from mifem_dolfinx.sampling.sampling import Sampling
 # These make MPICH and Open MPI treat the ranks of one machine as if a network lay between them.
 OVER_TCP = {
     "MPIR_CVAR_NOLOCAL": 1,
-    "UCX_TLS": "self,tcp",
-    "UCX_NET_DEVICES": "lo",
+    "MPIR_CVAR_CH4_NETMOD": "ofi",
     "FI_PROVIDER": "tcp",
     "FI_TCP_IFACE": "lo",
     "OMPI_MCA_pml": "ob1",
