@@ -68,9 +68,8 @@ class _Role:
 
     def _next(self, among: range) -> int | None:
         """Returns a task to start now. An opening starts even after a failure elsewhere."""
-        if self._opening is not None:
-            task, self._opening = self._opening, None
-        else:
+        task, self._opening = self._opening, None
+        if task is None:
             task = self._take(among)
         self._task_began = monotonic()
         return task
