@@ -16,6 +16,9 @@ _PIECE_BYTES = 1 << 18
 # MPI gets at most so many bytes at a time. That is about what the buffers of a TCP connection hold,
 # and more would hold up the short messages of other mailboxes, which share the connection.
 _WINDOW_BYTES = 1 << 21
+# A probe may take in only one packet from the network, and the handshakes of a window of pieces may
+# lie before a short message. With two probes, MPICH read orders so late that many tasks ran twice.
+_PROBES = 2 * _WINDOW_BYTES // _PIECE_BYTES
 
 
 class Mailbox:
@@ -75,9 +78,10 @@ class Mailbox:
                 del self._arriving[rank]
 
     def _probe(self, status: MPI.Status) -> MPI.Message | None:
-        # A probe that finds nothing may still have moved a message in for the next one.
-        probe, arguments = self._comm.Improbe, (MPI.ANY_SOURCE, self._tag, status)
-        return probe(*arguments) or probe(*arguments)
+        for _ in range(_PROBES):
+            if found := self._comm.Improbe(MPI.ANY_SOURCE, self._tag, status):
+                return found
+        return None
 
     def _fill_window(self) -> None:
         while self._unsent and self._leaving_bytes < _WINDOW_BYTES:
