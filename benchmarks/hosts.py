@@ -33,7 +33,7 @@ ADAPTIVE = "square --rtol 1e-3 --fields"
 TIMED = "square --level 7 --terms 8 --solver petsc --fields"  # 65,025 unknowns
 SHORT_SAMPLES = 24
 # The timed run is sized for AIMED_SECONDS on one rank. The other two figures are the target.
-AIMED_SECONDS, LEAST_SECONDS, LEAST_SPEEDUP = 75, 30, 1.6
+AIMED_SECONDS, LEAST_SECONDS, LEAST_SPEEDUP = 90, 30, 1.6
 # The launcher and the collectives alone send less than this. One sample's fields are more.
 LEAST_BYTES = 500_000
 TIMEOUT = 900  # A command that takes more seconds has hung.
