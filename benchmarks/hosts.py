@@ -173,20 +173,8 @@ def openmpi(python: str | None, hosts: Hosts) -> list[str]:
     folder = Path("/usr/lib", sysconfig.get_config_var("MULTIARCH"))
     alias = hosts.folder / "alias.so"
     libraries = [str(folder / f"lib{name}.so.40") for name in DEBIAN_LIBRARIES]
-    call(
-        "cc",
-        "-shared",
-        "-fPIC",
-        "-o",
-        alias,
-        "-x",
-        "c",
-        "-",
-        "-x",
-        "none",
-        libraries[0],
-        stdin=ALIAS,
-    )
+    compiler = ["cc", "-shared", "-fPIC", "-o", alias]
+    call(*compiler, "-x", "c", "-", "-x", "none", libraries[0], stdin=ALIAS)
     # Each host would bind its rank to the first core, which is the same one.
     options = f"--allow-run-as-root --bind-to none --mca plm_rsh_agent {hosts.agent}"
     preload = f"LD_PRELOAD={':'.join([*libraries, str(alias)])}"
@@ -236,11 +224,8 @@ def compare(hosts: Hosts, launcher: list[str], python: str, short: bool) -> Iter
             yield f"the bits of {line} with {library}"
         if line == timed and shared.received < LEAST_BYTES:
             yield f"the results did not cross the link with {library}"
-        if (
-            line == timed
-            and not short
-            and (alone.seconds < LEAST_SECONDS or speedup < LEAST_SPEEDUP)
-        ):
+        slow = alone.seconds < LEAST_SECONDS or speedup < LEAST_SPEEDUP
+        if line == timed and slow and not short:
             yield f"{LEAST_SPEEDUP} times faster on a run of {LEAST_SECONDS} s with {library}"
 
 

@@ -33,7 +33,7 @@ def load_problem(name: str | PathLike[str]) -> Problem:
     The built-ins are "square", "lshape", "cube", "darcy", "flowcell", "cookies" and "eigel".
     The mesh is read, and checked against it, when it is estimated.
     """
-    require_stack("mpi4py.MPI", "ufl")  # How PETSc starts depends on the ranks that use it.
+    require_stack(whole_world=False)
     from mifem_dolfinx.problem.file import read_problem
 
     if not isinstance(name, str | PathLike):
@@ -117,7 +117,7 @@ def estimate(
         method=method, sampler=sampler, solver=solver, degree=degree, seed=seed,
         output=output, fields=fields, max_memory=max_memory, ranks_per_solve=ranks_per_solve,
     )  # fmt: skip
-    require_stack(whole_world=_is_whole_world(comm))
+    require_stack(whole_world=False)
     from mifem_dolfinx.commands.run import run
 
     signals = Signals()
@@ -163,13 +163,3 @@ def forward(
     from mifem_dolfinx.commands.forward import open_forward
 
     return open_forward(problem, options)
-
-
-def _is_whole_world(comm: MPI.Intracomm | None) -> bool:
-    """Tells whether `comm` has all ranks. An invalid one has not, and the run refuses it later."""
-    require_stack("mpi4py.MPI")
-    from mpi4py import MPI
-
-    if comm is None:
-        return True
-    return isinstance(comm, MPI.Comm) and bool(comm) and comm.size == MPI.COMM_WORLD.size

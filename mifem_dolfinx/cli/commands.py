@@ -27,7 +27,7 @@ def run(arguments: Namespace, stdout: TextIO | None) -> int:
     """Estimates the quantities. The status is 3 if a limit came before the tolerance."""
     start, options = perf_counter(), Options(**_flags(arguments, Options))
     signals = Signals(owns_process=True).listen()  # to the end: the result has to get out
-    require_stack()
+    require_stack()  # PETSc starts on all ranks together, so that they share one log.
     problem = load_problem(arguments.problem)
     from mifem_dolfinx.commands.run import run as run_estimate
     from mifem_dolfinx.report.text import print_result

@@ -101,10 +101,13 @@ class Scheduler:
         the work is `shown`, the progress stays at 0.
         """
         chunks, several = Chunks(stretches), len({s.difference for s in stretches}) > 1
+        furthest = 0
 
         def task(number: int) -> T:
+            nonlocal furthest
             difference, samples = chunks[number]
-            self._progress.advance(chunks.fraction(number) if shown else 0)
+            furthest = max(furthest, number)  # a rank may take over an earlier chunk
+            self._progress.advance(chunks.fraction(furthest) if shown else 0)
             size = self.block(difference)
             blocks = (samples[first : first + size] for first in range(0, len(samples), size))
             needed = first_round and (several or samples.start == 0)

@@ -104,8 +104,19 @@ report(values)
 
 
 @pytest.mark.slow
-def test_a_run_on_all_ranks_starts_petsc_on_all(python):
-    script = PRELUDE + 'mean(world, N=1, solver="petsc")' + OWN_USE_OF_PETSC
-    process = python("-m", "mpi4py", "-c", script, ranks=2, PETSC_OPTIONS="-log_view")
+def test_one_rank_can_work_alone_before_all_do(reports):
+    script = """
+import mifem_dolfinx as mifem
+problem = mifem.load_problem("square")
+if world.rank == 0:
+    mean(MPI.COMM_SELF, N=1)
+"""
+    script += OWN_USE_OF_PETSC + 'report(mean(world, N=2, solver="petsc"))'
+    assert reports(script, 2) == [alone(N=2, solver="petsc")] * 2
+
+
+@pytest.mark.slow
+def test_the_command_starts_petsc_on_all_ranks(cli):
+    process = cli("-N 1 --solver petsc", ranks=2, PETSC_OPTIONS="-log_view")
     assert process.returncode == 0, process.stderr
-    assert process.stdout.count("with 2 process") == 1  # the heading of PETSc's one log
+    assert process.stderr.count("with 2 process") == 1  # the heading of PETSc's one log
