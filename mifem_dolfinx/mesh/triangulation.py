@@ -49,7 +49,7 @@ class Triangulation:
     @cached_property
     def diameter(self) -> float:
         """The diameter of the bounding box."""
-        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+        return float(np.linalg.norm([np.ptp(axis) for axis in self.points.T]))
 
     @cached_property
     def cell_diameters(self) -> Floats:

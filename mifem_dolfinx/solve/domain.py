@@ -235,7 +235,7 @@ class Domain(On):
     def cellwise_space(self, element: ufl.AbstractFiniteElement) -> fem.FunctionSpace:
         """Returns the space of an element that shares no unknowns, which it numbers cell by cell.
 
-        That is several times quicker than DOLFINx's numbering, and makes a matrix block diagonal.
+        DOLFINx comes to the same numbering, but takes several times longer.
         """
         compiled = fem.finiteelement(self.mesh.topology.cell_type, element, np.float64)._cpp_object
         layout = cpp.fem.create_element_dof_layout(compiled, [])

@@ -104,8 +104,8 @@ class LevelData(Data):
     def probes(self, form: ufl.Form) -> Iterator[tuple[Ints, float]]:
         """Sets each of a form's values in turn to a unit in every cell, and all others to 0.
 
-        Yields the place of that value in each cell, and the unit. On a broken space no two cells
-        share an unknown, so assembling then shows how the form depends on each value.
+        Yields the place of that value in each cell, and the unit. A cell's integrals depend on
+        its own values alone, so they then show how the form depends on each.
         """
         yield from self.coefficient_probes()
         self.set(np.zeros(self.size))

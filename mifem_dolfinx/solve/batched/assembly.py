@@ -5,14 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from math import comb
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import common, cpp, fem, la
 from scipy.sparse import csr_array
 
 from mifem_dolfinx.errors import blame
+from mifem_dolfinx.solve.batched.elements import add_element_matrices
 from mifem_dolfinx.solve.batched.lanes import item
 from mifem_dolfinx.solve.batched.sparse import Triangle
 from mifem_dolfinx.solve.discretisation import Discretisation
@@ -148,16 +146,16 @@ def _lower_terms(
 
 
 class _ElementMatrices:
-    """The matrices of all cells, as the blocks of one matrix on the broken space."""
+    """The matrices of all cells, for one value of the data at a time."""
 
     def __init__(self, discretisation: Discretisation) -> None:
-        space = discretisation.on.broken_space(discretisation.problem.degree)
+        space = discretisation.space
         self._stated = discretisation.bilinear(ufl.TrialFunction(space), ufl.TestFunction(space))
         with blame("bilinear"):
             self._form = discretisation.on.subdomains.compile(self._stated)
         self._discretisation, self._dofs = discretisation, discretisation.space.dofmap.list
         self.most_parts = 1 + discretisation.data.probe_count(self._stated)
-        self._matrix = _block_diagonal(*self._dofs.shape)
+        self._matrices = np.empty((*self._dofs.shape, self._dofs.shape[1]))
         number = np.full(discretisation.size, -1, dtype=np.int32)
         number[discretisation.free] = np.arange(len(discretisation.free))
         self.numbers = number.take(self._dofs)
@@ -205,15 +203,6 @@ class _ElementMatrices:
 
     def _assembled(self) -> Floats:
         """Assembles the element matrices for the present data. The next call overwrites them."""
-        self._matrix.data[:] = 0
-        entries = fem.assemble_matrix(self._matrix, self._form).data
-        return np.asarray(entries.reshape(*self._dofs.shape, -1))
-
-
-def _block_diagonal(blocks: int, size: int) -> la.MatrixCSR:
-    """Returns a matrix with dense blocks on its diagonal, which are stored one after the other."""
-    rows = common.IndexMap(MPI.COMM_SELF, blocks)
-    pattern = cpp.la.SparsityPattern(MPI.COMM_SELF, [rows, rows], [size, size])
-    pattern.insert_diagonal(np.arange(blocks, dtype=np.int32))
-    pattern.finalize()
-    return la.matrix_csr(pattern)
+        self._matrices[:] = 0
+        add_element_matrices(self._form, self._matrices)
+        return self._matrices
