@@ -1,23 +1,31 @@
-"""The work model and the choice of solver, beside measurements on one core.
+"""The work model, the choice of solver and the progress, beside measurements on one core.
 
 python -m benchmarks.costs
 """
+
+from time import perf_counter
+
+from mpi4py import MPI
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.samples import TERMS, package
 from benchmarks.tools import conclude, header, in_turns, model_of, row, seconds_of
-from mifem_dolfinx.fem.costs import automatic_solver
+from mifem_dolfinx.estimator.fixed import paper_plan, run_plan
+from mifem_dolfinx.parallel.pool import Pool
+from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sampling import Sampling
 
 CASES = {
-    ("square", 1): (1, 3, 5, 7),
+    ("square", 1): (1, 3, 5, 7, 8),
     ("square", 2): (3, 5),
     ("darcy", 1): (1, 4, 6),
     ("cube", 1): (2, 4),
     ("cube", 2): (1, 3),
 }
 SLACK = 3
+MOST_LAG = 0.2  # of the whole time, between the progress and the clock
 
 
 def work_model():
@@ -38,30 +46,49 @@ def work_model():
 
 
 def solver_choice():
-    """The number of solves from which the batched solver is faster, set-up included."""
-    header("problem", "cells", "PETSc: first, further", "batched: first eight", "even at", "`auto`")
+    """The seconds of a single solve with its set-up, in which `auto` has least to gain."""
+    header("problem", "cells", "PETSc", "batched")
     for name, level in ("square", 5), ("square", 7), ("square", 8), ("darcy", 7), ("cube", 4):
-        times = {}
-        for solver in ("petsc", "batched"):
+        times = {"petsc": [], "batched": []}
+        for solver in [*times] * 3:
             with model_of(name, 1, solver) as model:
-                for key in ((1,), (level,), (level,)):
-                    seconds = seconds_of(lambda m=model, k=key: m.evaluate(k, np.full((1, 1), 0.3)))
-                    times.setdefault(solver, []).append(seconds)
+                point = np.full((1, 1), 0.3)
+                times[solver].append(
+                    seconds_of(lambda m=model, n=level, y=point: m.evaluate((n,), y))
+                )
                 cells = model.facts((level,)).cells
-        (_, first, further), batched = times["petsc"], times["batched"][1]
-        chosen = next(n for n in range(1, 99) if automatic_solver(cells, n) == "batched")
-        even = max(1, 1 + (batched - first) / further)
-        row(
-            f"`{name}`",
-            f"{cells:,}",
-            f"{first:.2f}, {further:.2f}",
-            f"{batched:.2f}",
-            f"{even:.1f}",
-            chosen,
-        )
-    return []
+        petsc, batched = map(np.median, times.values())
+        row(f"`{name}`", f"{cells:,}", f"{petsc:.2f}", f"{batched:.2f}")
+        if batched > 1.1 * petsc:
+            yield f"`auto` on level {level} of {name}"
+
+
+class Recorder(list):
+    """A `Progress` that keeps each fraction with its time."""
+
+    def stage(self, text):
+        pass
+
+    def advance(self, fraction):
+        self.append((fraction, perf_counter()))
+
+
+def progress():
+    """How far the progress of the paper's estimator strays from the share of the time gone by."""
+    header("run", "seconds", "share of set-up", "largest lag or lead")
+    for name, N, solver in ("square", 9, "auto"), ("lshape", 8, "auto"), ("square", 5, "petsc"):
+        with model_of(name, 1, solver) as model, Pool(MPI.COMM_SELF) as pool:
+            shown, start = Recorder(), perf_counter()
+            sampling = Sampling(model, SAMPLERS["symmetric"], 0, pool, shown)
+            run_plan(sampling, paper_plan(model, model.schedule(symmetrised=True), N))
+            seconds, (fractions, times) = perf_counter() - start, np.transpose(shown)
+            lag = np.abs(fractions - (times - start) / seconds).max()
+            setup = model.setup_seconds() / seconds
+        row(f"`{name} -N {N} --solver {solver}`", f"{seconds:.1f}", f"{setup:.0%}", f"{lag:.0%}")
+        if lag > MOST_LAG:
+            yield f"the progress of {name} with {solver}"
 
 
 if __name__ == "__main__":
     with threadpool_limits(limits=1):
-        conclude([miss for table in (work_model, solver_choice) for miss in table()])
+        conclude([miss for table in (work_model, solver_choice, progress) for miss in table()])

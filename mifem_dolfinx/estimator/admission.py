@@ -1,12 +1,10 @@
 """Refuses a fixed plan of samples that cannot be carried out, before any of its work."""
 
-from collections import Counter
 from math import log10
 
 from mifem_dolfinx.errors import InputError
 from mifem_dolfinx.sampling.differences import Plan
-from mifem_dolfinx.sampling.model import Level, Model
-from mifem_dolfinx.sampling.samplers import Sampler
+from mifem_dolfinx.sampling.model import Model
 from mifem_dolfinx.sampling.work import WorkModel
 
 _YEAR = 365 * 24 * 3600
@@ -25,8 +23,7 @@ def refuse_huge(model: Model, level: int, *counts: int) -> None:
 
 
 def admit(plan: Plan, work: WorkModel, ranks: int, spare_bytes: float) -> None:
-    """Tells the model what is coming, and raises `InputError` if it is too large or too long."""
-    work.model.expect(_solves_per_level(plan, work.sampler))
+    """Raises `InputError` if a plan is too large or too long."""
     size = f"up to {max(d.terms for d in plan):,} terms and {sum(plan.values()):.3g} samples"
     if cells := max(work.model.expected_cells(difference.level) or 0 for difference in plan):
         size = f"{cells:.3g} cells on its finest level, {size}"
@@ -43,11 +40,3 @@ def admit(plan: Plan, work: WorkModel, ranks: int, spare_bytes: float) -> None:
     else:
         return
     raise InputError(f"the request is too large: {size} need {cause}.")
-
-
-def _solves_per_level(plan: Plan, sampler: Sampler) -> Counter[Level]:
-    solves: Counter[Level] = Counter()
-    for difference, samples in plan.items():
-        for _, level, terms in difference.solves:
-            solves[level] += samples * sampler.copies(difference, terms)
-    return solves

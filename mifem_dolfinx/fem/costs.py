@@ -23,7 +23,7 @@ _ENTRIES = {2: (3, 15, 45, 110), 3: (2.5, 20, 90, 350)}
 _OPERATION_NANOSECONDS = 1.0
 # Ancestors resolve a family of sines if the mesh has so many cells for each term, by dimension.
 # The means are then so many times quicker than by a rule.
-_CELLS_PER_MODE, _POLYNOMIAL_GAIN = {2: 500, 3: 10_000}, 8
+_CELLS_PER_MODE, _POLYNOMIAL_GAIN = {2: 500, 3: 10_000}, {2: 20, 3: 3}
 SPLIT_FROM = 300_000  # such entries: 100,000 linear triangles
 
 
@@ -96,12 +96,12 @@ class Costs:
 
     def setup_seconds(self, cells: float) -> float:
         """Returns the time to refine and assemble a level, and to set up its solver."""
-        per_cell = 2 * self._entries + 0.1 * self.values * (self._local - 6) + 5 * (self.dim - 2)
+        per_cell = 0.75 * self._entries + 0.12 * self.values * (self._local - 6)
         return 0.02 + 1e-6 * per_cell * cells
 
     def cells_with_modes(self, cells: float, terms: int) -> float:
         """Returns the number of cells whose means by a rule take as long as those of the level."""
-        return cells / _POLYNOMIAL_GAIN if self._has_polynomials(cells, terms) else cells
+        return cells / _POLYNOMIAL_GAIN[self.dim] if self._has_polynomials(cells, terms) else cells
 
     def indicator_seconds(self, pilots: int, terms: int) -> float:
         """Returns the time of the error indicator for each cell."""
@@ -116,7 +116,7 @@ class Costs:
         return cells * self._entries >= SPLIT_FROM
 
     def level_bytes(self, cells: float, terms: int, batched: bool) -> float:
-        """Returns the memory at the peak of the set-up, where the table of modes exists thrice."""
+        """Returns the memory at the peak of the set-up, where a table of modes exists twice or more."""
         system = 100 * self._entries
         if batched:
             system += (60 if self.mild else 140) * self._entries
@@ -126,18 +126,21 @@ class Costs:
         system += 300 * self.further_values
         if self._transforms(cells, terms):  # its points, and a block of samples on their way
             return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
-        return cells * (
-            150 * self.dim + system + 24 * (self.values + self.further_values) * (terms + 1)
-        )
+        # Polynomials exist twice too, at up to half the size of a table.
+        per_term = 8 if self.dim == 2 and self._sums_polynomials(cells, terms) else 20
+        tables = per_term * (self.values + self.further_values) * (terms + 1)
+        return cells * (150 * self.dim + system + tables)
 
     def _summing(self, values: float, terms: int) -> tuple[float, float]:
         """Returns the nanoseconds that summing the expansion takes for a term and for a value."""
         if self.waves and not fits_a_table(values, terms):
             return 70, 1.5 * 2**self.dim
-        products: float = terms
-        if self._has_polynomials(values, terms) and worth_polynomials(values, terms):
-            products = 50 + terms / 3
+        products = 50 + terms / 3 if self._sums_polynomials(values, terms) else terms
         return 16 if self.slow_law else 6, 0.06 * products
+
+    def _sums_polynomials(self, cells: float, terms: int) -> bool:
+        """Tells whether polynomials are likely to sum the terms, in place of a table."""
+        return self._has_polynomials(cells, terms) and worth_polynomials(cells, terms)
 
     def _has_polynomials(self, cells: float, terms: int) -> bool:
         """Tells whether the ancestors of the cells are likely to resolve so many modes."""
@@ -204,11 +207,3 @@ def costs_of(
         operations=operations / cells,
         further_values=further_values / cells,
     )
-
-
-def automatic_solver(cells: float, solves: float) -> str:
-    """Returns the solver that `auto` takes for a level with so many cells and solves.
-
-    For a solve or two on a large mesh, PETSc is a little slower, and needs less memory.
-    """
-    return "petsc" if cells >= 100_000 and solves <= 2 else "batched"

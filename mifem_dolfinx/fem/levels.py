@@ -1,16 +1,14 @@
 """The levels of a problem that one rank has built, each with the solver that suits it."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from math import inf
 from zlib import crc32
 
 import numpy as np
 
 from mifem_dolfinx.errors import SampleError
 from mifem_dolfinx.fem.checks import System
-from mifem_dolfinx.fem.costs import Costs, automatic_solver
+from mifem_dolfinx.fem.costs import Costs
 from mifem_dolfinx.inputs.joint import Inputs
 from mifem_dolfinx.mesh.hierarchy import Hierarchy
 from mifem_dolfinx.mesh.pieces import build_piece
@@ -77,7 +75,6 @@ class Levels:
         self._high_contrast = high_contrast
         self._coarsest, self._system, self._splits, self._choice = coarsest, system, splits, solver
         self._hierarchy = splits.hierarchy
-        self._solves: Mapping[Level, int] = {}
         self._built: dict[Level, LevelEvaluator] = {}
         self.below: dict[int, LevelBelow] = {}
         """The levels below the mesh, by their negative numbers."""
@@ -120,20 +117,15 @@ class Levels:
             coarsest.evaluate(np.empty((1, 0)))
         return coarsest.fallback is not None and coarsest.fallback.has_solved
 
-    def expect(self, solves: Mapping[Level, int]) -> None:
-        """Tells `auto` how many solves each level will have. Otherwise it assumes many."""
-        self._solves = solves
-
     def solver_of(self, level: Level) -> str:
-        """Returns the name of the solver that a level has, or would get."""
+        """Returns the name of the solver that a level has, or would get.
+
+        `auto` takes the batched solver wherever it can, since that is faster even for one solve.
+        """
         if level < (0,):
             return "batched"
-        if self._choice == "petsc" or self._system.obstacle or self._splits.is_split(*level):
-            return "petsc"
-        if self._choice == "batched":
-            return "batched"
-        cells = self._hierarchy.expected_cells(*level)
-        return automatic_solver(cells, self._solves.get(level, inf))
+        by_petsc = self._choice == "petsc" or self._system.obstacle or self._splits.is_split(*level)
+        return "petsc" if by_petsc else "batched"
 
     def facts(self, level: Level) -> LevelFacts:
         """Returns the size and the solver of a level that has been built."""

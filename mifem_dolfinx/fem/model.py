@@ -1,6 +1,6 @@
 """A finite element problem as the estimator sees it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
@@ -383,9 +383,6 @@ class FiniteElementModel(ExtendedModel):
 
     def facts(self, level: Level) -> LevelFacts:
         return self.levels.facts(level)
-
-    def expect(self, solves: Mapping[Level, int]) -> None:
-        self.levels.expect(solves)
 
     def checksums(self) -> dict[Level, int]:
         order = crc32(" ".join(self.inputs.order.head).encode())

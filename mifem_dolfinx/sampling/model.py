@@ -6,7 +6,7 @@ kind, so nothing has to ask which model it has.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from sys import maxsize
 from typing import Any, NamedTuple, Protocol
@@ -237,9 +237,6 @@ class ExtendedModel(Model):
         The plan ignores it, so that all solvers draw the same samples. Only the schedule heeds it.
         """
         return 1.0
-
-    def expect(self, solves: Mapping[Level, int]) -> None:
-        """Learns how many solves all ranks will do on each level, where that is known."""
 
     def inputs_of(self, terms: int) -> dict[str, Ints]:
         """Returns the positions of each input's terms among the first. By default each is one."""
