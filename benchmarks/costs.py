@@ -3,6 +3,7 @@
 python -m benchmarks.costs
 """
 
+from functools import partial
 from time import perf_counter
 
 from mpi4py import MPI
@@ -52,10 +53,8 @@ def solver_choice():
         times = {"petsc": [], "batched": []}
         for solver in [*times] * 3:
             with model_of(name, 1, solver) as model:
-                point = np.full((1, 1), 0.3)
-                times[solver].append(
-                    seconds_of(lambda m=model, n=level, y=point: m.evaluate((n,), y))
-                )
+                solve = partial(model.evaluate, (level,), np.full((1, 1), 0.3))
+                times[solver].append(seconds_of(solve))
                 cells = model.facts((level,)).cells
         petsc, batched = map(np.median, times.values())
         row(f"`{name}`", f"{cells:,}", f"{petsc:.2f}", f"{batched:.2f}")

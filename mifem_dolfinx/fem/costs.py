@@ -116,7 +116,7 @@ class Costs:
         return cells * self._entries >= SPLIT_FROM
 
     def level_bytes(self, cells: float, terms: int, batched: bool) -> float:
-        """Returns the memory at the peak of the set-up, where a table of modes exists twice or more."""
+        """Returns the memory at the peak of the set-up, where the table of modes exists twice."""
         system = 100 * self._entries
         if batched:
             system += (60 if self.mild else 140) * self._entries

@@ -47,9 +47,10 @@ class Fields:
         self._model, self._sampling, self._pool = model, sampling, pool
         # Locating the output points on each level is slow, and serves until the finest changes.
         self._nodal_values = lru_cache(maxsize=1)(partial(_NodalValues, model, pool))
-        # DOLFINx numbers the nodes, and the weights depend on the purpose.
+        # DOLFINx numbers the nodes in the order of the cells. The weights depend on the purpose.
         split = ", with split levels" if model.splits.group else ""
-        ledger = ledger_for(f"DOLFINx {dolfinx.__version__}, in groups{split}{sampling.purpose}")
+        numbering = f"DOLFINx {dolfinx.__version__}, breadth first"
+        ledger = ledger_for(f"{numbering}, in groups{split}{sampling.purpose}")
         solver = partial(_solve_and_sum, model, self._nodal_values)
         self._record = sampling.fields = FieldRecord(solver, ledger, eager)
 

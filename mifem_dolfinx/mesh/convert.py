@@ -11,30 +11,11 @@ import numpy as np
 import ufl
 from dolfinx import common, cpp, fem, graph
 from dolfinx import mesh as dmesh
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.quadrature import SHAPES
 from mifem_dolfinx.support.arrays import Floats, Ints
-
-
-def banded_order(cells: Ints) -> Ints:
-    """Returns an order of the cells that follows the reverse Cuthill–McKee order of their points.
-
-    DOLFINx numbers the unknowns cell by cell, so this keeps neighbours near in memory.
-    """
-    cells, size = cells.astype(np.int32), int(cells.max()) + 1
-    first, second = (cells.take(end, axis=1).ravel() for end in sx.EDGES[cells.shape[1] - 1].T)
-    edges = csr_array((np.ones(len(first), dtype=bool), (first, second)), (size, size))
-    positions = _inverse(reverse_cuthill_mckee(edges + edges.T, symmetric_mode=True)).take(cells.T)
-    # Sorting by the highest position and then by the lowest is quickest with the index in the key.
-    order = np.arange(len(cells))
-    for key in positions.max(axis=0), positions.min(axis=0):
-        ranked = np.sort(key.take(order).astype(np.int64) << 32 | np.arange(len(cells)))
-        order = order.take(ranked & 0xFFFFFFFF)
-    return order
 
 
 def dolfinx_mesh(cells: Cells) -> dmesh.Mesh:
@@ -78,13 +59,6 @@ def _renumbered(cells: Ints, points: Floats) -> tuple[Ints, Floats]:
     numbers = np.empty(len(points), dtype=np.int32)
     numbers[order] = np.arange(len(order))
     return numbers.take(cells), points.take(order, axis=0)
-
-
-def _inverse(permutation: Ints) -> Ints:
-    """Returns the position of each number in the permutation."""
-    positions = np.empty_like(permutation)
-    positions[permutation] = np.arange(len(permutation))
-    return positions
 
 
 def _index_map(rows: np.ndarray) -> common.IndexMap:

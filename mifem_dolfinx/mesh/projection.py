@@ -112,7 +112,8 @@ def _by_common_rules(fields: Mapping[int, Field], cells: Cells) -> dict[int, Flo
     """
     means: dict[int, Floats] = {}
     drawn = np.random.default_rng(0).choice(len(cells), _SAMPLE, replace=False)
-    sample = cells[np.append(np.argpartition(cells.diameters, -_SAMPLE)[-_SAMPLE:], drawn)]
+    # Only a stable sort takes the same of several equal cells on every processor.
+    sample = cells[np.append(np.argsort(cells.diameters, kind="stable")[-_SAMPLE:], drawn)]
     degrees = DEGREES[cells.mesh.dim][:_COMMON_RULE_STEPS]
     trials = [_means(list(fields.values()), sample, exactness) for exactness in degrees]
     for exactness, (coarser, finer) in zip(degrees, pairwise(trials), strict=False):

@@ -7,8 +7,9 @@ from dolfinx import mesh as dmesh
 
 from mifem_dolfinx.mesh import simplices as sx
 from mifem_dolfinx.mesh.cells import Cells
-from mifem_dolfinx.mesh.convert import banded_order, dolfinx_mesh
+from mifem_dolfinx.mesh.convert import dolfinx_mesh
 from mifem_dolfinx.mesh.groups import Group
+from mifem_dolfinx.mesh.ordering import banded_order
 from mifem_dolfinx.mesh.pieces import Piece
 from mifem_dolfinx.mesh.triangulation import Triangulation
 from mifem_dolfinx.support.arrays import Ints
