@@ -17,7 +17,9 @@ from pathlib import Path
 from mifem_dolfinx.support.cache import cache_directory, compile_lock, digest
 
 # The package's own __init__ is bypassed, since the server has no use for all that it imports.
-_BOOTSTRAP = """import sys, types
+# The server starts its own session, because the `posix_spawn` of conda's Python has no `setsid`.
+_BOOTSTRAP = """import os, sys, types
+os.setsid()
 package = sys.modules["mifem_dolfinx"] = types.ModuleType("mifem_dolfinx")
 package.__path__, sys.path[:] = sys.argv[1:2], sys.argv[2:]
 import mifem_dolfinx.mesh.mesher.server as server
@@ -95,9 +97,7 @@ def _spawn() -> tuple[int, socket.socket]:
     with theirs:
         ours.setblocking(True)
         theirs.setblocking(True)
-        pid = os.posix_spawn(
-            sys.executable, arguments, variables, file_actions=actions, setsid=True
-        )
+        pid = os.posix_spawn(sys.executable, arguments, variables, file_actions=actions)
     return pid, ours
 
 
