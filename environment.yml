@@ -1,17 +1,22 @@
-# conda env create -f environment.yml && conda activate mifem && pip install --no-deps .
+# `make setup` installs these packages into .venv. For an environment of your own:
+#   conda env create -f environment.yml && conda activate mifem && pip install --no-deps .
 name: mifem
 channels:
   - conda-forge
   - nodefaults
+# scripts/setup.sh reads this list as text, so it stays last, with one package on each line.
 dependencies:
-  - python>=3.12
+  - python=3.12
   - pip
   - fenics-dolfinx=0.11
   - mpich
   - mpi4py
   - petsc=*=real_*
   - petsc4py
-  - python-gmsh
+  - python-gmsh>=4.15.2
+  # Gmsh's geometry kernel would otherwise bring VTK, Qt and FFmpeg.
+  - occt=*=novtk*
+  - libblas=*=*openblas
   # The dependencies in pyproject.toml
   - filelock>=3.24
   - jinja2>=3.1
@@ -25,7 +30,3 @@ dependencies:
   - threadpoolctl>=3.5
   # For compressed XDMF, and Exodus in NetCDF-4
   - h5py>=3.11
-  # For the demos
-  - jupyterlab>=4
-  - jupytext>=1.16
-  - pyvista>=0.45

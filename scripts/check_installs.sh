@@ -4,12 +4,14 @@
 set -eu
 
 root=$(cd "$(dirname "$0")/.." && pwd)
-python=${PYTHON:-$root/.venv/bin/python}
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 cd "$scratch"
 
 git clone --quiet "$root" clone
+# The wheel needs a Python that compiles with the system's compiler, which this set-up finds.
+(cd clone && DOLFINX=wheel sh scripts/setup.sh)
+python=$scratch/clone/.venv/bin/python
 "$python" -m venv builder
 builder/bin/pip install --quiet build
 builder/bin/python -m build --outdir dist clone >/dev/null

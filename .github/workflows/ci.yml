@@ -13,9 +13,26 @@ env:
   UCX_TLS: self,sm,tcp  # MPICH's UCX can abort on the network devices of hosted runners
 
 jobs:
-  wheels:
+  conda:
     runs-on: ubuntu-24.04
     timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+      - name: Install the libraries of PyVista
+        run: sudo apt-get update && sudo apt-get install --yes libegl1 libgl1-mesa-dri libosmesa6
+      - run: .ci/run
+      - run: make test-all ARGS="-m slow"
+
+  wheel:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 60
+    strategy:
+      fail-fast: false
+      matrix:
+        check: [check_wheel.sh, check_wheel.sh --oldest, check_installs.sh]
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
@@ -25,9 +42,21 @@ jobs:
         run: |
           sudo apt-get update
           sudo apt-get install --yes libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libosmesa6
-      - run: .ci/run
-      - run: make test-all ARGS="-m slow"
-      - run: sh scripts/check_installs.sh
+      - run: sh scripts/${{ matrix.check }}
+
+  platforms:
+    strategy:
+      fail-fast: false
+      matrix:
+        os: [macos-latest, ubuntu-24.04-arm]
+    runs-on: ${{ matrix.os }}
+    timeout-minutes: 30
+    steps:
+      - uses: actions/checkout@v4
+      - uses: mamba-org/setup-micromamba@v2
+        with:
+          init-shell: none
+      - run: make run DOLFINX=conda RANKS=2
 
   docker:
     runs-on: ubuntu-24.04
@@ -46,20 +75,3 @@ jobs:
         run: |
           docker run --rm --shm-size 512m -v "$PWD:/src" -w /src mifem-lab \
             sh -c 'python3 -m pip install ".[formats,dev]" && python3 -m pytest -m "not slow"'
-
-  conda:
-    runs-on: ubuntu-24.04
-    timeout-minutes: 60
-    defaults:
-      run:
-        shell: bash -el {0}
-    steps:
-      - uses: actions/checkout@v4
-      - uses: conda-incubator/setup-miniconda@v3
-        with:
-          miniforge-version: latest
-          environment-file: environment.yml
-          activate-environment: mifem
-      - run: sudo apt-get update && sudo apt-get install --yes libegl1 libgl1-mesa-dri libosmesa6
-      - run: pip install --no-deps . && mpirun -n 2 mifem run
-      - run: pip install ".[dev]" && python -m pytest -m "not slow"
