@@ -20,11 +20,11 @@ dependencies:
   # The dependencies in pyproject.toml
   - filelock>=3.24
   - jinja2>=3.1
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.4
   - meshio>=5.3.5
   - numba>=0.61
   - numpy>=2
-  - psutil>=5.9
+  - psutil>=5.9.4
   - rich>=13
   - scipy>=1.15
   - threadpoolctl>=3.5

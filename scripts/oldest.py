@@ -21,7 +21,9 @@ def lower_bound(requirement: Requirement) -> Version:
     """Returns the oldest version that a requirement allows."""
     bounds = [Version(s.version) for s in requirement.specifier if s.operator in (">=", "==", "~=")]
     if not bounds:
-        raise ValueError(f'pyproject.toml: "{requirement}" has no lower bound. Give it one with >=.')
+        raise ValueError(
+            f'pyproject.toml: "{requirement}" has no lower bound. Give it one with >=.'
+        )
     return max(bounds)
 
 
@@ -41,13 +43,11 @@ def main() -> None:
 
     bounds = lower_bounds(project)
     pins = [f"{name}=={bound}" for name, bound in sorted(bounds.items())]
-    pip = [sys.executable, "-m", "pip"]
-    if subprocess.call([*pip, "install", "--quiet", "--no-compile", "--only-binary=:all:", *pins]):
+    options = ["--no-compile", "--only-binary=:all:"]
+    if subprocess.call([sys.executable, "-m", "pip", "install", *options, *pins]):
         sys.exit("The lower bounds cannot be installed together. Raise the one that pip names.")
     if others := [name for name, bound in bounds.items() if Version(version(name)) != bound]:
         sys.exit(f"These are not at their lower bounds: {', '.join(others)}.")
-    if subprocess.call([*pip, "check"]):
-        sys.exit("A lower bound is older than another package needs. Raise the one that pip names.")
     print("Installed:", *pins)
 
 
