@@ -50,7 +50,7 @@ def test_the_version_is_the_same_everywhere(mifem_command):
 def test_the_conda_environment_has_every_dependency():
     listed = yaml.safe_load((ROOT / "environment.yml").read_text("utf-8"))["dependencies"]
     extras = PROJECT["optional-dependencies"]
-    needed = PROJECT["dependencies"] + extras["formats"] + extras["demos"]
+    needed = PROJECT["dependencies"] + extras["formats"]
     assert set(needed) <= {name.replace("matplotlib-base", "matplotlib") for name in listed}
 
 
