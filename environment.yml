@@ -24,7 +24,7 @@ dependencies:
   - meshio>=5.3.5
   - numba>=0.61
   - numpy>=2
-  - psutil>=5.9.4
+  - psutil>=6
   - rich>=13
   - scipy>=1.15
   - threadpoolctl>=3.5
