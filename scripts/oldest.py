@@ -43,7 +43,8 @@ def main() -> None:
 
     bounds = lower_bounds(project)
     pins = [f"{name}=={bound}" for name, bound in sorted(bounds.items())]
-    options = ["--no-compile", "--only-binary=:all:"]
+    # The newest versions leave behind packages that nothing needs, whose conflicts are harmless.
+    options = ["--no-compile", "--only-binary=:all:", "--no-warn-conflicts"]
     if subprocess.call([sys.executable, "-m", "pip", "install", *options, *pins]):
         sys.exit("The lower bounds cannot be installed together. Raise the one that pip names.")
     if others := [name for name, bound in bounds.items() if Version(version(name)) != bound]:
