@@ -4,7 +4,7 @@ BIN := .venv/bin
 RANKS ?= 1
 MPIRUN = $(if $(filter 1,$(RANKS)),,$(BIN)/mpirun -n $(RANKS))
 PYTEST = OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
-BENCHMARKS := budget builtins costs faults fine forward inputs ranks replay rules scaling statistics work
+BENCHMARKS := budget builtins costs faults fine forward hosts inputs ranks replay rules scaling statistics work
 # `make run` alone does not wait for the tools of the tests.
 EXTRAS := $(if $(filter-out run,$(MAKECMDGOALS)),dev) $(filter bench,$(MAKECMDGOALS))
 

@@ -18,7 +18,6 @@ dependencies:
   - occt=*=novtk*
   - libblas=*=*openblas
   # The dependencies in pyproject.toml
-  - filelock>=3.24
   - jinja2>=3.1
   - matplotlib-base>=3.8.4
   - meshio>=5.3.5
