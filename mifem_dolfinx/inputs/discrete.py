@@ -6,6 +6,8 @@ its values at quadrature points, which keep A positive where a projection would 
 
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.jumps import jumps_inside
 from mifem_dolfinx.mesh.projection import point_values, project, project_by_pieces, smooth_means
@@ -34,7 +36,10 @@ def discrete_values(
             return smooth_means(fields, cells)
         patchy = stated.jumps or not stated.family
         return [project(field, cells, 0, patchy, stated.may_jump) for field in fields]
-    found = point_values(fields, cells, coefficient_rule(cells.mesh.dim, degree)[0])
+    points = coefficient_rule(cells.mesh.dim, degree)[0]
+    if stated.constant is not None:
+        return [np.full((len(cells), len(points)), stated.constant) for _ in fields]
+    found = point_values(fields, cells, points)
     # Points would move a jump inside a cell by an erratic amount, where a mean keeps its place.
     for field, values in zip(fields, found, strict=True):
         if stated.may_jump:

@@ -153,7 +153,10 @@ def test_a_truncated_file_is_refused_or_gives_the_whole_mesh_or_a_warning(tmp_pa
     capfd.readouterr()
     for file in filter(lambda file: file.exists(), (path, path.with_suffix(".h5"))):
         data = file.read_bytes()
-        for length in np.linspace(0, len(data) - 1, 60, dtype=int):
+        lengths = np.linspace(0, len(data) - 1, 60, dtype=int).tolist()
+        if file.suffix == ".inp":  # nothing marks its end, so any line may seem to be the last
+            lengths += [place + 1 for place, byte in enumerate(data) if byte == ord("\n")]
+        for length in lengths:
             file.write_bytes(data[:length])
             try:
                 mesh = READERS[path.suffix](path, 1)

@@ -66,7 +66,10 @@ def read_abaqus(path: Path) -> Listing:
         signs = f"it ends in a list of elements, which leaves {unused:,} of its nodes unused"
         if unused > (MOST_UNUSED * len(listing.points) if whole_lines else 0):
             raise InputError(f"it seems truncated: {signs}.")
-        if unused:
+        dim = max((part.shape.dim for part in listing.elements), default=0)
+        cells = [part for part in listing.elements if part.shape.dim == dim]
+        if outside := unused_nodes(cells, len(listing.points)):
+            signs = f"it ends in a list of elements, and its cells leave {outside:,} nodes unused"
             listing.notes.append(f"the file may be truncated: {signs}.")
     if any(keywords[keyword] for keyword in _CONSTRAINTS):
         listing.notes.append(

@@ -4,6 +4,8 @@ import pickle
 import socket
 from typing import Any
 
+NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0)
+"""The flag that spares a sender SIGPIPE, for which PETSc has a handler. macOS may lack it."""
 _LENGTH_BYTES = 8
 
 
@@ -11,7 +13,7 @@ def send(channel: socket.socket, *message: object) -> None:
     """Sends a message, whose first part is a word that says what it is."""
     data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
     for part in (len(data).to_bytes(_LENGTH_BYTES), data):
-        channel.sendall(part, socket.MSG_NOSIGNAL)
+        channel.sendall(part, NO_SIGNAL)
 
 
 def receive(channel: socket.socket) -> Any:

@@ -13,6 +13,7 @@ from array import array
 from contextlib import suppress
 from pathlib import Path
 
+from mifem_dolfinx.mesh.mesher.channel import NO_SIGNAL
 from mifem_dolfinx.support.cache import digest, entry, host_kind
 
 # The package's own __init__ is bypassed, since the server has no use for all that it imports.
@@ -50,7 +51,7 @@ def connect() -> socket.socket:
             start()
             assert _server is not None
             try:
-                _server[1].sendmsg([b"."], [descriptor], socket.MSG_NOSIGNAL)
+                _server[1].sendmsg([b"."], [descriptor], NO_SIGNAL)
                 break
             except ConnectionError:  # something has killed the server
                 _stop()
