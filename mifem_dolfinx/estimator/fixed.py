@@ -43,9 +43,11 @@ def run_plan(sampling: Sampling, plan: Plan) -> Outcome:
     If a signal stops it, the estimate is from the largest downward-closed set that has samples.
     """
     limit: Limit | None = None
+    pilots = _pilot_plan(sampling, plan)
+    share = sampling.work.seconds(pilots) / sampling.work.seconds(plan)
     try:
-        sampling.extend(_pilot_plan(sampling, plan), shown=False)
-        sampling.extend(plan)
+        sampling.extend(pilots, part=(0, share))
+        sampling.extend(plan, part=(share, 1))
     except StoppedError:
         if min(plan, key=lambda difference: difference.index) not in sampling.tallies:
             raise

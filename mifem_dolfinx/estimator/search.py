@@ -19,9 +19,9 @@ _PILOT_SAMPLES = (4, 1024)
 _PILOTS_OF_A_LAW = 32  # Fewer samples show a difference's mean, and not where in the law it acts.
 _PILOT_SECONDS = 5e-4  # a cheap difference gets as many pilot samples as this buys
 _MOST_LEVELS = 100  # a model that does not state its memory still must not grow without end
-DEAR_SECONDS = 5
+DEAR_SECONDS = 2
 """Where the first set would take longer, it leaves out the level that would measure a rate."""
-_DEAR_FIRST_STEP = 2  # seconds: beyond this, level 1 waits until the tolerance asks for it
+_DEAR_FIRST_STEP = 0.75  # seconds: beyond this, level 1 waits until the tolerance asks for it
 
 
 def finest_level(indices: Iterable[Index]) -> int:

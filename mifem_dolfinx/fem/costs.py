@@ -59,7 +59,7 @@ class Costs:
     def sample_seconds(self, cells: float, terms: int) -> float:
         """Returns the time of one solve. An entry costs more as the mesh outgrows each cache."""
         entries = cells * self._entries
-        per_entry = min(max(1.8 * (entries / 1536) ** (1 / 3), 1.8), 10)
+        per_entry = min(max(1.8 * (entries / 1536) ** 0.45, 1.2), 9.5)
         if self.dim == 3:
             per_entry *= 0.7
         if not self.mild and entries > 30_000:  # the sample's own V-cycle
@@ -68,7 +68,7 @@ class Costs:
         per_value = summing + 0.08 * (self._local - 6)
         if not self.mild:
             per_value += 1.5
-        nanoseconds = 50.0 + per_term * terms
+        nanoseconds = 20.0 + per_term * terms
         nanoseconds += entries * per_entry + cells * self.values * per_value
         nanoseconds += self.assembled * (15_000 + 10 * cells * self._nodes * self.values)
         nanoseconds += cells * (
@@ -97,7 +97,7 @@ class Costs:
     def setup_seconds(self, cells: float) -> float:
         """Returns the time to refine and assemble a level, and to set up its solver."""
         per_cell = 0.75 * self._entries + 0.12 * self.values * (self._local - 6)
-        return 0.02 + 1e-6 * per_cell * cells
+        return 0.03 + 1e-6 * per_cell * cells
 
     def cells_with_modes(self, cells: float, terms: int) -> float:
         """Returns the number of cells whose means by a rule take as long as those of the level."""

@@ -170,11 +170,13 @@ class Sampling:
 
         return self.workers.on_root(found)
 
-    def extend(self, counts: Plan, seconds: float = inf, shown: bool = True) -> None:
+    def extend(
+        self, counts: Plan, seconds: float = inf, part: tuple[float, float] = (0, 1)
+    ) -> None:
         """Brings each difference up to its count, keeping the samples that it has.
 
         If a signal stops it, or the `seconds` run out, `tallies` has what was drawn until then.
-        Samples that are a small part of their stage need not be `shown` in the progress.
+        The progress shows them as this `part` of their stage's work.
         """
         deadline = perf_counter() + seconds
         wanted = {d: count for d, count in counts.items() if count > self.count(d)}
@@ -200,7 +202,7 @@ class Sampling:
         try:
             if fields:
                 self._align(fields, wanted, {stretch.difference for stretch in stretches})
-            self.scheduler.run(stretches, drawn, keep, first_round=not self.tallies, shown=shown)
+            self.scheduler.run(stretches, drawn, keep, first_round=not self.tallies, part=part)
         except (StoppedError, OutOfTimeError):
             self._share_totals(wanted)
             raise

@@ -78,8 +78,9 @@ class Scheduler:
             if not self._is_split(difference):
                 size = chunk_size(self.block(difference), cost, count)
             gaps = ledger[difference].aim(count, size)
-            seconds = cost * self._work.model.slowdown(difference.level, difference.terms)
-            stretches += [Stretch(difference, gap, size, seconds) for gap in gaps]
+            stretches += [
+                Stretch(difference, gap, size, self._work.time(difference)) for gap in gaps
+            ]
         self._allot_workers(stretches)
         stretches = [
             s._replace(max_workers=self._max_workers[s.difference.level]) for s in stretches
@@ -93,12 +94,12 @@ class Scheduler:
         sum_of: Callable[[Chunk], T],
         keep: Callable[[Chunk, T], None],
         first_round: bool,
-        shown: bool = True,
+        part: tuple[float, float] = (0, 1),
     ) -> None:
         """Sums the stretches on all workers, a block at a time, and has the root `keep` the chunks.
 
-        In the `first_round` a signal waits a little for the chunks that any estimate needs. Unless
-        the work is `shown`, the progress stays at 0.
+        In the `first_round` a signal waits a little for the chunks that any estimate needs. The
+        progress goes from the first fraction in `part` to the second.
         """
         chunks, several = Chunks(stretches), len({s.difference for s in stretches}) > 1
         furthest = 0
@@ -107,7 +108,7 @@ class Scheduler:
             nonlocal furthest
             difference, samples = chunks[number]
             furthest = max(furthest, number)  # a rank may take over an earlier chunk
-            self._progress.advance(chunks.fraction(furthest) if shown else 0)
+            self._progress.advance(part[0] + (part[1] - part[0]) * chunks.fraction(furthest))
             size = self.block(difference)
             blocks = (samples[first : first + size] for first in range(0, len(samples), size))
             needed = first_round and (several or samples.start == 0)

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from math import inf
 
 from mifem_dolfinx.errors import InputError
-from mifem_dolfinx.sampling.differences import Difference, Solve, most_terms
+from mifem_dolfinx.sampling.differences import Difference, Plan, Solve, most_terms
 from mifem_dolfinx.sampling.model import ExtendedModel
 from mifem_dolfinx.sampling.samplers import Sampler
 
@@ -36,6 +36,14 @@ class WorkModel:
     def setup_cost(self, differences: Iterable[Difference]) -> float:
         """Returns the seconds that it takes to build the finest level of each difference."""
         return sum(self.model.setup_cost(*pair) for pair in most_terms(differences).items())
+
+    def seconds(self, plan: Plan) -> float:
+        """Returns the time of a plan on one rank, with its set-up and for the chosen solver."""
+        return self.setup_cost(plan) + sum(count * self.time(d) for d, count in plan.items())
+
+    def time(self, difference: Difference) -> float:
+        """Returns the `cost` for the solver that was chosen. No result may depend on it."""
+        return self.cost(difference) * self.model.slowdown(difference.level, difference.terms)
 
     def memory(self, differences: Iterable[Difference]) -> float:
         """Returns the bytes of a rank that comes to hold all their levels, as any rank may."""

@@ -107,14 +107,14 @@ def test_pilot_samples_that_miss_the_quantity_do_not_vouch_for_level_0(fine, alo
 def test_an_event_that_no_representative_cell_sees_is_not_taken_for_impossible(fine):
     # u = x (1 − x) / (2A) with A = exp(ξ), so the event ξ < −2.5 is u > e^2.5 x (1 − x) / 2.
     def event(A, u, on):
-        x, spot = on.x[0], on.field("(abs(x - 0.5) < 0.004) * (abs(y - 0.5) < 0.004)")
+        x, spot = on.x[0], on.field("(abs(x - 0.5) < 0.004) * (abs(y - 0.53) < 0.004)")
         return conditional(u > exp(2.5) * x * (1 - x) / 2, spot, 0) / 0.008**2 * dx
 
     factor = mifem.Coefficient(modes=[1], law="normal", transform="exp")
     ends = {"left": 0, "right": 0}
     problem = torsion_problem(1, mesh=fine, coefficient=factor, dirichlet=ends)
     result = mifem.estimate(replace(problem, quantities={"G": event}), atol=4e-3)
-    assert result.indices[0].mean["G"] == 0
+    assert result.indices[0].mean["G"] == 0, "the spot has to lie off the representative cells"
     assert_holds(result, ndtr(-2.5))
 
 

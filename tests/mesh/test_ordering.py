@@ -21,6 +21,7 @@ def test_neighbours_are_at_most_two_layers_of_cells_apart(problem, level):
     assert np.ptp(numbers, axis=1).max() <= 2 * mesh.dim * (side + 1) ** (mesh.dim - 1)
 
 
+@pytest.mark.slow
 def test_another_kind_of_processor_numbers_the_unknowns_alike(python):
     script = """
 from mifem_dolfinx.support.stack import require_stack

@@ -69,8 +69,9 @@ def test_a_sample_that_fails_is_solved_again_whatever_its_company(
 def test_a_wrong_solution_that_passes_for_converged_is_caught_by_its_residual(monkeypatch):
     # A cycle that sees only a millionth of the residual tells the iteration that it is done.
     problem = flow_problem(mifem.Coefficient(mean=1, modes=["sin(5 * x * y)"]))
-    (true,) = values_on(problem, [4], POINTS)
+    points = np.array([[0.1], [0.499], [0.9]])  # at 0.5 the initial guess would be the solution
+    (true,) = values_on(problem, [4], points)
     monkeypatch.setitem(solver.DIRECT_LIMIT, 2, (0, 0, 0, 0))
     with model_of(problem) as model:
         monkeypatch.setattr(model.levels[4,].solver._cycle, "descend", lambda rho: None)
-        assert model.evaluate((4,), np.array(POINTS)) == pytest.approx(true, rel=1e-8)
+        assert model.evaluate((4,), points) == pytest.approx(true, rel=1e-8)

@@ -214,12 +214,10 @@ def test_an_unknown_petsc_type_is_bad_input():
         mifem.estimate(SQUARE, level=1, terms=1, samples=1, solver="petsc")
 
 
-@pytest.mark.parametrize(
-    ("level", "samples", "solver"), [(2, 1, "batched"), (7, 1, "petsc"), (7, 8, "batched")]
-)
-def test_auto_chooses_by_size_and_sample_count(level, samples, solver):
-    result = mifem.estimate(SQUARE, level=level, terms=1, samples=samples)
-    assert result.indices[0].solver == solver
+@pytest.mark.parametrize("level", [2, 7])
+def test_auto_takes_the_batched_solver_even_for_one_solve(level):
+    result = mifem.estimate(SQUARE, level=level, terms=1, samples=1)
+    assert result.indices[0].solver == "batched"
 
 
 @pytest.mark.slow
