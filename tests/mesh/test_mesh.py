@@ -5,7 +5,17 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from helpers import CUBE, LSHAPE, SQUARE, TORSION, hierarchy_of, slope, torsion_problem, values_on
+from helpers import (
+    CUBE,
+    LSHAPE,
+    SQUARE,
+    TORSION,
+    assert_holds,
+    hierarchy_of,
+    slope,
+    torsion_problem,
+    values_on,
+)
 
 import mifem_dolfinx as mifem
 from mifem_dolfinx import InputError
@@ -180,6 +190,5 @@ def test_a_large_mesh_is_level_0(tmp_path):
         "Transfinite Curve{:} = 201; Transfinite Surface{1};"
     )
     result = mifem.estimate(torsion_problem(1, 1, mesh=tmp_path / "fine.geo"), rtol=2e-2)
-    G = result.quantities["G"]
     assert {index.cells for index in result.indices if index.level == 0} == {80_000}
-    assert abs(G.mean - TORSION * np.log(3)) <= G.error
+    assert_holds(result, TORSION * np.log(3))
