@@ -319,11 +319,10 @@ class FiniteElementModel(ExtendedModel):
 
     def cost(self, level: Level, terms: int) -> float:
         conditioning = sum(f.kriging.seconds(n) for f, n in self._fields(terms) if f.kriging)
+        costs = self._costs_on(level)
         if level < (0,):
-            return conditioning + self._costs.seconds_below(self.levels.below[level[0]].work, terms)
-        return conditioning + self._costs_on(level).sample_seconds(
-            self.expected_cells(level), terms
-        )
+            return conditioning + costs.seconds_below(self.levels.below[level[0]].work, terms)
+        return conditioning + costs.sample_seconds(self.expected_cells(level), terms)
 
     def slowdown(self, level: Level, terms: int) -> float:
         if self.levels.solver_of(level) == "batched":

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.quadrature import orthonormal, rule
 from mifem_dolfinx.mesh.refine import REGULAR, child_vertices
 from mifem_dolfinx.mesh.triangulation import Triangulation
@@ -78,10 +79,26 @@ def ancestors_of(cells: Cells) -> list[Ancestors]:
         if mesh.cells.size % len(barycentric) == 0:
             families = mesh.cells.reshape(-1, len(barycentric))
             corners = families[:, barycentric.argmax(axis=0)]
+            regions = _regions_of_families(mesh, len(families))
+            if regions is None:
+                continue
             if found or _are_subdivisions(mesh.points, corners, barycentric, families):
-                coarse = Triangulation(mesh.points, corners, mesh.boundary[:0], height=mesh.height)
+                no_facets = mesh.boundary[:0]
+                coarse = Triangulation(mesh.points, corners, no_facets, regions, mesh.height)
                 found.append(Ancestors(Cells.of(coarse), generations))
     return found
+
+
+def _regions_of_families(mesh: Triangulation, families: int) -> tuple[Group, ...] | None:
+    """Returns the groups of cells as groups of ancestors, or None if one divides a family."""
+    regions = []
+    for group in (group for group in mesh.groups if group.dim == mesh.dim):
+        inside = np.zeros((families, len(mesh.cells) // families), dtype=bool)
+        inside.reshape(-1)[group.members] = True
+        if np.any(inside != inside[:, :1]):
+            return None
+        regions.append(group._replace(members=np.flatnonzero(inside[:, 0])))
+    return tuple(regions)
 
 
 def _are_subdivisions(

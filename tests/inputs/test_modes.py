@@ -65,7 +65,7 @@ def test_the_one_rule_that_a_mode_gets_on_a_large_graded_mesh_is_exact_too():
 @pytest.mark.parametrize("lanes", [1, LANES])
 @pytest.mark.parametrize("mean", ["2 + x", [["2 + x", 0.1], [0.1, 3]]], ids=["scalar", "matrix"])
 def test_polynomials_sum_the_modes_as_a_table_does(mean, lanes):
-    family, terms = "sin(k1*x) * cos(k2*y) / j", 150
+    family, terms = "sin(k1*x) * cos(k2*y) / (j + inside('probe'))", 150
     mesh = hierarchy_of(SQUARE).mesh(6)
     expansion = Expansion(mifem.Coefficient(mean=mean, family=family), mesh)
     cells = Cells.of(mesh)[np.random.default_rng(0).permutation(len(mesh.cells))]

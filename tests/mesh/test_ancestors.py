@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 from mifem_dolfinx.mesh.ancestors import ancestors_of
 from mifem_dolfinx.mesh.cells import Cells
+from mifem_dolfinx.mesh.groups import Group
 from mifem_dolfinx.mesh.projection import on_common_ancestors, smooth_means
 from mifem_dolfinx.mesh.refine import refine_uniformly
 
@@ -63,6 +64,26 @@ def test_one_field_that_is_no_polynomial_rules_the_ancestors_out(field):
     cells, smooth = Cells.of(refined(SQUARE, 5)), wave([1, 1])
     assert on_common_ancestors([smooth, field], cells) is None
     assert on_common_ancestors([field, smooth], cells) is None
+
+
+def test_a_field_may_differ_between_regions():
+    mesh = refined(SQUARE, 5)
+    cells, k = Cells.of(mesh), [3, -4]
+
+    def field(places):
+        return (1 + places.inside("probe")) * wave(k)(places)
+
+    assert on_common_ancestors([field], cells) is not None
+    (means,) = smooth_means([field], cells)
+    exact = [mean_of_a_wave(k, simplex) for simplex in cells[::37].vertices]
+    assert means[::37, 0] == pytest.approx((1 + mesh.inside("probe")[::37]) * exact, abs=2e-9)
+
+
+def test_a_region_that_divides_the_descendants_of_a_cell_rules_it_out():
+    mesh = refined(SQUARE, 5)
+    for cells, generations in {256: [4, 3], 64: [3], 63: []}.items():
+        tagged = replace(mesh, groups=(Group(2, 1, "spot", np.arange(cells)),))
+        assert [a.generations for a in ancestors_of(Cells.of(tagged))] == generations
 
 
 def test_only_a_whole_uniform_refinement_has_ancestors():
