@@ -279,7 +279,9 @@ def test_a_checkpoint_of_format_2_has_its_meshes_and_weights_whatever_would_be_c
 def test_a_checkpoint_of_format_3_has_the_samples_of_its_statistics(tmp_path):
     folder = shutil.copytree(STORED / "format-3" / "rod", tmp_path / "rod")
     stored = json.loads((folder / "result.json").read_text())
-    again = mifem.estimate(mifem.load_problem(folder / "rod.toml"), output=folder, fields=True)
+    # Under a budget a run starts from all that is stored, whatever rounds it would plan today.
+    problem = mifem.load_problem(folder / "rod.toml")
+    again = mifem.estimate(problem, budget=100, output=folder, fields=True)
     assert again.reused > sum(index["samples"] for index in stored["indices"])
     assert again.to_dict()["indices"] == stored["indices"]
     G, before = again.quantities["G"], stored["quantities"]["G"]

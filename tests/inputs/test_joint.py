@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import flow_problem, model_of, torsion_problem
+from helpers import assert_holds, flow_problem, model_of, torsion_problem
 from scipy import stats
 
 import mifem_dolfinx as mifem
@@ -59,8 +59,7 @@ def test_the_product_of_two_independent_fields_has_the_product_of_their_means():
     lognormal = FIELD | {"transform": "exp"}
     quantities = {"G": {"integral": "K * L"}}
     problem = torsion_problem(1, random={"K": lognormal, "L": lognormal}, quantities=quantities)
-    result = mifem.estimate(problem, rtol=1e-2)
-    assert abs(result.quantities["G"].mean - np.e) <= result.quantities["G"].error
+    assert_holds(mifem.estimate(problem, rtol=1e-2), np.e)
 
 
 def test_the_inputs_that_matter_most_come_first_and_an_unused_one_has_no_term():
