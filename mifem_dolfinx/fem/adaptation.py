@@ -29,6 +29,9 @@ _RISING_GAIN, _SLOW_ORDER = 1.4, 0.75
 _STEADY_GAIN = 1.08
 # The modelled seconds of an indicator that is always affordable, and of the dearest that is.
 _CHEAP_SECONDS, _MOST_SECONDS = 0.05, 30
+# An error that falls by a ratio within this factor of the elements' one has reached their rate.
+_AT_THE_RATE = 1.1
+_SMALL_SHARE = 1 / 50  # of a level's cells: an indicator on so few adds a tenth to its set-up
 _COMMON = 0.25  # Pilots that share less of their errors have a feature in different places.
 _ROUNDING = 1e-10  # of a quantity: a smaller indicator is noise, and must not steer the mesh
 _MOST_GROWTH = 1.25  # A level may have this multiple of its usual cells, or as many as are cheap.
@@ -90,13 +93,12 @@ class Adaptation:
         """Chooses a level, given the record of the one before. `check` may raise to stop that."""
         if last and last.errors is None:
             return self._unexamined(level, last.obstacle)
-        if last and last.errors and self._has_settled(level - 1):
-            earlier, before, _ = last.errors
-            return Record((), LevelStep(before, self._continued(earlier, before), adapted=False))
         needed = level <= 1 and self._indicator.stands_for_level_1
-        if self._seconds(max(level - 1, 0)) > _MOST_SECONDS and not needed:
-            return self._unexamined(level, _TOO_LARGE)
         try:
+            if last and last.errors and self._has_settled(level - 1):
+                return Record((), self._forecast(level, last.errors))
+            if self._seconds(max(level - 1, 0)) > _MOST_SECONDS and not needed:
+                return self._unexamined(level, _TOO_LARGE)
             return self._examined(level, check)
         except IndicatorError as error:
             return self._unexamined(level, str(error))
@@ -123,6 +125,22 @@ class Adaptation:
         stage = hierarchy.stage(level - 1).halved(hierarchy.geometry, self._indicator.metric)
         hierarchy.adapt(level, stage.steps, stage)
         return Record(stage.steps, None, obstacle)
+
+    def _forecast(self, level: int, last: LevelStep) -> LevelStep:
+        """Returns the step to a regular level that is not examined, given the step before it.
+
+        On a very coarse mesh, the error falls more slowly than it will later. That ratio would
+        overstate it more with each level, so it is measured again on a level that is now small.
+        """
+        earlier, before, _ = last
+        slow = before.resolved > _AT_THE_RATE * self._best_ratio * earlier.resolved
+        affordable = min(_SMALL_SHARE * self._seconds(level), _MOST_SECONDS)
+        small = max((n for n in range(level) if self._seconds(n) <= affordable), default=0)
+        if np.any(slow & _matters(before)) and self._has_settled(small):
+            earlier, before = self._error(small - 1), self._error(small)
+            for _ in range(small + 1, level):
+                earlier, before = before, self._continued(earlier, before)
+        return LevelStep(before, self._continued(earlier, before), adapted=False)
 
     def _continued(self, earlier: MeshError | None, last: MeshError) -> MeshError:
         """Returns the error of the next regular level, at the rates of the last step."""

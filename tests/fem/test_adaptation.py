@@ -87,6 +87,16 @@ def test_a_smooth_or_graded_problem_keeps_its_regular_levels(name):
     assert cells == [len(regular.mesh(level).cells) for level in range(len(cells))]
 
 
+def test_the_slow_rate_of_the_coarsest_levels_is_not_continued_for_ever():
+    # From 48 to 384 tetrahedra the error falls by 0.46, and later by 1/4. So the error of a level
+    # is a third of the step to it, where the first ratio would give five times that on level 4.
+    problem = replace(mifem.load_problem("cube"), degree=1, coefficient=mifem.Coefficient(mean=0.5))
+    with adapted_model(problem, 4) as model:
+        _, (coarser, finer) = errors_on(model, [3, 4], 0)
+        (forecast,) = model.step_to(4).after.signed
+    assert 1 < forecast / ((finer - coarser) / 3) < 2
+
+
 @pytest.mark.parametrize(
     ("options", "changes"),
     [({"N": 2}, {}), ({"rtol": 2.0}, {"grade_towards": []})],
