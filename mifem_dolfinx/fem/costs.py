@@ -126,10 +126,17 @@ class Costs:
         system += 300 * self.further_values
         if self._transforms(cells, terms):  # its points, and a block of samples on their way
             return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
-        # Polynomials exist twice too, at up to half the size of a table.
-        per_term = 8 if self.dim == 2 and self._sums_polynomials(cells, terms) else 20
-        tables = per_term * (self.values + self.further_values) * (terms + 1)
+        tables = (
+            self._bytes_of_a_mode(cells, terms) * (self.values + self.further_values) * (terms + 1)
+        )
         return cells * (150 * self.dim + system + tables)
+
+    def _bytes_of_a_mode(self, cells: float, terms: int) -> float:
+        """Returns the memory for one value of a mode. Polynomials exist twice, like a table."""
+        if not self._sums_polynomials(cells, terms):
+            return 20
+        on_large_ancestors = self._has_polynomials(cells / 2**self.dim, terms)
+        return 8 if on_large_ancestors else 16 if self.dim == 2 else 26
 
     def _summing(self, values: float, terms: int) -> tuple[float, float]:
         """Returns the nanoseconds that summing the expansion takes for a term and for a value."""
