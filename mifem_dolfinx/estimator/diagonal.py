@@ -28,7 +28,7 @@ from mifem_dolfinx.estimator.allocation import Growth
 from mifem_dolfinx.estimator.assessment import Assessment
 from mifem_dolfinx.estimator.below import Joined, pieces, placed_pieces
 from mifem_dolfinx.estimator.bias import SAFETY, Grid, bias_of_level_0, tails
-from mifem_dolfinx.estimator.borrowing import index_noise
+from mifem_dolfinx.estimator.combinations import Means
 from mifem_dolfinx.estimator.search import DEAR_SECONDS, Search
 from mifem_dolfinx.estimator.summary import Summary
 from mifem_dolfinx.sampling.differences import (
@@ -40,7 +40,6 @@ from mifem_dolfinx.sampling.differences import (
     single_solve,
 )
 from mifem_dolfinx.sampling.model import Diagonal, MeshError
-from mifem_dolfinx.sampling.noise import Noise, total_noise
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 # No quantity that is of degree ±1 in A responds more: layers conduct like E[A] along them and like
@@ -185,58 +184,9 @@ def _measured_levels(finest: int) -> range:
     return range(max(finest - 1, 1), finest + 1)
 
 
-class _Means:
-    """The sample means of all differences of a set.
-
-    A linear combination of them is given by its weights, with the layout (difference, quantity).
-    """
-
-    def __init__(self, search: DiagonalSearch, finest: int) -> None:
-        tallies, summed = search.sampling.tallies, search.summed(finest)
-        self.differences = list(search.pilots(_up_to(finest)))
-        self._tallies = [tallies[d] for d in self.differences]
-        self._means = np.array([tally.mean for tally in self._tallies])
-        noise = {d: tallies[d].noise for d in self.differences}
-        borrowed = index_noise(
-            {index: tallies[d] for index, d in summed.items()}, search.sampling.model
-        )
-        self._noise = list((noise | {summed[i]: part for i, part in borrowed.items()}).values())
-
-    def sum_of(self, differences: Iterable[Difference]) -> Floats:
-        """Returns the combination that adds up these differences."""
-        chosen = set(differences)
-        return np.array([[d in chosen] for d in self.differences]) * np.ones_like(self._means)
-
-    def value(self, weights: Floats) -> Floats:
-        """Returns the value of a combination."""
-        return np.asarray(np.sum(weights * self._means, axis=0))
-
-    def variances(self, weights: Floats) -> Floats:
-        """Returns each difference's part in the variance of the combination."""
-        return weights**2 * np.array([part.variance for part in self._noise])
-
-    def noise(self, weights: Floats) -> Noise:
-        """Returns the sampling error of a combination."""
-        pairs = zip(self._noise, self.variances(weights), strict=True)
-        return total_noise(part._replace(variance=variance) for part, variance in pairs)
-
-    def size(self, weights: Floats) -> Floats:
-        """Returns |value|, from the unbiased estimate of its square: noise alone is no bias."""
-        return np.sqrt(
-            np.maximum(self.value(weights) ** 2 - self.variances(weights).sum(axis=0), 0)
-        )
-
-    def uncertain_parts(self, weights: Floats) -> Floats:
-        """Returns the part of `size` that may still be noise, shared out among the differences."""
-        variances = self.variances(weights)
-        significant = np.maximum(np.abs(self.value(weights)) - self.noise(weights).half_width, 0)
-        uncertain = np.maximum(self.size(weights) - significant, 0)
-        return uncertain * quotient(variances, variances.sum(axis=0), 0)
-
-    def variance_of_quantity(self, weights: Floats) -> Floats:
-        """Returns the same combination of the differences of Var[G]."""
-        shares = [t.variance_share(d) for d, t in zip(self.differences, self._tallies, strict=True)]
-        return np.asarray(np.sum(weights * shares, axis=0))
+def _means(search: DiagonalSearch, finest: int) -> Means:
+    """Returns the means of all differences that are sampled up to a level."""
+    return Means(search.sampling, search.pilots(_up_to(finest)), search.summed(finest))
 
 
 class _Responses(NamedTuple):
@@ -246,7 +196,7 @@ class _Responses(NamedTuple):
     to_elements: Floats
 
 
-def _responses(search: DiagonalSearch, means: _Means, level: int, gain: Floats) -> _Responses:
+def _responses(search: DiagonalSearch, means: Means, level: int, gain: Floats) -> _Responses:
     """Solves for a and b from the two steps to a level. `gain` scales the mean field's step."""
     diagonal, old, new = search.diagonal, search.terms_of(level - 1), search.terms_of(level)
     mean_field = gain * means.sum_of([mean_field_step(level)])
@@ -275,7 +225,7 @@ def _mean_field_line(search: DiagonalSearch, finest: int) -> Grid:
     return {step.index: search.sampling.tallies[step] for step in steps}
 
 
-def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Floats) -> _MeanField:
+def _mean_field(search: DiagonalSearch, means: Means, finest: int, total: Floats) -> _MeanField:
     """Judges the solves with the mean coefficient like any other line of levels."""
     steps = [mean_field_step(level) for level in range(finest + 1)]
     line = _mean_field_line(search, finest)
@@ -289,7 +239,7 @@ def _mean_field(search: DiagonalSearch, means: _Means, finest: int, total: Float
 def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
     """Corrects the sum by the errors that are measured, and estimates the bias that is left."""
     sampling, diagonal, finest = search.sampling, search.diagonal, max(indices)[0]
-    means, terms = _Means(search, finest), search.terms_of(finest)
+    means, terms = _means(search, finest), search.terms_of(finest)
     path = means.sum_of(d for level in range(finest + 1) for d in search.step(level))
     mean_field = _mean_field(search, means, finest, means.value(path))
     responses = [_responses(search, means, k, mean_field.gain) for k in _measured_levels(finest)]
@@ -339,7 +289,7 @@ def _assess(search: DiagonalSearch, indices: frozenset[Index]) -> Assessment:
 
 def _assess_level_0(search: DiagonalSearch) -> Assessment:
     """Judges a large level 0 without a finer one. It is corrected where that leaves less error."""
-    sampling, means, error = search.sampling, _Means(search, 0), search.sampling.error_of_level_0
+    sampling, means, error = search.sampling, _means(search, 0), search.sampling.error_of_level_0
     whole = Joined({d: sampling.tallies[d] for d in search.summed(0).values()})
     path, zero = means.sum_of(whole.tallies), 0 * whole.measured.mean
     grid: Grid = {(0, 0): whole.measured}
@@ -376,7 +326,7 @@ def _assess_level_0(search: DiagonalSearch) -> Assessment:
 
 
 def _correction_of_level_0(
-    search: DiagonalSearch, means: _Means, path: Floats, error: MeshError
+    search: DiagonalSearch, means: Means, path: Floats, error: MeshError
 ) -> tuple[Floats, list[Floats]]:
     """Returns the correction, and what its part for the truncation may be off by, as combinations.
 
@@ -397,7 +347,7 @@ def _correction_of_level_0(
     return elements + last, parts
 
 
-def _gap_to_the_bulk(means: _Means, measured: Floats, bulk: Floats) -> Floats:
+def _gap_to_the_bulk(means: Means, measured: Floats, bulk: Floats) -> Floats:
     """Returns by how much a response changes once waves fit into every layer, strip and well.
 
     A fine mesh does not tell how narrow those are, as the shortest edge of a coarse one does.

@@ -34,9 +34,9 @@ from mifem_dolfinx.solve.batched.synthesis import sum_of_waves
 from mifem_dolfinx.solve.conductivity import own_conductivity
 from mifem_dolfinx.solve.discretisation import Discretisation
 from mifem_dolfinx.solve.extrema import level_quantity
-from mifem_dolfinx.solve.matrices import DIRECT_LIMIT, EPSILON, Matrix
+from mifem_dolfinx.solve.matrices import DIRECT_LIMIT, Matrix
 from mifem_dolfinx.solve.quantities import LevelQuantity
-from mifem_dolfinx.support.arrays import Floats, Ints, quotient
+from mifem_dolfinx.support.arrays import EPSILON, Floats, Ints, quotient
 
 # Conjugate gradients stop when a step adds less than this share to r · e. Flat cells and
 # anisotropic coefficients take the most steps.

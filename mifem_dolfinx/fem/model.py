@@ -21,7 +21,8 @@ from mifem_dolfinx.fem.checks import (
     likely_slips,
     require_finite_quantities,
 )
-from mifem_dolfinx.fem.costs import Costs, costs_of
+from mifem_dolfinx.fem.costs import costs_of
+from mifem_dolfinx.fem.effort import Effort
 from mifem_dolfinx.fem.examination import Examination
 from mifem_dolfinx.fem.fingerprint import fingerprint
 from mifem_dolfinx.fem.indicator import IndicatorError, indicate
@@ -33,7 +34,6 @@ from mifem_dolfinx.inputs.mixture import Mixture
 from mifem_dolfinx.inputs.order import probing_points, sorted_by_effect
 from mifem_dolfinx.inputs.outlook import ModeOutlook
 from mifem_dolfinx.inputs.pilots import pilot_factors, pilot_waves
-from mifem_dolfinx.inputs.series import Expansion
 from mifem_dolfinx.mesh.grading import has_reentrant_edge
 from mifem_dolfinx.mesh.hierarchy import DEEPEST, Hierarchy
 from mifem_dolfinx.parallel.ranks import Ranks
@@ -53,17 +53,15 @@ from mifem_dolfinx.sampling.model import (
 from mifem_dolfinx.sampling.schedule import Schedule, balanced_schedule
 from mifem_dolfinx.solve.batched.lanes import LANES
 from mifem_dolfinx.solve.evaluator import Observer
-from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING
-from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.solve.matrices import MOST_ROUNDING
+from mifem_dolfinx.support.arrays import EPSILON, Floats, Ints
 from mifem_dolfinx.support.cache import notices
 from mifem_dolfinx.support.compiler import kernel_seconds
 
 _MILD = 3  # the contrast up to which the mean coefficient preconditions all samples
 _HIGH_CONTRAST = 1e5  # in space: from here on, rounding in the matrix can matter on a fine level
-_OVERLAP = 1.15  # of the pieces of a level, with PETSc's parallel structures
 _BEST_ORDER = 4  # even convex corners hold most solutions to h⁴, whatever the degree
 _PILOTS_PER_KURTOSIS = 8  # a law's rare values come once in about its kurtosis
-_ADAPTING_ROUNDS = 2  # An adapted level takes about so many indicators of its own size.
 _CUT = (
     "the coefficient jumps inside cells, so the error falls slowly. To be much faster, draw the "
     "interface in the geometry and use inside('group')."
@@ -129,10 +127,10 @@ class FiniteElementModel(ExtendedModel):
         self.first_samples = max(self.first_samples, rare)
         self.together = 1 if system.obstacle else LANES
 
-        self._points_per_cell, self._metric = forms.coefficient.shape[2], forms.coefficient.metric
+        self._metric = forms.coefficient.metric
         mild = self._bounds.contrast <= _MILD and not system.has_data
-        self._costs = costs_of(forms, quantities, mild, batched=system.obstacle is None)
-        self.splits = Splits(hierarchy, self._costs, group if group and group.size > 1 else None)
+        costs = costs_of(forms, quantities, mild, batched=system.obstacle is None)
+        self.splits = Splits(hierarchy, costs, group if group and group.size > 1 else None)
         high_contrast = self._bounds.contrast_in_space > _HIGH_CONTRAST
         self.levels = Levels(coarsest, system, self.splits, solver, high_contrast)
         self._setup_seconds = 0.0
@@ -163,6 +161,16 @@ class FiniteElementModel(ExtendedModel):
         # The indicator knows nothing of how a threshold magnifies the error, and takes one rank.
         whole = degree is not None and not self.splits.is_split(0)
         self.judges_level_0 = whole and self.continuous and self.refinable
+        self._effort = Effort(
+            costs,
+            hierarchy,
+            self.levels,
+            self.splits,
+            inputs,
+            mixture,
+            points_per_cell=forms.coefficient.shape[2],
+            judges_level_0=self.judges_level_0,
+        )
         self._erratic = np.array([is_erratic(G, mesh) for G in problem.goals.values()])
         if inputs.sources:
             self._erratic |= lie_inside_cells(np.vstack(list(inputs.sources.values())), mesh)
@@ -188,8 +196,9 @@ class FiniteElementModel(ExtendedModel):
         try:
             if high_contrast:
                 self.accuracy += MOST_ROUNDING
-                self._costs = replace(self._costs, falls_back=self.levels.usually_falls_back())
-            if self._costs.assembled or any(G.sign for G in quantities):
+                costs = replace(costs, falls_back=self.levels.usually_falls_back())
+                self._effort = replace(self._effort, costs=costs)
+            if costs.assembled or any(G.sign for G in quantities):
                 require_finite_quantities(self.levels[0,], self.quantities)
             self._sort_the_terms(order)
         except InputError:
@@ -235,8 +244,9 @@ class FiniteElementModel(ExtendedModel):
         return self._centres[level]
 
     def descend(self, spare_bytes: float) -> Floats:
-        needed = self._costs.level_bytes(self.expected_cells((0,)), 0, batched=True)
-        if needed <= spare_bytes and not self._costs.falls_back:
+        costs = self._effort.costs
+        needed = costs.level_bytes(self.expected_cells((0,)), 0, batched=True)
+        if needed <= spare_bytes and not costs.falls_back:
             self.levels.descend()
         self.below = len(self.levels.below)
         terms = _PROBED_TERMS if self.length is None else min(self.length, _PROBED_TERMS)
@@ -279,7 +289,7 @@ class FiniteElementModel(ExtendedModel):
         indicator = Indicator(
             partial(indicate, problem, inputs, pilots=pilots, symmetric=self._system.symmetric),
             partial(self.levels.mean_unless_split, pilots),
-            self._costs.indicator_seconds(*pilots.shape),
+            self._effort.costs.indicator_seconds(*pilots.shape),
             problem.degree,
             self.judges_level_0,
             self._metric(),
@@ -318,64 +328,19 @@ class FiniteElementModel(ExtendedModel):
         return self._setup_seconds
 
     def cost(self, level: Level, terms: int) -> float:
-        conditioning = sum(f.kriging.seconds(n) for f, n in self._fields(terms) if f.kriging)
-        costs = self._costs_on(level)
-        if level < (0,):
-            return conditioning + costs.seconds_below(self.levels.below[level[0]].work, terms)
-        return conditioning + costs.sample_seconds(self.expected_cells(level), terms)
+        return self._effort.sample_seconds(level, terms)
 
     def slowdown(self, level: Level, terms: int) -> float:
-        if self.levels.solver_of(level) == "batched":
-            return 1.0
-        costs, cells = self._costs_on(level), self.expected_cells(level)
-        by_petsc = replace(costs, batched=False).sample_seconds(cells, terms)
-        return by_petsc / costs.sample_seconds(cells, terms)
-
-    def _costs_on(self, level: Level) -> Costs:
-        """Returns the work model of a level, which has ancestors only if it is a regular one."""
-        regular = self.hierarchy.regular and not self.is_adapted(*level) and level[0] > 2
-        return self._costs if regular else replace(self._costs, polynomial=False)
-
-    def _fields(self, terms: int) -> list[tuple[Expansion, int]]:
-        """Returns each field that is used, with its share of so many terms."""
-        return [
-            (self.inputs.fields[name], self.inputs.count(name, terms))
-            for name in self._mixture.modes
-        ]
+        return self._effort.slowdown(level, terms)
 
     def setup_cost(self, level: Level, terms: int) -> float:
-        cells, fields = self.expected_cells(level), self._fields(terms)
-        if level < (0,):  # it is built already
-            return sum(field.seconds(count, cells, 1) for field, count in fields)
-        evaluated = self._costs_on(level).cells_with_modes(cells, terms)
-        table = sum(f.seconds(count, evaluated, self._points_per_cell) for f, count in fields)
-        once = 0 if any(level) else sum(f.setup_effort(count).seconds for f, count in fields)
-        adapting = (
-            _ADAPTING_ROUNDS * self._examined_cells(level) * self._costs.indicator_seconds(1, 0)
-        )
-        return self._costs.setup_seconds(cells) + table + once + adapting
-
-    def _examined_cells(self, level: Level) -> float:
-        """Returns the cells on which a level needs the indicator, as far as that is known."""
-        return self.expected_cells(level) if self.is_adapted(*level) else 0
+        return self._effort.setup_seconds(level, terms)
 
     def memory(self, level: Level, terms: int) -> float:
-        tabled = max(terms, self.inputs.own.centred)
-        if level < (0,):
-            return self._costs.bytes_below(self.levels.below[level[0]].work, tabled)
-        batched = self.levels.solver_of(level) == "batched"
-        held = self._costs_on(level).level_bytes(self.expected_cells(level), tabled, batched)
-        if self.splits.group and self.is_split(level):
-            held *= _OVERLAP / self.splits.group.size
-        alone = level == (0,) and self.judges_level_0
-        examined = self.expected_cells(level) if alone else self._examined_cells(level)
-        held += self._costs.indicator_bytes(examined)
-        return held + sum(field.setup_effort(count).bytes for field, count in self._fields(terms))
+        return self._effort.memory(level, terms)
 
     def expected_cells(self, level: Level) -> float:
-        if level < (0,):
-            return self.levels.below[level[0]].sizes[0]
-        return self.hierarchy.expected_cells(*level)
+        return self._effort.cells(level)
 
     def is_split(self, level: Level) -> bool:
         return self.splits.is_split(*level)
@@ -416,21 +381,7 @@ class FiniteElementModel(ExtendedModel):
         """Accepts any number. The expansion has checked it, and knows which modes are just zero."""
 
     def check_memory(self, spare_bytes: float) -> None:
-        """Refuses a field of waves whose correlation length no level that fits can resolve."""
-        for name, resolution in self._mixture.waves.items():
-            field = self.inputs.fields[name]
-            level = resolution.first_resolving_level(DEEPEST if self.refinable else 0)
-            needed = self.memory((level,), 0)
-            if field.covariance and level > 0 and needed > spare_bytes:
-                least = "at least " if level == DEEPEST else ""
-                raise InputError(
-                    f"{field.key}.covariance.length: {np.min(field.covariance.length):.3g} is too "
-                    f"short for any mesh that fits. In a domain of size "
-                    f"{self.inputs.mesh.diameter:.3g} it needs {least}"
-                    f"{self.expected_cells((level,)):.2g} cells and {needed / 1e9:.2g} GB of "
-                    f"memory a rank, and {spare_bytes / 1e9:.3g} GB is free. Is it in the unit of "
-                    "the mesh?"
-                )
+        self._effort.require_room_for_waves(spare_bytes, self.refinable)
 
 
 def _cut_at(terms: int | None, inputs: Inputs) -> int | None:

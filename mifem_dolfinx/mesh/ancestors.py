@@ -13,20 +13,20 @@ import numpy as np
 
 from mifem_dolfinx.mesh.cells import Cells
 from mifem_dolfinx.mesh.groups import Group
-from mifem_dolfinx.mesh.quadrature import orthonormal, rule
+from mifem_dolfinx.mesh.quadrature import orthonormal, rule, weighted_basis
 from mifem_dolfinx.mesh.refine import REGULAR, child_vertices
 from mifem_dolfinx.mesh.triangulation import Triangulation
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.support.arrays import EPSILON, Floats
 
 # The keys of these tables are the dimension of the mesh.
 # The degree of the polynomials is the highest whose products have a compact rule of few points.
 _DEGREE = {2: 10, 3: 7}
 # So many refinements up, ancestors are tried. Nearer ones would save no values of the field.
-_GENERATIONS = {2: (4, 3), 3: (3, 2)}
+GENERATIONS = {2: (4, 3), 3: (3, 2)}
 # A coefficient below this share of the largest is negligible. The means are then as accurate as
 # those of the rules in `projection.py`.
 _TOLERANCE = {2: 2e-9, 3: 2e-7}
-_ROUNDING = 16 * float(np.finfo(float).eps)  # of a coordinate, after a few halvings
+_ROUNDING = 16 * EPSILON  # of a coordinate, after a few halvings
 _CHUNK = 1 << 14  # So many cells are compared at once, so that the temporaries stay in cache.
 
 
@@ -39,7 +39,8 @@ class Ancestors(NamedTuple):
     @property
     def projection(self) -> tuple[Floats, Floats]:
         """Barycentric points, and the matrix from values there to a polynomial's coefficients."""
-        return _projection(self.cells.mesh.dim)
+        dim = self.cells.mesh.dim
+        return weighted_basis(dim, 2 * _DEGREE[dim], _DEGREE[dim])
 
     @property
     def means_of_descendants(self) -> Floats:
@@ -74,27 +75,26 @@ def ancestors_of(cells: Cells) -> list[Ancestors]:
     """
     mesh, found = cells.mesh, list[Ancestors]()
     whole = len(cells) == len(mesh.cells) and not cells.curved
-    for generations in _GENERATIONS[mesh.dim] if whole else ():
+    for generations in GENERATIONS[mesh.dim] if whole else ():
         barycentric = _descendants(mesh.dim, generations).reshape(-1, mesh.dim + 1)
         if mesh.cells.size % len(barycentric) == 0:
-            families = mesh.cells.reshape(-1, len(barycentric))
-            corners = families[:, barycentric.argmax(axis=0)]
-            regions = _regions_of_families(mesh, len(families))
+            vertices = mesh.cells.reshape(-1, len(barycentric))  # of each ancestor's descendants
+            corners = vertices[:, barycentric.argmax(axis=0)]
+            regions = _regions_of_ancestors(mesh, len(corners))
             if regions is None:
                 continue
-            if found or _are_subdivisions(mesh.points, corners, barycentric, families):
+            if found or _are_subdivisions(mesh.points, corners, barycentric, vertices):
                 no_facets = mesh.boundary[:0]
                 coarse = Triangulation(mesh.points, corners, no_facets, regions, mesh.height)
                 found.append(Ancestors(Cells.of(coarse), generations))
     return found
 
 
-def _regions_of_families(mesh: Triangulation, families: int) -> tuple[Group, ...] | None:
-    """Returns the groups of cells as groups of ancestors, or None if one divides a family."""
+def _regions_of_ancestors(mesh: Triangulation, ancestors: int) -> tuple[Group, ...] | None:
+    """Returns the groups of cells as groups of ancestors, or None if one divides an ancestor."""
     regions = []
     for group in (group for group in mesh.groups if group.dim == mesh.dim):
-        inside = np.zeros((families, len(mesh.cells) // families), dtype=bool)
-        inside.reshape(-1)[group.members] = True
+        inside = mesh.mask(group).reshape(ancestors, -1)
         if np.any(inside != inside[:, :1]):
             return None
         regions.append(group._replace(members=np.flatnonzero(inside[:, 0])))
@@ -102,13 +102,13 @@ def _regions_of_families(mesh: Triangulation, families: int) -> tuple[Group, ...
 
 
 def _are_subdivisions(
-    points: Floats, corners: np.ndarray, barycentric: Floats, families: np.ndarray
+    points: Floats, corners: np.ndarray, barycentric: Floats, vertices: np.ndarray
 ) -> bool:
-    """Tells whether the points of each family have these coordinates in the cell of its corners."""
+    """Tells whether each row of `vertices` has these coordinates in the cell of its corners."""
     step, slack = max(1, _CHUNK // len(barycentric)), _ROUNDING * np.abs(points).max()
-    for first in range(0, len(families), step):
+    for first in range(0, len(vertices), step):
         expected = barycentric @ points[corners[first : first + step]]
-        if np.abs(expected - points.take(families[first : first + step], axis=0)).max() > slack:
+        if np.abs(expected - points.take(vertices[first : first + step], axis=0)).max() > slack:
             return False
     return True
 
@@ -121,13 +121,6 @@ def _descendants(dim: int, generations: int) -> Floats:
     (pattern,) = REGULAR[dim].values()
     parents = _descendants(dim, generations - 1)
     return (child_vertices(pattern) @ parents[:, None]).reshape(-1, dim + 1, dim + 1)
-
-
-@cache
-def _projection(dim: int) -> tuple[Floats, Floats]:
-    """Returns the points of the L² projection, and its matrix as (point, polynomial)."""
-    points, weights = rule(dim, 2 * _DEGREE[dim])
-    return points, weights[:, None] * orthonormal(_DEGREE[dim], points)
 
 
 @cache

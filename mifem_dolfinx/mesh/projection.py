@@ -1,7 +1,6 @@
 """Projects a field onto polynomials in each cell, with a rule that follows the field."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -10,7 +9,7 @@ from mifem_dolfinx.mesh.ancestors import Ancestors, ancestors_of
 from mifem_dolfinx.mesh.cells import Cells, Field
 from mifem_dolfinx.mesh.cutting import cut
 from mifem_dolfinx.mesh.jumps import jumps_inside
-from mifem_dolfinx.mesh.quadrature import DEGREES, orthonormal, rule, rule_steps
+from mifem_dolfinx.mesh.quadrature import DEGREES, orthonormal, rule, rule_steps, weighted_basis
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 # The keys of these tables are the dimension of the mesh.
@@ -149,7 +148,7 @@ def point_values(
 
 def _means(fields: Sequence[Field], cells: Cells, exactness: int) -> list[Floats]:
     """Returns the cell means of each field by the rule of degree `exactness`."""
-    return point_values(fields, cells, *_weighted_basis(cells.mesh.dim, exactness, 0))
+    return point_values(fields, cells, *weighted_basis(cells.mesh.dim, exactness, 0))
 
 
 def project_by_pieces(
@@ -212,17 +211,10 @@ def _by_rising_rules(
 
 def _apply_rule(field: Field, cells: Cells, exactness: int, degree: int) -> tuple[Floats, float]:
     """Returns the projection by one rule, and the largest absolute value of the field it met."""
-    barycentric, tests = _weighted_basis(cells.mesh.dim, exactness, degree)
+    barycentric, tests = weighted_basis(cells.mesh.dim, exactness, degree)
     parts, largest, step = [], 0.0, max(1, _CHUNK // len(tests))
     for first in range(0, len(cells), step):
         values = field(cells[first : first + step].at(barycentric))
         parts.append(values @ tests)
         largest = max(largest, float(np.abs(values).max()))
     return np.concatenate(parts, axis=-2), largest
-
-
-@cache
-def _weighted_basis(dim: int, exactness: int, degree: int) -> tuple[Floats, Floats]:
-    """Returns a rule's points, and its weights times the basis there as (point, polynomial)."""
-    barycentric, weights = rule(dim, exactness)
-    return barycentric, weights[:, None] * orthonormal(degree, barycentric)

@@ -54,6 +54,16 @@ def orthonormal(degree: int, barycentric: Floats) -> Floats:
     return values.T / values[0, 0]
 
 
+@cache
+def weighted_basis(dim: int, exactness: int, degree: int) -> tuple[Floats, Floats]:
+    """Returns a rule's points, and its weights times the basis there as (point, polynomial).
+
+    That matrix takes a field's values at the points to the coefficients of its L² projection.
+    """
+    barycentric, weights = rule(dim, exactness)
+    return barycentric, weights[:, None] * orthonormal(degree, barycentric)
+
+
 def rule_steps(cells: Cells, spacing: float) -> Ints:
     """Returns each cell's position in `DEGREES` for a rule with points about `spacing` apart."""
     needed_degrees = _SPACING_TIMES_DEGREE * cells.diameters / spacing

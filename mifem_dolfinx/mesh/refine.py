@@ -122,9 +122,7 @@ def halve(coarse: Triangulation, halved: Ints, division: Division) -> Refinement
 
     def inherited(group: Group) -> Group:
         if group.dim == coarse.dim:
-            inside = np.zeros(len(coarse.cells), dtype=bool)
-            inside[group.members] = True
-            return group._replace(members=np.flatnonzero(inside.take(parents)))
+            return group._replace(members=np.flatnonzero(coarse.mask(group).take(parents)))
         return group._replace(members=children(group.members))
 
     fine = replace(

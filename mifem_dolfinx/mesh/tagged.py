@@ -55,15 +55,12 @@ class TaggedMesh:
     def entities(self, group: Group) -> Ints:
         """Returns DOLFINx's numbers of the cells or facets of a group."""
         if group.dim == self.dim:
-            inside = np.zeros(len(self.cells), dtype=bool)
-            inside[group.members] = True
+            inside = self.triangulation.mask(group)
             return np.flatnonzero(inside.take(self.cells.numbers)).astype(np.int32)
         if group.members is self.triangulation.boundary and self.piece is None:
             return self.boundary
-        cells, on_group = (
-            self.triangulation.cells,
-            np.zeros(len(self.triangulation.points), np.int8),
-        )
+        cells = self.triangulation.cells
+        on_group = np.zeros(len(self.triangulation.points), np.int8)
         on_group[group.members] = 1
         corners = reduce(np.add, on_group.take(cells).T)
         (near,) = np.nonzero(corners.take(self.cells.numbers) >= self.dim)

@@ -82,9 +82,14 @@ class Triangulation:
     def inside(self, name: str | int) -> np.ndarray:
         """Tells for each cell whether it belongs to the named region."""
         if name not in self._regions:
-            self._regions[name] = np.zeros(len(self.cells), dtype=bool)
-            self._regions[name][self.group(name, [self.dim]).members] = True
+            self._regions[name] = self.mask(self.group(name, [self.dim]))
         return self._regions[name]
+
+    def mask(self, group: Group) -> np.ndarray:
+        """Tells for each cell whether it belongs to a group of cells."""
+        inside = np.zeros(len(self.cells), dtype=bool)
+        inside[group.members] = True
+        return inside
 
     def components(self) -> Ints:
         """Returns for each point the number of the connected component that it belongs to."""

@@ -14,8 +14,8 @@ from mifem_dolfinx.errors import SampleError, SolverError
 from mifem_dolfinx.inputs import tensors
 from mifem_dolfinx.mesh.simplices import volumes
 from mifem_dolfinx.solve.discretisation import Discretisation
-from mifem_dolfinx.solve.matrices import EPSILON, MOST_ROUNDING, Matrix
-from mifem_dolfinx.support.arrays import Floats
+from mifem_dolfinx.solve.matrices import MOST_ROUNDING, Matrix
+from mifem_dolfinx.support.arrays import EPSILON, Floats
 
 _RTOL = 1e-11
 

@@ -18,9 +18,8 @@ from scipy.sparse import csc_array, csr_array, diags_array
 from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
 from mifem_dolfinx.errors import SolverError
-from mifem_dolfinx.support.arrays import Floats, Ints
+from mifem_dolfinx.support.arrays import EPSILON, Floats, Ints
 
-EPSILON = float(np.finfo(float).eps)
 MOST_ROUNDING = 1e-6
 """A solve is refined if rounding in its matrix may change its energy by more than this share."""
 

@@ -118,8 +118,7 @@ class SeriesValues:
         self.shape = expansion.order * (expansion.order + 1) // 2, *sites.shape
         self.size = int(np.prod(self.shape))
         self._table = np.empty((self.size, 0))
-        self._syntheses: dict[int, Synthesis] = {}
-        self._polynomials: dict[int, PolynomialSum | None] = {}
+        self._without_table: dict[int, Summation | None] = {}
         self._points_in_the_box: Floats | None = None
 
     def table(self, terms: int) -> Floats:
@@ -139,26 +138,28 @@ class SeriesValues:
 
     def summation(self, terms: int) -> Summation:
         """Returns a function that sums `terms` terms, by a table unless another way is cheaper."""
+        if terms not in self._without_table:
+            self._without_table[terms] = self._by_transform(terms) or self._by_polynomials(terms)
+        return self._without_table[terms] or partial(_sum_table, self.table(terms))
+
+    def _by_transform(self, terms: int) -> Summation | None:
+        """Returns the sum by a transform, if the terms are waves and too many for a table."""
         waves = self.expansion.waves
         if waves is None or fits_a_table(self.size, terms):
-            return self._polynomial_sum(terms) or partial(_sum_table, self.table(terms))
+            return None
         if self._points_in_the_box is None:
             self._points_in_the_box = waves.box.coordinates_of(self._sites.places)
-        if terms not in self._syntheses:
-            self._syntheses[terms] = Synthesis(waves, terms, self._points_in_the_box)
-        return partial(self._sum_waves, self._syntheses[terms], self.table(0)[:, :1])
+        synthesis = Synthesis(waves, terms, self._points_in_the_box)
+        return partial(self._sum_waves, synthesis, self.table(0)[:, :1].copy())
 
-    def _polynomial_sum(self, terms: int) -> PolynomialSum | None:
+    def _by_polynomials(self, terms: int) -> Summation | None:
         """Returns the sum by polynomials on coarser cells, if that is accurate and pays."""
-        if terms not in self._polynomials:
-            expansion, cells, summation = self.expansion, self._sites.cells, None
-            means = self._sites.degree == 1 and expansion.is_smooth_family
-            if means and worth_polynomials(self.size, terms):
-                modes = [expansion.field(j) for j in range(1, terms + 1)]
-                if found := on_common_ancestors(modes, cells):
-                    summation = PolynomialSum(*found, cells, self.table(0)[:, 0])
-            self._polynomials[terms] = summation
-        return self._polynomials[terms]
+        expansion, cells = self.expansion, self._sites.cells
+        are_smooth_means = self._sites.degree == 1 and expansion.is_smooth_family
+        if not (are_smooth_means and worth_polynomials(self.size, terms)):
+            return None
+        found = on_common_ancestors([expansion.field(j) for j in range(1, terms + 1)], cells)
+        return PolynomialSum(*found, cells, self.table(0)[:, 0]) if found else None
 
     def _sum_waves(self, synthesis: Synthesis, mean: Floats, factors: Floats, out: Floats) -> None:
         """Sums a field of waves, which is a multiple of the identity, as a `Summation`.

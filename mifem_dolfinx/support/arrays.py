@@ -1,10 +1,12 @@
-"""Names for the array types in signatures, and a division that tolerates a zero divisor."""
+"""Names for the array types in signatures, their precision, and a division that tolerates 0."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 type Floats = NDArray[np.floating]
 type Ints = NDArray[np.integer]
+
+EPSILON = float(np.finfo(float).eps)
 
 
 def quotient(a: Floats, b: Floats, otherwise: ArrayLike) -> Floats:

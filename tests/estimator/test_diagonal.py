@@ -170,7 +170,7 @@ RULES = {
     ),
     "noise alone is no bias": (
         noise_adds_little_bias,
-        (diagonal._Means, "size", lambda means, weights: np.abs(means.value(weights))),
+        (diagonal.Means, "size", lambda means, weights: np.abs(means.value(weights))),
     ),
 }
 

@@ -1,7 +1,8 @@
 """Sums smooth modes on a large, uniformly refined mesh without a table of their cell means.
 
 The modes are polynomials on the ancestors of the cells, and so is their sum. Its means are taken
-last. That needs a fifth of the table's memory or less, and hardly more time for further terms.
+last, so further terms take hardly more time. An ancestor of 256 triangles or 512 tetrahedra needs a
+fifth of the table's memory at most, and one of 64 cells about as much as the table.
 """
 
 import numpy as np
@@ -54,10 +55,8 @@ class PolynomialSum:
         (descendants, columns), step = self._means.shape, max(1, _AT_ONCE // len(self._means))
         coefficients = lane_array(1, len(self._table))
         expand(self._table, factors[None], coefficients)
-        coefficients, means = (
-            coefficients.reshape(-1, columns - 1, LANES),
-            lane_array(step, descendants),
-        )
+        coefficients = coefficients.reshape(-1, columns - 1, LANES)
+        means = lane_array(step, descendants)
         for first in range(0, len(coefficients), step):
             some = slice(first, first + step)
             expand(self._means, coefficients[some], means)
