@@ -53,6 +53,8 @@ class Allowance(NamedTuple):
     """The number of ranks that share its samples."""
     growth_factor: float = 1
     """The factor by which the work model underrates a new level, beside a sample."""
+    afterwards: Callable[[Index], float] = lambda index: 0.0
+    """Returns the work that a new index adds to the end of the run, as for finer fields."""
 
 
 class Round(NamedTuple):
@@ -80,7 +82,9 @@ def plan_round(
     samples = _PlannedSamples(sampling, summary, refinements)
     significant_bias = summary.bias - samples.uncertain_biases.sum(axis=0)
     growth_gains = (1 - _REMAINDER) * np.reshape([g.bias for g in growths], (-1, len(target)))
-    growth_costs = allowance.growth_factor * np.array([growth.cost for growth in growths])
+    growth_costs = [
+        allowance.growth_factor * g.cost + allowance.afterwards(g.start) for g in growths
+    ]
     added: list[Index] = []
     spent = least_profit = 0.0
 

@@ -12,7 +12,6 @@ from mifem_dolfinx.sampling.sampling import Sampling
 _TELLING_SETUP = 0.2
 _GRACE = 0.03  # of the time: a round that is so much too slow is still finished
 _GROWTH = 3  # a round does at most so many times the work before it, so its speed is known
-_FIELDS = 0.5  # times the set-up of the finest level: to add the fields up, write and draw them
 
 
 class Budget:
@@ -29,12 +28,8 @@ class Budget:
         """Returns the seconds until the deadline, less those that the fields will take."""
         if self._deadline == inf:
             return inf
-        sampling, end = self._sampling, self._deadline
-        if sampling.fields:
-            end -= _FIELDS * max(
-                (sampling.work.setup_cost([d]) for d in sampling.tallies), default=0
-            )
-        return sampling.workers.on_root(lambda: end - perf_counter())
+        end = self._deadline - self._seconds_of_the_fields()
+        return self._sampling.workers.on_root(lambda: end - perf_counter())
 
     def limit(self, may_stop: bool) -> float:
         """Returns the seconds after which the present work is given up, if it `may_stop`."""
@@ -57,13 +52,19 @@ class Budget:
             return Allowance()
         sampling = self._sampling
         slowness = self._sample_seconds() / sampling.modelled_sample_seconds()
-        most = self.seconds_left() / slowness
+        most, reserved = self.seconds_left() / slowness, self._seconds_of_the_fields()
         return Allowance(
             usual=min(most / 2, _GROWTH * sampling.modelled_seconds()),
             most=most,
             ranks=sampling.workers.size,
             growth_factor=max((self._setup_slowness or slowness) / slowness, 1),
+            afterwards=lambda index: (self._seconds_of_the_fields(index[0]) - reserved) / slowness,
         )
+
+    def _seconds_of_the_fields(self, level: int = 0) -> float:
+        """Returns the time that the fields take in the end, if the run also reaches this level."""
+        fields, sampled = self._sampling.fields, self._sampling.tallies
+        return fields.closing_seconds(max([level, *(d.level[0] for d in sampled)])) if fields else 0
 
     def _sample_seconds(self) -> float:
         return sum(tally.seconds for tally in self._sampling.tallies.values())

@@ -25,6 +25,9 @@ from mifem_dolfinx.sampling.ledger import Ledger
 from mifem_dolfinx.sampling.sampling import Sampling
 from mifem_dolfinx.support.arrays import Floats, Ints, quotient
 
+# For each cell of the output: to take one level's sums to its points, and to write and draw it.
+_SECONDS_OF_A_LEVEL, _SECONDS_OF_THE_FILES = 1e-6, 7e-6
+
 type Groups = list[tuple[int, LevelSums]]
 """The number of samples and the sums of each group of one difference."""
 
@@ -52,7 +55,9 @@ class Fields:
         numbering = f"DOLFINx {dolfinx.__version__}, breadth first"
         ledger = ledger_for(f"{numbering}, in groups{split}{sampling.purpose}")
         solver = partial(_solve_and_sum, model, self._nodal_values)
-        self._record = sampling.fields = FieldRecord(solver, ledger, eager)
+        self._record = sampling.fields = FieldRecord(
+            solver, ledger, eager, partial(_closing_seconds, model)
+        )
 
     def of(self, counts: Plan, hurried: bool = False) -> Grid | None:
         """Solves what the ledger lacks, and returns the fields on the root. It is collective.
@@ -92,6 +97,14 @@ class Fields:
         sums = self._record.ledger[difference].reached[count].groups
         sizes = group_sizes(count, self._sampling.sampler.replicates)
         return [(size, sums.get(group, LevelSums({}))) for group, size in sizes]
+
+
+def _closing_seconds(model: FiniteElementModel, finest: int) -> float:
+    """Returns the modelled time that the fields take after the last sample."""
+    cells = model.expected_cells((model.splits.finest_whole(finest),))
+    if model.problem.degree > 1:
+        cells *= 2 ** model.hierarchy.mesh(0).dim
+    return cells * (_SECONDS_OF_A_LEVEL * (finest + 1) + _SECONDS_OF_THE_FILES)
 
 
 def _solve_and_sum(

@@ -21,6 +21,8 @@ from mifem_dolfinx.support.arrays import Floats, Ints
 _PAIRS = 1 << 18
 # Each round tries this many times more of the nearest cells, for the points not yet found.
 _CANDIDATE_GROWTH = 4
+# Of more points than this, each tries its nearest cell alone at first, which holds most of them.
+_MANY_POINTS = 10_000
 # A barycentric coordinate may be negative by this much, from rounding, for a point in the cell.
 _INSIDE_TOLERANCE = 1e-9
 # A near miss is accepted only after so many cells were tried, as one of them may hold the point.
@@ -46,9 +48,9 @@ def locate(cells: Cells, points: Floats, near_enough: float = 0.0) -> Located:
     tree = KDTree(cells.vertices.mean(axis=1))
     holders = np.zeros(len(points), dtype=int)
     barycentric = np.full((len(points), cells.mesh.dim + 1), -np.inf)
-    pending, count = np.arange(len(points)), 1
+    pending, count = np.arange(len(points)), 1 if len(points) > _MANY_POINTS else _CANDIDATE_GROWTH
     while len(pending):
-        count = min(_CANDIDATE_GROWTH * count, len(cells))
+        count = min(count, len(cells))
         for rows in np.array_split(pending, -(-len(pending) // max(_PAIRS // count, 1))):
             candidates = tree.query(points[rows], k=count)[1].reshape(len(rows), count)
             tried = _pull_back(cells[candidates.ravel()], np.repeat(points[rows], count, axis=0))
@@ -59,6 +61,7 @@ def locate(cells: Cells, points: Floats, near_enough: float = 0.0) -> Located:
             break
         allowed_miss = near_enough if count >= _CANDIDATES_BEFORE_A_MISS else 0.0
         pending = pending[barycentric[pending].min(axis=1) < -_INSIDE_TOLERANCE - allowed_miss]
+        count *= _CANDIDATE_GROWTH
     return Located(holders, barycentric)
 
 

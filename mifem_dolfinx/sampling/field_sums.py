@@ -81,6 +81,8 @@ class FieldRecord(NamedTuple):
 
     A budget has to pay for them then. Other runs wait until they know which ones they need.
     """
+    closing_seconds: Callable[[int], float]
+    """Returns the modelled time to add the fields up, write and draw them, by the finest level."""
 
     def drop_unmatched(self, tallies: Ledger[Tally], counts: Plan) -> None:
         """Drops the waiting tallies that have no sums here, so that both are drawn at once."""

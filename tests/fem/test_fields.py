@@ -227,6 +227,20 @@ def test_a_budget_pays_for_the_stored_samples_before_it_ends(parabola):
     assert parabola.solves == solves > 0
 
 
+def test_a_budget_takes_no_level_whose_fields_it_could_not_pay_for(parabola):
+    def finest_level(dear_from, seconds):
+        with run_on(parabola, archive.Samples(), eager=True) as (sampling, _):
+            sampling.fields = sampling.fields._replace(
+                closing_seconds=lambda level: 1e4 * (level >= dear_from)
+            )
+            goal = Goal(2e-4, deadline=perf_counter() + seconds, extrapolate=False)
+            outcome = estimate_adaptively(sampling, METHODS["mimc"], goal)
+        return max(difference.level[0] for difference in outcome.summary.tallies)
+
+    needed = finest_level(dear_from=inf, seconds=1e3)
+    assert finest_level(dear_from=needed, seconds=2) < needed
+
+
 @pytest.mark.slow
 def test_the_mean_field_integrates_to_the_quantity_on_any_number_of_ranks(cli, tmp_path):
     for ranks in (1, 2):
