@@ -22,7 +22,7 @@ from mifem_dolfinx.sampling.field_sums import FieldSums, LevelSums
 from mifem_dolfinx.sampling.ledger import Ledger, empty_ledger
 from mifem_dolfinx.sampling.model import Choices, LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.noise import NET_RATE
+from mifem_dolfinx.sampling.sobol import NET_RATE
 from mifem_dolfinx.sampling.tally import Block, Tally
 from mifem_dolfinx.support.arrays import Floats
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from mifem_dolfinx.sampling.moments import Moments
+from mifem_dolfinx.sampling.sobol import NET_RATE
 from mifem_dolfinx.support.arrays import Floats, quotient
 
 _QUANTILE = 0.975  # of a two-sided 95 % interval
@@ -22,8 +23,6 @@ _MOST_SKEW = 4  # beyond it that expansion means nothing, and would widen the ba
 # Each replicate has one point in the stratum that holds a step. If the step lies within this share
 # of the stratum from its end, all 16 replicates miss it 5 times in 100.
 _MISSED_SHARE = 6
-NET_RATE = 3
-"""The variance of a scrambled net of n points falls like n⁻³ at best, even for a straight line."""
 
 
 class Noise(NamedTuple):

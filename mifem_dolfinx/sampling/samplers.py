@@ -4,16 +4,24 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import inf
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from mifem_dolfinx.sampling.differences import Difference
-from mifem_dolfinx.sampling.importance import Stretch
 from mifem_dolfinx.sampling.lattice import lattice_points, vector_for
 from mifem_dolfinx.sampling.model import Choices, Model
-from mifem_dolfinx.sampling.noise import NET_RATE
-from mifem_dolfinx.sampling.sobol import MOST_SAMPLES, REPLICATES, interlaced_points, sobol_points
+from mifem_dolfinx.sampling.sobol import (
+    MOST_SAMPLES,
+    NET_RATE,
+    REPLICATES,
+    interlaced_points,
+    sobol_points,
+)
 from mifem_dolfinx.support.arrays import Floats
+
+if TYPE_CHECKING:  # It would load SciPy, which doubles the time of `mifem --help`.
+    from mifem_dolfinx.sampling.importance import Stretch
 
 type Points = Callable[[np.random.SeedSequence, range, int], Floats]
 """Takes a difference's stream, the numbers of some samples, and the number of terms, and returns
@@ -71,7 +79,7 @@ class Sampler:
     """The number of points that the rule has."""
     points_for_many_terms: Points | None = None
     """Cheaper points, for a model with very many terms of which each matters little."""
-    stretch: Stretch | None = None
+    stretch: "Stretch | None" = None
     """The law to which the points are moved, if a run samples by importance."""
     best_rate: int = NET_RATE
     """The variance of a replicate of n points is never taken to fall faster than n^(−best_rate)."""

@@ -14,6 +14,8 @@ from mifem_dolfinx.support.cache import stored
 
 REPLICATES = 16
 MOST_SAMPLES = REPLICATES << 32
+NET_RATE = 3
+"""The variance of a scrambled net of n points falls like n⁻³ at best, even for a straight line."""
 # So many leading terms are interlaced. Each uses up two Sobol coordinates, and so leaves less
 # evenly spread ones to all later terms.
 _INTERLACED_TERMS = 16

@@ -10,7 +10,8 @@ from mifem_dolfinx.errors import SolverError
 from mifem_dolfinx.sampling.differences import Difference
 from mifem_dolfinx.sampling.model import LevelFacts
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.noise import NET_RATE, Noise, noise_of_mean, noise_of_replicates
+from mifem_dolfinx.sampling.noise import Noise, noise_of_mean, noise_of_replicates
+from mifem_dolfinx.sampling.sobol import NET_RATE
 from mifem_dolfinx.support.arrays import Floats, Ints
 
 

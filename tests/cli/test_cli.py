@@ -105,6 +105,13 @@ def test_an_ascii_stream_still_gets_the_result(cli):
     assert re.search(r"E\[G\] = [\d.]+ \+/- [\d.]+", process.stdout), process.stderr
 
 
+def test_the_help_waits_for_no_large_library(python):
+    process = python("-X", "importtime", "-m", "mifem_dolfinx.run", "--help")
+    imported = set(re.findall(r"\| +(\w+)$", process.stderr, re.MULTILINE))
+    assert "mifem_dolfinx" in imported
+    assert not imported & {"scipy", "numba", "dolfinx", "mpi4py", "matplotlib"}
+
+
 def test_without_dolfinx_the_three_ways_to_get_it_are_named(python):
     script = """
 import sys

@@ -11,8 +11,9 @@ from scipy import stats
 
 from benchmarks.models import Exponential
 from mifem_dolfinx.sampling.moments import Moments
-from mifem_dolfinx.sampling.noise import NET_RATE, noise_of_replicates
+from mifem_dolfinx.sampling.noise import noise_of_replicates
 from mifem_dolfinx.sampling.samplers import SAMPLERS
+from mifem_dolfinx.sampling.sobol import NET_RATE
 
 EACH = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 
