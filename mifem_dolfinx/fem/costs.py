@@ -123,12 +123,13 @@ class Costs:
             system += self.values * (64 + 28 * self._local)
         elif not self.mild or self.broken:
             system *= 2
+        elif self.dim == 2:  # for BoomerAMG, which gets a sparser coarsening in 3D
+            system *= 1.5
         system += 300 * self.further_values
         if self._transforms(cells, terms):  # its points, and a block of samples on their way
             return cells * (150 * self.dim + system + 72 * self.values) + 1600 * terms
-        tables = (
-            self._bytes_of_a_mode(cells, terms) * (self.values + self.further_values) * (terms + 1)
-        )
+        values = (self.values + self.further_values) * (terms + 1)
+        tables = self._bytes_of_a_mode(cells, terms) * values
         return cells * (150 * self.dim + system + tables)
 
     def _bytes_of_a_mode(self, cells: float, terms: int) -> float:
