@@ -27,7 +27,7 @@ from tempfile import TemporaryDirectory, mkdtemp
 from time import perf_counter, sleep
 
 from benchmarks.faults import without_clocks
-from benchmarks.tools import conclude, header, row
+from benchmarks.tools import conclude, drift, header, row, sampling_seconds
 
 ADAPTIVE = "square --rtol 1e-3 --fields"
 TIMED = "square --level 7 --terms 8 --solver petsc --fields"  # 65,025 unknowns
@@ -210,7 +210,7 @@ def compare(hosts: Hosts, launcher: list[str], python: str, short: bool) -> Iter
     samples = SHORT_SAMPLES
     if not short:  # This run also fills the caches.
         pilot = estimate(hosts, one, f"{TIMED} --samples {samples}").result
-        samples = round(samples * AIMED_SECONDS / sum(i["seconds"] for i in pilot["indices"]))
+        samples = round(samples * AIMED_SECONDS / sampling_seconds(pilot))
     timed = f"{TIMED} --samples {samples}"
     for line in (ADAPTIVE, timed):
         alone, shared = estimate(hosts, one, line), estimate(hosts, two, line)
@@ -219,7 +219,7 @@ def compare(hosts: Hosts, launcher: list[str], python: str, short: bool) -> Iter
         speedup = alone.seconds / shared.seconds
         figures = alone.seconds, shared.seconds, shared.received / 1e6
         cells = *(f"{figure:.1f}" for figure in figures), f"{speedup:.2f}", "yes" if same else "no"
-        row(library, f"`{line}`", *cells)
+        row(library, f"`{line}`", *cells, drift(alone.result, shared.result))
         if not same or shared.result["ranks"] != 2:
             yield f"the bits of {line} with {library}"
         if line == timed and shared.received < LEAST_BYTES:
@@ -241,7 +241,7 @@ def main() -> None:
     try:
         with two_hosts() as hosts:
             titles = "1 host, s", "2 hosts, s", "MB over the link", "1 over 2", "same bits"
-            header("MPI", "run", *titles, words=2)
+            header("MPI", "run", *titles, "drift", words=2)
             for name, launcher in {"mpich": mpich, "openmpi": openmpi}.items():
                 if arguments.only in (None, name):
                     python = getattr(arguments, name)

@@ -15,7 +15,7 @@ from time import perf_counter, sleep
 import psutil
 
 import mifem_dolfinx as mifem
-from benchmarks.tools import command, conclude, header, row, run
+from benchmarks.tools import command, conclude, drift, header, row, run
 
 RUNS = [
     "square --level 5 --terms 32 --samples 250000",
@@ -25,12 +25,7 @@ RUNS = [
 LARGE = "square --level 10 --terms 4 --samples 2"
 
 
-def sampling_seconds(result):
-    return sum(index["seconds"] for index in result["indices"])
-
-
 def speed():
-    """The drift is the machine's: how much longer the very same samples took in the 2-rank run."""
     header("run", "1 rank", "2 ranks", "8 ranks", "1 over 2", "8 over 2", "drift")
     for line in RUNS:
         run(f"{line.split()[0]} -N 6" if "square" in line else "darcy")  # fills the caches
@@ -40,7 +35,7 @@ def speed():
             *(f"{x:.1f}" for x in (one, two, eight)),
             f"{one / two:.2f}",
             f"{eight / two:.2f}",
-            f"{sampling_seconds(shared) / sampling_seconds(alone) - 1:+.0%}",
+            drift(alone, shared),
         )
         if one / two < 1.7 or eight / two > 1.5:
             yield line

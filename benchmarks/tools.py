@@ -79,6 +79,15 @@ def run_with_memory(line):
         return result, 1024 * os.wait4(process.pid, 0)[2].ru_maxrss
 
 
+def sampling_seconds(result):
+    return sum(index["seconds"] for index in result["indices"])
+
+
+def drift(first, second):
+    """How much longer the very same samples took in the second run. That is due to the machine."""
+    return f"{sampling_seconds(second) / sampling_seconds(first) - 1:+.0%}"
+
+
 def header(*titles, words=1):
     """Of a Markdown table, whose first columns hold words and the others numbers."""
     print()
