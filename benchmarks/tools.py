@@ -80,11 +80,12 @@ def run_with_memory(line):
 
 
 def sampling_seconds(result):
+    """Returns the seconds that a run's samples took, summed over its ranks."""
     return sum(index["seconds"] for index in result["indices"])
 
 
 def drift(first, second):
-    """How much longer the very same samples took in the second run. That is due to the machine."""
+    """Returns how much longer the same samples took in the second run, as a percentage."""
     return f"{sampling_seconds(second) / sampling_seconds(first) - 1:+.0%}"
 
 
